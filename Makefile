@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint format docs baseline mutants
+
+demo: .venv/installed ## Sweep the built-in models on a local Ray, and write the report.
+	rm -rf results/demo
+	$(BIN)/slp-sweep run experiments/demo.toml --out results/demo
+	@$(BIN)/slp-sweep report results/demo
+
+test: .venv/tools
+	$(BIN)/pytest
+
+lint: .venv/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/tools
+	$(BIN)/ruff check --fix --quiet --exit-zero .
+	$(BIN)/ruff format .
+
+docs: .venv/installed ## Write the generated tables in docs/ anew.
+	$(BIN)/python -m tests.generated_docs
+
+baseline: .venv/installed ## Record the engine's own baseline anew.
+	$(BIN)/slp-sweep record tests/baseline.toml --out tests/stored/engine --workers 0
+
+mutants: .venv/tools ## Break the judge and the path on purpose, and see that it is noticed.
+	$(BIN)/python -m tests.mutants
+
+.venv/installed: pyproject.toml .ci/constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable .
+	$(BIN)/python -c "import engine.solving"  # compiles the kernels
+	touch $@
+
+.venv/tools: .venv/installed
+	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable ".[test]"
+	touch $@

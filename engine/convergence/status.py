@@ -1,0 +1,73 @@
+"""The status of an iteration, (a) to (e)."""
+
+import numpy as np
+
+from engine.arrays import Codes, Floats, Indices
+from engine.convergence.variables import (
+    FX,
+    MTOL_A,
+    UNCONVERGED,
+    USER,
+    Evidence,
+    is_active,
+    term_duals,
+)
+from engine.kernel import kernel
+
+MEANINGS = {
+    "a": "every variable has converged strictly",
+    "b": "every variable has converged, some by an extended test; no step bound is active",
+    "c": "every variable has converged, some by an extended test; a step bound is active",
+    "d": "some variables are unconverged, but none has a term in an active row",
+    "e": "an unconverged variable has a term in an active row",
+}
+STATUSES = "".join(MEANINGS)
+A, B, C, D, E = range(len(STATUSES))
+
+
+@kernel
+def status_of_variables(evidence: Evidence, codes: Codes, mvtol: Floats) -> Indices:
+    """Per group: (a) if all are strict, else (b) if all have converged, else (d), or (e) if an
+    unconverged one has a term in an active row."""
+    status, duals = np.full(len(mvtol), A), term_duals(evidence)
+    for variable in range(len(codes)):
+        dual = 0.0
+        for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
+            dual = np.maximum(dual, duals[evidence.terms[place]])
+        for group, code in enumerate(codes[variable]):
+            if code == UNCONVERGED:
+                status[group] = max(status[group], E if is_active(dual, mvtol[group]) else D)
+            elif MTOL_A <= code < FX:
+                status[group] = max(status[group], B)
+    return status
+
+
+@kernel
+def with_step_bounds(
+    by_group: Indices, groups: Indices, pressure: Floats, djtol: Floats
+) -> tuple[Indices, Indices]:
+    """Per setting: the status, with (c) for (b) if a step bound is active, and how many are."""
+    status, active = np.empty(len(groups), np.int64), np.empty(len(groups), np.int64)
+    count = 0
+    for setting, group in enumerate(groups):
+        if setting == 0 or djtol[setting] != djtol[setting - 1]:
+            count = 0
+            for reduced_cost in pressure:
+                count += reduced_cost > djtol[setting]
+        status[setting] = C if by_group[group] == B and count > 0 else by_group[group]
+        active[setting] = count
+    return status, active
+
+
+@kernel
+def count_codes(codes: Codes, groups: Indices) -> Codes:
+    """How many variables have each code: a row per code, and a column per setting."""
+    by_group = np.zeros((USER + 1, codes.shape[1]), np.int32)
+    for variable in range(len(codes)):
+        for group, code in enumerate(codes[variable]):
+            by_group[min(code, USER), group] += 1
+    counts = np.empty((USER + 1, len(groups)), np.int32)
+    for code in range(USER + 1):
+        for setting, group in enumerate(groups):
+            counts[code, setting] = by_group[code, group]
+    return counts

@@ -1,0 +1,65 @@
+"""Compile the arithmetic between two LPs with Numba.
+
+On a small model NumPy spends ten times longer calling than computing. Kernels are plain loops in
+IEEE arithmetic, with no reordering and no fused multiply-add, so their bits do not depend on the
+processor. Set NUMBA_DISABLE_JIT=1 to step through them in a debugger.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_type_hints
+
+import numba
+from numba import types
+
+from engine.arrays import Codes, Flags, Floats, Indices, Matrix
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_TYPES: dict[object, Any] = {
+    float: types.float64,
+    int: types.int64,
+    bool: types.boolean,
+    Floats: types.float64[::1],
+    Indices: types.int64[::1],
+    Flags: types.boolean[::1],
+    Matrix: types.float64[:, ::1],
+    Codes: types.int32[:, ::1],
+}
+_SHARED = ("arrays.py", "kernel.py", "measurement.py", "model/pattern.py", "model/point.py")
+"""What kernels use from outside their own folder."""
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call."""
+    return cast(Function, numba.njit(error_model="numpy")(function))
+
+
+def kernel(function: Function) -> Function:
+    """A function compiled on import for its annotated types, and kept on disk for the next time."""
+    hints = get_type_hints(function)
+    signature = tuple(_type(hints[name]) for name in inspect.signature(function).parameters)
+    # Numba's cache watches only the kernel's own file, so its name carries the others' digest.
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
+    try:
+        return cast(Function, numba.njit(signature, cache=True, error_model="numpy")(function))
+    except (RuntimeError, OSError):  # there is nowhere to keep it
+        return cast(Function, numba.njit(signature, error_model="numpy")(function))
+
+
+def _type(annotation: Any) -> Any:
+    if annotation in _TYPES:
+        return _TYPES[annotation]
+    fields = [_type(field) for field in get_type_hints(annotation).values()]
+    return types.BaseTuple.from_types(fields, annotation)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    shared = [Path(__file__).parent / name for name in _SHARED]
+    sources = [file.read_bytes() for file in (*shared, *sorted(folder.glob("*.py")))]
+    compiled = [source for source in sources if b"@kernel" in source or b"NamedTuple" in source]
+    return hashlib.sha256(b"".join([*sources[: len(shared)], *compiled])).hexdigest()[:8]

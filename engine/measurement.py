@@ -1,0 +1,69 @@
+"""The records in which the path and the judge meet."""
+
+from dataclasses import dataclass
+
+from engine.arrays import Flags, Floats, Indices, Matrix
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What does not change along a path."""
+
+    sense: float
+    """1 if the model minimises, -1 if it maximises."""
+    variable_names: tuple[str, ...]
+    row_names: tuple[str, ...]
+    nonlinear: Indices
+    """The variables that occur in terms."""
+    term_rows: Indices
+    """Each term's row; the objective comes after the last row."""
+    term_starts: Indices
+    terms: Indices
+    """The v-th nonlinear variable occurs in terms[term_starts[v] : term_starts[v + 1]]."""
+    given_bounds: Floats
+    """Per nonlinear variable, the initial step bound that the user gave, or NaN."""
+    tolerance_sets: Matrix
+    """Per nonlinear variable and test, the variable's own tolerance, or NaN."""
+
+    def row_name(self, term: int) -> str:
+        row = self.term_rows[term]
+        return self.row_names[row] if row < len(self.row_names) else "the objective"
+
+
+@dataclass(frozen=True, slots=True)
+class Iterate:
+    """A point that a run may return. Objective and duals are in the model's own sense."""
+
+    x: Floats
+    duals: Floats
+    objective: float
+    infeasibility: float
+    kkt: float
+
+
+@dataclass(frozen=True, slots=True)
+class Measurement:
+    """Everything about one iteration that any stop control could ask for."""
+
+    iteration: int
+    actual: Iterate
+
+    # Per nonlinear variable.
+    assumed: Floats
+    step: Floats
+    pressure: Floats
+    """The size of the reduced cost where the variable sits on a step bound, otherwise zero."""
+    held: Flags
+
+    # Per term.
+    effect: Floats
+    error: Floats
+    total: Floats
+
+    step_bound: float
+    """The largest step bound in force, relative to its variable's size, or infinity if there is none."""
+    penalty: float
+    lp_solves: int
+    lp_iterations: int
+    seconds: float
+    """Time on the path so far."""

@@ -1,0 +1,72 @@
+"""What each nonlinear operator means, as CasADi scalar operations."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+
+import casadi
+from casadi import SX
+
+# The static constructors skip the overload resolution that makes `x * y` seven times slower.
+add = partial(SX.binary, casadi.OP_ADD)
+multiply = partial(SX.binary, casadi.OP_MUL)
+
+FUNCTIONS = (
+    *("sqrt", "exp", "log", "floor", "ceil", "sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+
+
+def _power(base: SX, exponent: SX) -> SX:
+    if not exponent.is_constant():
+        return SX.binary(casadi.OP_POW, base, exponent)
+    if float(exponent) == 2:
+        return SX.unary(casadi.OP_SQ, base)
+    # CasADi expands whole powers into products, whose derivatives are finite at zero.
+    return casadi.power(base, exponent)
+
+
+def _whole_part(value: SX) -> SX:
+    return casadi.sign(value) * casadi.floor(casadi.fabs(value))
+
+
+def _round(value: SX, places: SX) -> SX:
+    return _whole_part(value * 10**places + casadi.sign(value) / 2) / 10**places
+
+
+def _precision(value: SX, digits: SX) -> SX:
+    places = digits - 1 - casadi.floor(casadi.log10(casadi.fabs(value)))
+    return casadi.if_else(value == 0, 0, _round(value, places))
+
+
+def _chain(code: int) -> Callable[..., SX]:
+    return lambda *arguments: reduce(partial(SX.binary, code), arguments)
+
+
+OPERATORS: dict[str, Callable[..., SX]] = {
+    **{name: partial(SX.unary, getattr(casadi, f"OP_{name.upper()}")) for name in FUNCTIONS},
+    "abs": partial(SX.unary, casadi.OP_FABS),
+    "log10": lambda value: casadi.log(value) / math.log(10),
+    "multiply": multiply,
+    "divide": partial(SX.binary, casadi.OP_DIV),
+    "power": _power,
+    "remainder": partial(SX.binary, casadi.OP_FMOD),
+    "atan2": partial(SX.binary, casadi.OP_ATAN2),
+    "quotient": lambda left, right: _whole_part(left / right),
+    "round": _round,
+    "truncate": lambda value, places: _whole_part(value * 10**places) / 10**places,
+    "precision": _precision,
+    "min": _chain(casadi.OP_FMIN),
+    "max": _chain(casadi.OP_FMAX),
+    "term": lambda value: value,  # keeps a sum together as one term
+    "if": casadi.if_else,
+    "<": partial(SX.binary, casadi.OP_LT),
+    "<=": partial(SX.binary, casadi.OP_LE),
+    ">": lambda left, right: right < left,
+    ">=": lambda left, right: right <= left,
+    "==": partial(SX.binary, casadi.OP_EQ),
+    "!=": partial(SX.binary, casadi.OP_NE),
+    "not": partial(SX.unary, casadi.OP_NOT),
+    "and": _chain(casadi.OP_AND),
+    "or": _chain(casadi.OP_OR),
+}

@@ -1,0 +1,66 @@
+"""A model at one point, and how far that point is from feasible."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.kernel import helper, kernel
+from engine.model.pattern import Pattern
+
+
+class Point(NamedTuple):
+    """Values and first derivatives at `x`."""
+
+    x: Floats
+    objective: float
+    rows: Floats
+    gradient: Floats
+    jacobian: Floats
+    terms: Floats
+    term_slopes: Floats
+    finite: bool
+
+
+class Bounds(NamedTuple):
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+
+@helper
+def excess(value: float, lower: float, upper: float) -> float:
+    """How far a value lies outside an interval. NaN is infinitely far."""
+    return max(lower - value, value - upper, 0.0) if np.isfinite(value) else np.inf
+
+
+@kernel
+def all_finite(values: Floats) -> bool:
+    finite = True
+    for value in values:
+        finite &= np.isfinite(value)
+    return finite
+
+
+@kernel
+def violations(rows: Floats, bounds: Bounds) -> Floats:
+    missed = np.empty(len(rows))
+    for row in range(len(rows)):
+        missed[row] = excess(rows[row], bounds.row_lower[row], bounds.row_upper[row])
+    return missed
+
+
+@kernel
+def infeasibility(point: Point, pattern: Pattern, bounds: Bounds) -> float:
+    """The largest violation of a bound, or of a row divided by max(1, Σ |J_ij·x_j|)."""
+    sizes = np.zeros(pattern.height)
+    for entry in range(len(pattern.rows)):
+        size = abs(point.jacobian[entry] * point.x[pattern.columns[entry]])
+        sizes[pattern.rows[entry]] += size if np.isfinite(size) else 0.0
+    worst = 0.0
+    for row, missed in enumerate(violations(point.rows, bounds)):
+        worst = max(worst, missed / max(1.0, sizes[row]))
+    for column, value in enumerate(point.x):
+        worst = max(worst, excess(value, bounds.lower[column], bounds.upper[column]))
+    return worst

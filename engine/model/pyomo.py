@@ -1,0 +1,26 @@
+"""Pyomo models, by way of the .nl file that Pyomo writes."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from engine.errors import InputError
+from engine.model.builder import Model
+from engine.model.nl.reader import read_nl
+
+
+def is_pyomo(model: object) -> bool:
+    """Told from the class, so that Pyomo is imported only by those who use it."""
+    return any(kind.__module__.startswith("pyomo.") for kind in type(model).__mro__)
+
+
+def from_pyomo(model: Any) -> Model:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "model.nl")
+        try:
+            model.write(str(file), format="nl", io_options={"symbolic_solver_labels": True})
+            return read_nl(file)
+        except InputError as error:
+            raise InputError(str(error).replace(f"{file}: ", "")) from None
+        except Exception as error:
+            raise InputError(f"Pyomo could not write the model as .nl: {error}") from error

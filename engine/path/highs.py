@@ -1,0 +1,121 @@
+"""HiGHS, for a sequence of LPs that share one sparsity pattern."""
+
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from highspy import HighsModelStatus, HighsStatus
+
+from engine.arrays import Floats
+from engine.model.pattern import Pattern, column_starts
+from engine.path.work import Work
+
+TOLERANCE = 1e-9
+
+_OPTIONS: dict[str, bool | int | float | str] = {
+    "output_flag": False,
+    "threads": 1,
+    "solver": "simplex",
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "small_matrix_value": 1e-12,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
+}
+_DUAL, _PRIMAL = 1, 4
+_WARM = {"presolve": "off", "simplex_strategy": _DUAL, "simplex_scale_strategy": 0}
+_FALLBACKS = (
+    {"presolve": "on", "simplex_strategy": _DUAL, "simplex_scale_strategy": 2},
+    {"presolve": "off", "simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
+)
+"""Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
+_COLUMNWISE, _MINIMIZE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+
+
+class Solution(NamedTuple):
+    values: Floats
+    reduced_costs: Floats
+    duals: Floats
+
+
+class Program(NamedTuple):
+    """An LP's data, but for the costs."""
+
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+    matrix: Floats
+
+
+class Unsolved(Exception):
+    def __init__(self, status: HighsModelStatus) -> None:
+        super().__init__(status.name)
+        self.unbounded = status in (
+            HighsModelStatus.kUnbounded,
+            HighsModelStatus.kUnboundedOrInfeasible,
+        )
+
+
+class Simplex:
+    """Use one per path: HiGHS remembers its past."""
+
+    def __init__(self, pattern: Pattern, work: Work) -> None:
+        self._shape, self._work = (pattern.height, pattern.width), work
+        self._starts = column_starts(pattern).astype(np.int32)
+        self._rows = pattern.rows.astype(np.int32)
+        self._continuous = np.zeros(pattern.width, dtype=np.int32)
+        self._basis: highspy.HighsBasis | None = None
+        began = time.perf_counter()
+        self._highs = highspy.Highs()
+        # A count of pivots, unlike a time limit, ends a cycling LP at the same place every time.
+        self._set(_OPTIONS | _WARM | {"simplex_iteration_limit": 1000 + 5 * sum(self._shape)})
+        work.lp_seconds += time.perf_counter() - began
+
+    def solve(self, cost: Floats, program: Program, aside: bool = False) -> Solution:
+        """The next LP starts from this one's basis, unless it is solved as an `aside`."""
+        highs, (height, width) = self._highs, self._shape
+        began = time.perf_counter()
+        try:
+            accepted = highs.passModel(
+                width, height, len(self._rows), _COLUMNWISE, _MINIMIZE, 0.0, cost, *program[:4],
+                self._starts, self._rows, program.matrix, self._continuous,
+            )  # fmt: skip
+            if accepted == HighsStatus.kError:
+                raise Unsolved(HighsModelStatus.kModelError)
+            if self._basis is not None:
+                highs.setBasis(self._basis)
+            self._run_until_solved()
+            basis, solution = highs.getBasis(), highs.getSolution()
+            if not aside:
+                self._basis = basis if basis.valid else None
+        finally:
+            self._work.lp_seconds += time.perf_counter() - began
+        return Solution(
+            np.array(solution.col_value), np.array(solution.col_dual), np.array(solution.row_dual)
+        )
+
+    def _run_until_solved(self) -> None:
+        status = self._run()
+        for options in _FALLBACKS:
+            if status in (HighsModelStatus.kOptimal, HighsModelStatus.kUnbounded):
+                break
+            self._highs.clearSolver()
+            self._set(options)
+            status = self._run()
+            self._set(_WARM)
+        if status != HighsModelStatus.kOptimal:
+            raise Unsolved(status)
+
+    def _run(self) -> HighsModelStatus:
+        self._highs.run()
+        self._work.lp_solves += 1
+        known, count = self._highs.getInfoValue("simplex_iteration_count")
+        # After a failed run the count is uninitialised memory.
+        self._work.lp_iterations += int(count) if known == HighsStatus.kOk else 0
+        return self._highs.getModelStatus()
+
+    def _set(self, options: Mapping[str, bool | int | float | str]) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)

@@ -1,0 +1,102 @@
+"""Starting points: inside the bounds, on the linear rows, and where the model is defined."""
+
+import random
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.arrays import Floats, clip
+from engine.model.pattern import Pattern, largest, largest_by
+from engine.model.point import Bounds, Point, violations
+from engine.model.problem import Problem
+from engine.path.ending import PathEnded
+from engine.path.highs import TOLERANCE, Program, Simplex, Unsolved
+from engine.path.work import Work
+
+_OFFSET = 0.01
+"""Zero is a stationary point of x·y, so values that are not given start about this far off it."""
+_GOLDEN = 0.6180339887498949
+_WIDEST_BOX = 1e6
+_DEPTHS = (1e-4, 1e-2, 1e-1, 1.0, 10.0)
+_RANDOM_TRIES = 40
+
+
+def inward(bounds: Bounds, x: Floats, distance: Floats) -> Floats:
+    """Move each value to the side with more room, by an uneven half to all of `distance`."""
+    room_above, room_below = bounds.upper - x, x - bounds.lower
+    distance = np.minimum(distance, np.maximum(room_above, room_below) / 2)
+    uneven = 0.5 + np.arange(1, len(x) + 1) * _GOLDEN % 1 / 2  # breaks a model's symmetries
+    return x + np.where(room_above >= room_below, distance, -distance) * uneven
+
+
+def given_start(problem: Problem) -> Floats:
+    missing, bounds = np.isnan(problem.start), problem.bounds
+    x = clip(np.where(missing, 0.0, problem.start), bounds.lower, bounds.upper)
+    if not missing.any():
+        return x
+    return np.where(missing, inward(bounds, x, _OFFSET * np.maximum(1, np.abs(x))), x)
+
+
+def random_start(bounds: Bounds, centre: Floats, seed: str, spread: float = 1.0) -> Floats:
+    """Between a variable's bounds; where one is missing, within its size of the centre.
+
+    Low values are favoured, since most flows of a good network design are zero.
+    """
+    generator = random.Random(seed)  # Python promises that this stream never changes
+    fractions = np.array([generator.random() for _ in centre])
+    reach = spread * np.maximum(1, np.abs(centre))
+    boxed = bounds.upper - bounds.lower <= _WIDEST_BOX * reach
+    lower = np.where(boxed, bounds.lower, np.maximum(bounds.lower, centre - reach))
+    upper = np.where(boxed, bounds.upper, np.minimum(bounds.upper, centre + reach))
+    return lower + fractions * fractions * (upper - lower)
+
+
+def usable_start(problem: Problem, x: Floats, work: Work) -> Point:
+    """The nearest point on the linear rows, or one further inside if the model is undefined there."""
+    bounds = problem.bounds
+    lower, upper = np.concatenate(bounds[::2]), np.concatenate(bounds[1::2])
+    if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        raise PathEnded("infeasible")
+    for point in _candidates(problem, x, work):
+        if point.finite:
+            return point
+    raise PathEnded("evaluation_error")
+
+
+def _candidates(problem: Problem, x: Floats, work: Work) -> Iterator[Point]:
+    yield (first := _projected(problem, x, work))
+    for depth in _DEPTHS:
+        inside = inward(problem.bounds, first.x, depth * np.maximum(1, np.abs(first.x)))
+        yield _projected(problem, inside, work)
+        yield problem.evaluate(inside)  # off the linear rows, which the first LPs then repair
+    for attempt in range(_RANDOM_TRIES):
+        spread = float(2 ** (attempt // 2))
+        yield _projected(problem, random_start(problem.bounds, first.x, str(attempt), spread), work)
+
+
+def _projected(problem: Problem, x: Floats, work: Work) -> Point:
+    """The point that satisfies the bounds and linear rows at the least relative L1 distance."""
+    point, pattern, bounds = problem.evaluate(x), problem.pattern, problem.bounds
+    linear = ~problem.is_nonlinear_row
+    if not TOLERANCE < largest(violations(point.rows, bounds)[linear]) < np.inf:
+        return point
+
+    # A column for each variable's move up, then one for its move down.
+    kept, width = linear[pattern.rows], len(x)
+    rows, columns, values = pattern.rows[kept], pattern.columns[kept], point.jacobian[kept]
+    scales = np.minimum(largest_by(rows, values, pattern.height), 1.0)
+    scales[scales == 0] = 1.0
+    values = values / scales[rows]
+    moves = Pattern(np.tile(rows, 2), np.append(columns, columns + width), len(linear), 2 * width)
+    program = Program(
+        lower=np.zeros(2 * width),
+        upper=np.append(bounds.upper - x, x - bounds.lower),
+        row_lower=np.where(linear, (bounds.row_lower - point.rows) / scales, -np.inf),
+        row_upper=np.where(linear, (bounds.row_upper - point.rows) / scales, np.inf),
+        matrix=np.append(values, -values),
+    )
+    try:
+        move = Simplex(moves, work).solve(np.tile(1 / np.maximum(1, np.abs(x)), 2), program).values
+    except Unsolved:
+        return point  # the LPs' slacks will tell whether the rows miss by a hair or by a mile
+    return problem.evaluate(clip(x + move[:width] - move[width:], bounds.lower, bounds.upper))

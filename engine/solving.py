@@ -1,0 +1,122 @@
+"""One solve: a batch of one."""
+
+import os
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from engine.arrays import Floats
+from engine.controls import parse_controls, resolve
+from engine.convergence.batch import Batch
+from engine.convergence.judge import Verdict
+from engine.convergence.status import STATUSES
+from engine.convergence.stops import MEANINGS, STOPS
+from engine.convergence.user import Callback
+from engine.measurement import Measurement
+from engine.model.builder import Model, Variable
+from engine.model.problem import Problem
+from engine.path.path import Path, prepare
+from engine.sources import load
+from engine.walk import walk
+
+
+@dataclass(frozen=True)
+class Result:
+    """Why a run stopped, the point that it returns, and how good that point is."""
+
+    stop: str
+    status: str
+    """Of the point returned, "a" to "e"."""
+    converged: bool
+    """One of the seven tests stopped the run, at a feasible point."""
+    feasible: bool
+    optimal: bool
+    """Whether the point meets validationtarget_r, and validationtarget_k."""
+    objective: float
+    infeasibility: float
+    kkt: float
+    iterations: int
+    returned_iteration: int
+    lp_solves: int
+    lp_iterations: int
+    seconds: float
+    lp_seconds: float
+    """The part of `seconds` spent inside HiGHS."""
+    x: Floats = field(repr=False)
+    duals: Floats = field(repr=False)
+    """Per row, the objective's change per unit of the row's bound."""
+    variable_names: tuple[str, ...] = field(repr=False)
+    codes: dict[str, int] = field(repr=False)
+    """Each nonlinear variable's convergence code in the last iteration."""
+
+    @property
+    def message(self) -> str:
+        return MEANINGS[self.stop]
+
+    def __getitem__(self, variable: Variable | str) -> float:
+        """A variable's value."""
+        if isinstance(variable, Variable):
+            return float(self.x[variable.index])
+        if variable not in self.variable_names:
+            raise KeyError(variable)
+        return float(self.x[self.variable_names.index(variable)])
+
+
+def solve(
+    model: Model | Problem | str | os.PathLike[str],
+    controls: Mapping[str, object] | None = None,
+    *,
+    callback: Callback | None = None,
+    **more_controls: object,
+) -> Result:
+    """Solve a model, a compiled one, an .nl file, "builtin:NAME" or "FILE.py:FUNCTION".
+
+    Controls come as a mapping, as keywords (which win), or both.
+    """
+    given = parse_controls(controls or {}) | parse_controls(more_controls)
+    if not isinstance(model, Model | Problem):
+        model = load(model)
+    problem = model if isinstance(model, Problem) else Problem(model)
+    return solve_observed(problem, resolve(given), callback)
+
+
+def solve_observed(
+    problem: Problem,
+    controls: Mapping[str, float],
+    callback: Callback | None = None,
+    observe: Callable[[Measurement, Verdict], object] | None = None,
+) -> Result:
+    prepare(problem, controls)
+    began = time.perf_counter()
+    last: list[tuple[Measurement, Verdict]] = []
+
+    def remember(measured: Measurement, verdict: Verdict) -> None:
+        last[:] = [(measured, verdict)]
+        if observe is not None:
+            observe(measured, verdict)
+
+    path = Path(problem, controls)
+    walked = walk(path, Batch(controls), callback, remember)
+    outcomes = walked.outcomes
+    point = walked.iterates[outcomes.returned[0]]
+    names = [problem.variable_names[index] for index in problem.nonlinear]
+    return Result(
+        stop=STOPS[outcomes.stop[0]],
+        status=STATUSES[outcomes.status[0]],
+        converged=bool(outcomes.converged[0]),
+        feasible=bool(outcomes.feasible[0]),
+        optimal=bool(outcomes.optimal[0]),
+        objective=point.objective,
+        infeasibility=point.infeasibility,
+        kkt=point.kkt,
+        iterations=int(outcomes.iterations[0]),
+        returned_iteration=int(outcomes.returned[0]),
+        lp_solves=last[0][0].lp_solves if last else 0,
+        lp_iterations=last[0][0].lp_iterations if last else 0,
+        seconds=time.perf_counter() - began,
+        lp_seconds=path.work.lp_seconds,
+        x=point.x,
+        duals=point.duals,
+        variable_names=problem.variable_names,
+        codes=dict(zip(names, last[0][1].codes[:, 0].tolist(), strict=True)) if last else {},
+    )

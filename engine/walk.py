@@ -1,0 +1,51 @@
+"""Walk one path for a batch of settings, until the last of them has stopped."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+from engine.convergence.batch import Batch
+from engine.convergence.judge import Judge, Outcomes, Verdict
+from engine.convergence.user import Callback
+from engine.measurement import Iterate, Measurement, Structure
+
+
+class Course(Protocol):
+    """A source of measurements: a live path, or a recorded one."""
+
+    @property
+    def structure(self) -> Structure: ...
+
+    @property
+    def start(self) -> Iterate: ...
+
+    @property
+    def ending(self) -> str | None:
+        """Why the measurements ran out, once they have."""
+
+    def __iter__(self) -> Iterator[Measurement]: ...
+
+
+@dataclass(frozen=True)
+class Walked:
+    outcomes: Outcomes
+    iterates: list[Iterate]
+    """By iteration; the first is the start."""
+
+
+def walk(
+    course: Course,
+    batch: Batch,
+    callback: Callback | None = None,
+    observe: Callable[[Measurement, Verdict], object] | None = None,
+) -> Walked:
+    judge = Judge(course.structure, batch, callback)
+    iterates = [course.start]
+    for measured in course:
+        iterates.append(measured.actual)
+        verdict = judge.judge(measured)
+        if observe is not None:
+            observe(measured, verdict)
+        if not len(judge.running):
+            break
+    return Walked(judge.outcomes(course.start, course.ending), iterates)

@@ -1,0 +1,64 @@
+"""Score a returned point. What the solver said about it counts for nothing.
+
+feasible  Every bound holds to 1e-6 of max(1, |x_j|), and every row to 1e-6 of max(1, Σ|J_ij·x_j|).
+best      Feasible, and within 1e-4·max(1, |reference|) of the reference, or better.
+solved    Best; or feasible, and no move of up to 0.01·max(1, |x_j|) per variable that keeps the
+          linearised rows and bounds gains 1e-5·max(1, |f|) in the linearised objective.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import csr_array
+
+from engine.arrays import Floats
+from engine.model.pattern import times
+from engine.model.point import Point, violations
+from engine.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Score:
+    feasible: bool = False
+    solved: bool = False
+    best: bool = False
+
+
+def score(problem: Problem, x: Floats, reference: float | None) -> Score:
+    point, sizes = problem.evaluate(x), np.maximum(1, np.abs(x))
+    bounds = problem.bounds
+    with np.errstate(all="ignore"):
+        row_sizes = np.fmax(1, times(problem.pattern, np.abs(point.jacobian), np.abs(x)))
+        feasible = (
+            np.isfinite(point.objective)
+            and (np.maximum(bounds.lower - x, x - bounds.upper) <= 1e-6 * sizes).all()
+            and (violations(point.rows, bounds) <= 1e-6 * row_sizes).all()
+        )
+    if not feasible:
+        return Score()
+    best = reference is not None and bool(
+        point.objective - problem.sense * reference <= 1e-4 * max(1, abs(reference))
+    )
+    return Score(True, best or _is_stationary(problem, point, sizes), best)
+
+
+def _is_stationary(problem: Problem, point: Point, sizes: Floats) -> bool:
+    if not point.finite:
+        return False
+    pattern, bounds = problem.pattern, problem.bounds
+    jacobian = csr_array(
+        (point.jacobian, (pattern.rows, pattern.columns)), (pattern.height, pattern.width)
+    )
+    # Standing still is always allowed, so what is already missed by a hair stays missed.
+    rows = LinearConstraint(
+        jacobian,
+        np.minimum(bounds.row_lower - point.rows, 0),
+        np.maximum(bounds.row_upper - point.rows, 0),
+    )
+    box = Bounds(
+        np.clip(bounds.lower - point.x, -0.01 * sizes, 0),
+        np.clip(bounds.upper - point.x, 0, 0.01 * sizes),
+    )
+    move = milp(point.gradient, constraints=[rows] if pattern.height else [], bounds=box)
+    return bool(move.success and -move.fun < 1e-5 * max(1, abs(point.objective)))

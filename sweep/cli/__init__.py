@@ -1,0 +1,52 @@
+"""The slp-sweep command. Each subcommand imports what it needs, so --help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from engine.errors import InputError, RunsFailed
+from sweep.cli.output import complain
+
+DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: complain(f"Notice: {message}")
+            return _dispatch(words)
+    except InputError as error:
+        complain(f"Error: {error}")
+        return BAD_INPUT
+    except RunsFailed as error:
+        complain(f"Error: {error}")
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        complain(f"Error: {error}. Finished runs are kept: run the same command again to go on.")
+    except MemoryError:
+        complain("Error: out of memory.")
+    except KeyboardInterrupt:
+        complain("Interrupted. Finished runs are kept: run the same command again to go on.")
+        return INTERRUPTED
+    return DIFFERENT_OR_FAILED
+
+
+def _dispatch(words: list[str]) -> int:
+    if "-AMPL" in words:
+        from sweep.cli.ampl import solve_for_ampl
+
+        solve_for_ampl([word for word in words if word != "-AMPL"])
+        return 0
+    from sweep.cli.commands import app
+
+    try:
+        app(words, prog_name="slp-sweep")
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:
+            raise KeyboardInterrupt from None
+        return int(ending.code or 0)
+    return 0

@@ -1,0 +1,250 @@
+"""The subcommands and their options."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from sweep.cli.output import show
+from sweep.version import VERSION
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
+Directory = Annotated[str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")]
+Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or pyarrow.fs URI.")]
+Workers = Annotated[
+    int | None,
+    Option(metavar="N", help="Most actors; 0 runs in this process.  [default: every CPU]"),
+]
+Address = Annotated[
+    str | None,
+    Option("--address", metavar="ADDRESS", help="Join a running Ray: auto or HOST:PORT."),
+]
+Watchdog = Annotated[
+    float | None,
+    Option(metavar="SECONDS", min=0.001, help="Fail a path after this long without progress."),
+]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a control; repeatable.")
+]
+Relative = Annotated[float, Option("--rtol", help="Relative tolerance on the path's numbers.")]
+Absolute = Annotated[float, Option("--atol", help="Absolute tolerance on the path's numbers.")]
+OutcomesOnly = Annotated[
+    bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
+]
+Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        show(f"slp-sweep {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", "-v", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Solve nonlinear programs by SLP, and sweep its tolerances: one solve answers them all.
+
+    As an AMPL or Pyomo solver: slp-sweep STUB -AMPL [NAME=VALUE]...
+
+    Exit codes: 0 done, 1 a difference was found or runs failed, 2 bad input.
+    """
+
+
+@app.command()
+def solve(
+    model: Annotated[
+        str, Argument(metavar="MODEL", help="FILE.nl, builtin:NAME or FILE.py:FUNCTION.")
+    ],
+    assignments: Assignments = None,
+    controls: Annotated[
+        Path | None, Option(metavar="FILE", help="Controls in a TOML file.")
+    ] = None,
+    callback: Annotated[
+        str | None, Option(metavar="FILE.py:FUNCTION", help="A user's convergence test.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object, and no log.")] = False,
+) -> None:
+    """Solve one model, with an iteration log."""
+    from sweep.cli.solving import solve_one
+
+    solve_one(model, assignments or [], controls, callback, as_json)
+
+
+@app.command()
+def init(
+    file: Annotated[Path, Argument(metavar="[FILE]", help="Never overwritten.")] = Path(
+        "sweep.toml"
+    ),
+) -> None:
+    """Write a commented starter spec."""
+    from sweep.cli.listing import write_starter
+
+    write_starter(file)
+
+
+@app.command()
+def run(
+    spec: SpecFile,
+    out: Out,
+    workers: Workers = None,
+    address: Address = None,
+    no_share: Annotated[bool, Option("--no-share", help="Solve every setting on its own.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Count runs, paths and disk; do nothing.")
+    ] = False,
+    watchdog: Watchdog = None,
+) -> None:
+    """Start, resume or extend a sweep."""
+    from sweep.cli import sweeping
+
+    parsed = sweeping.spec_from(spec, watchdog)
+    if dry_run:
+        sweeping.estimate(parsed, out, not no_share)
+    else:
+        raise typer.Exit(sweeping.run(parsed, out, workers, address, not no_share))
+
+
+@app.command()
+def status(directory: Directory) -> None:
+    """Show how far a sweep has got."""
+    from sweep.cli.sweeping import show_status
+
+    show_status(directory)
+
+
+@app.command()
+def report(directory: Directory) -> None:
+    """Write DIR/report.html, which works offline."""
+    from sweep.reporting.page import report
+
+    show(report(directory))
+
+
+@app.command()
+def calibrate(
+    spec: SpecFile,
+    out: Out,
+    workers: Workers = None,
+    address: Address = None,
+    budget: Annotated[
+        float | None, Option(min=0, max=1, help="Most false convergence, as a share of models.")
+    ] = None,
+    watchdog: Watchdog = None,
+) -> None:
+    """Find the least work within a budget of false convergence."""
+    from sweep.cli import sweeping
+
+    raise typer.Exit(
+        sweeping.calibrate(sweeping.spec_from(spec, watchdog, budget), out, workers, address)
+    )
+
+
+@app.command()
+def record(
+    spec: SpecFile,
+    out: Out,
+    workers: Workers = None,
+    address: Address = None,
+    watchdog: Watchdog = None,
+) -> None:
+    """Store a baseline for `check`."""
+    from sweep.cli.sweeping import Display, spec_from
+    from sweep.regression.baseline import record_spec
+
+    results = record_spec(spec_from(spec, watchdog), out, workers, address, Display())
+    show(f"Recorded {results.runs.num_rows:,} runs in {out}.")
+
+
+@app.command()
+def check(
+    directory: Directory,
+    assignments: Assignments = None,
+    rtol: Relative = 0.0,
+    atol: Absolute = 0.0,
+    outcomes_only: OutcomesOnly = False,
+    judge_only: Annotated[
+        bool, Option("--judge-only", help="Only judge again; solve nothing.")
+    ] = False,
+    update: Annotated[bool, Option("--update", help="Accept the changes as the baseline.")] = False,
+    junit: Junit = None,
+    workers: Workers = None,
+    address: Address = None,
+) -> None:
+    """Run a baseline again, and say what moved."""
+    from engine.controls import parse_assignments
+    from sweep.cli.sweeping import Display, show_comparison
+    from sweep.regression.checking import check_observed, closeness_of
+
+    controls, closeness = (
+        parse_assignments(assignments or []),
+        closeness_of(rtol, atol, outcomes_only),
+    )
+    found = check_observed(
+        directory, controls, closeness, judge_only, update, workers, address, Display()
+    )
+    code = show_comparison(found, junit)
+    if update:
+        show("The baseline is updated.")
+    raise typer.Exit(0 if update else code)
+
+
+@app.command()
+def diff(
+    old: Annotated[str, Argument(metavar="A", help="The earlier results.")],
+    new: Annotated[str, Argument(metavar="B", help="The later results.")],
+    rtol: Relative = 0.0,
+    atol: Absolute = 0.0,
+    outcomes_only: OutcomesOnly = False,
+    junit: Junit = None,
+) -> None:
+    """Compare two results folders."""
+    from sweep.cli.sweeping import show_comparison
+    from sweep.regression.difference import diff
+
+    raise typer.Exit(
+        show_comparison(diff(old, new, rtol=rtol, atol=atol, outcomes_only=outcomes_only), junit)
+    )
+
+
+@app.command()
+def explain(
+    directory: Directory,
+    model: Annotated[str, Option(metavar="M", help="The model's name.")],
+    setting: Annotated[
+        str | None, Option(metavar="S", help="A setting's id, or its start.")
+    ] = None,
+    iteration: Annotated[int | None, Option(metavar="K", help="[default: the last]")] = None,
+) -> None:
+    """Say why a run stopped, or why it went on."""
+    from sweep.regression.explanation import explain
+
+    show(explain(directory, model, setting, iteration))
+
+
+@app.command()
+def controls() -> None:
+    """List the controls."""
+    from sweep.cli.listing import list_controls
+
+    list_controls()
+
+
+@app.command()
+def models() -> None:
+    """List the built-in models."""
+    from sweep.cli.listing import list_models
+
+    list_models()

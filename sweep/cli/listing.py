@@ -1,0 +1,53 @@
+"""`controls`, `models` and `init`."""
+
+import shlex
+from pathlib import Path
+
+from engine.controls import CONTROLS, PRESETS, Control
+from engine.errors import InputError
+from sweep.cli.output import show, show_table
+
+
+def shown(control: Control, value: float | None) -> str:
+    if value is None:
+        return ""
+    word = control.domain.show(float(value))
+    return f"{word:g}" if isinstance(word, float) else str(word).lower()
+
+
+def list_controls() -> None:
+    rows = [
+        [
+            name,
+            each.kind,
+            shown(each, each.default),
+            shown(each, each.classic),
+            f"{each.meaning} Takes {each.domain}.",
+        ]
+        for name, each in CONTROLS.items()
+    ]
+    show_table(["control", "kind", "default", "classic", "meaning"], rows)
+    show(f"\nA preset sets many at once: preset={'|'.join(PRESETS)}.")
+
+
+def list_models() -> None:
+    from engine.library import CATALOGUE, GENERATED, builtin
+
+    rows = []
+    for name, entry in CATALOGUE.items():
+        model = builtin(name)
+        optimum = f"{'max' if model.maximizing else 'min'} {entry.optimum:.10g}"
+        rows.append(
+            [f"builtin:{name}", len(model.variables), len(model.rows), optimum, entry.source]
+        )
+    show_table(["model", "variables", "rows", "optimum", "source"], rows)
+    show(f"\nbuiltin:{GENERATED} generates a network, such as builtin:pooling-12-4-6-2-0.")
+
+
+def write_starter(file: Path) -> None:
+    try:
+        with file.open("x", encoding="utf-8") as spec:
+            spec.write(Path(__file__).with_name("starter.toml").read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"{file}: not written ({error.strerror})") from None
+    show(f"Wrote {file}. Next: slp-sweep run {shlex.quote(str(file))} --out results")

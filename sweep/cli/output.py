@@ -1,0 +1,42 @@
+"""Plain text for terminals and pipes alike. Results go to stdout, and all else to stderr."""
+
+import re
+import shutil
+import sys
+import textwrap
+from collections.abc import Sequence
+from typing import TextIO
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Names come from users' files, so control characters in them must not reach a terminal."""
+    text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def show(text: str = "") -> None:
+    _write(text, sys.stdout)
+
+
+def complain(text: str) -> None:
+    _write(text, sys.stderr)
+
+
+def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Numbers align right. In a terminal the last column wraps; in a pipe a row is one line."""
+    lines = [[str(cell) for cell in row] for row in (columns, *rows)]
+    widths = [max(len(line[place]) for line in lines) for place in range(len(columns) - 1)]
+    numeric = [
+        any(isinstance(row[place], int | float) for row in rows) for place in range(len(widths))
+    ]
+    indent = sum(widths) + 2 * len(widths)
+    room = shutil.get_terminal_size().columns - indent if sys.stdout.isatty() else 0
+    for *cells, last in lines:
+        padded = [
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(cells, widths, numeric, strict=True)
+        ]
+        if room >= 24:
+            last = f"\n{' ' * indent}".join(textwrap.wrap(last, room, break_on_hyphens=False))
+        show("  ".join([*padded, last]).rstrip())

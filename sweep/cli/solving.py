@@ -1,0 +1,100 @@
+"""`solve`: the iteration log, the closing lines and the JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from engine.controls import CONTROLS, parse_assignments, read_controls, resolve
+from engine.convergence.judge import Verdict
+from engine.convergence.status import STATUSES
+from engine.convergence.stops import NO_STOP, STOPS
+from engine.errors import InputError, located
+from engine.measurement import Measurement
+from engine.model.pattern import largest
+from engine.model.problem import Problem
+from engine.solving import Result, solve_observed
+from engine.sources import load
+from engine.user_code import load_callback, split_reference
+from sweep.cli.output import show, show_table
+
+_SCALARS = (
+    *("stop", "status", "converged", "feasible", "optimal", "objective", "infeasibility", "kkt"),
+    *("iterations", "returned_iteration", "lp_solves", "lp_iterations", "seconds"),
+)
+_MOST_VALUES = 30
+
+
+def solve_one(
+    source: str, assignments: list[str], file: Path | None, callback: str | None, as_json: bool
+) -> None:
+    controls = resolve((read_controls(file) if file else {}) | parse_assignments(assignments))
+    reference = split_reference(callback) if callback else None
+    if callback and not reference:
+        raise InputError(f"--callback: {callback!r} is not of the form FILE.py:FUNCTION")
+    user_test, model = reference and load_callback(*reference), load(source)
+    with located(source):
+        problem = Problem(model)
+    if as_json:
+        show(
+            json.dumps(
+                _as_json(solve_observed(problem, controls, user_test), controls), allow_nan=False
+            )
+        )
+        return
+    show(
+        f"{problem.name}: {'maximise' if problem.sense < 0 else 'minimise'} over "
+        f"{len(problem.variable_names)} variables ({len(problem.nonlinear)} nonlinear), "
+        f"{len(problem.row_names)} rows, {len(problem.term_rows)} terms\n"
+    )
+    show("iter         objective  infeas     kkt    step penalty  pivots unconv status")
+    _conclude(solve_observed(problem, controls, user_test, _log))
+
+
+def _log(measured: Measurement, verdict: Verdict) -> None:
+    actual, events = measured.actual, ["saved"] * bool(verdict.saved[0])
+    if verdict.proposal[0] != NO_STOP:
+        events.append(STOPS[verdict.proposal[0]] + ", vetoed" * bool(verdict.vetoed[0]))
+    show(
+        f"{measured.iteration:4} {actual.objective:17.10g} {actual.infeasibility:7.1e} {actual.kkt:7.1e} "
+        f"{largest(measured.step):7.1e} {measured.penalty:7.1e} {measured.lp_iterations:7} "
+        f"{np.count_nonzero(verdict.codes == 0):6}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip()
+    )
+
+
+def _conclude(result: Result) -> None:
+    def target(met: bool) -> str:
+        return "meets its target" if met else "misses its target"
+
+    show(
+        f"\n{'Converged' if result.converged else 'Not converged'} ({result.stop}): {result.message}."
+    )
+    show(
+        f"  objective      {result.objective:.10g}, at iteration {result.returned_iteration}, status ({result.status})"
+    )
+    show(f"  infeasibility  {result.infeasibility:.2g}, {target(result.feasible)}")
+    show(f"  kkt            {result.kkt:.2g}, {target(result.optimal)}")
+    show(
+        f"  work           {result.iterations} iterations, {result.lp_solves} LPs, {result.seconds:.3g} s\n"
+    )
+    values = [
+        [name, f"{value:.10g}"] for name, value in zip(result.variable_names, result.x, strict=True)
+    ]
+    show_table(["variable", "value"], values[:_MOST_VALUES])
+    if len(values) > _MOST_VALUES:
+        show(f"and {len(values) - _MOST_VALUES} more; --json gives them all")
+
+
+def _as_json(result: Result, controls: Mapping[str, float]) -> dict[str, object]:
+    def strict(value: object) -> object:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return {name: strict(getattr(result, name)) for name in _SCALARS} | {
+        "x": [strict(value) for value in result.x.tolist()],
+        "duals": [strict(value + 0.0) for value in result.duals.tolist()],
+        "variables": result.variable_names,
+        "codes": result.codes,
+        "controls": {name: CONTROLS[name].domain.show(value) for name, value in controls.items()},
+    }

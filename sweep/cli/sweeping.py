@@ -1,0 +1,157 @@
+"""What the sweeping commands print."""
+
+import sys
+import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+from rich.console import Console
+from rich.filesize import decimal
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from engine.errors import InputError
+from sweep.analysis import tables
+from sweep.analysis.outcome import TUNED
+from sweep.analysis.summary import Summary
+from sweep.cli.output import complain, show, show_table
+from sweep.execution.runner import Observer, run_spec, survey
+from sweep.execution.schedule import plan
+from sweep.regression.findings import Comparison
+from sweep.spec.reader import Spec, read_spec
+from sweep.store.folder import Folder
+from sweep.store.lock import is_locked
+from sweep.store.results import Reader
+
+_BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
+_LINE_SECONDS = 15.0
+"""How often progress is told where there is no terminal to draw a bar on."""
+# Measured on the public test models; a run's bytes are mostly its id and its final numbers.
+_BYTES_PER_RUN, _BYTES_PER_TRACE_ROW, _BYTES_PER_PATH_ROW, _ROWS_PER_RUN = 20, 4, 70, 15
+_BYTES_PER_PATH = 1000
+
+
+class Display(Observer):
+    def __init__(self) -> None:
+        self._bar: Progress | None = None
+        self._done = self._total = 0
+        self._began = self._told = time.monotonic()
+
+    def say(self, message: str) -> None:
+        complain(message)
+
+    def begin(self, runs: int, paths: int, done_before: int) -> None:
+        before = f" ({done_before:,} were done before)" if done_before else ""
+        complain(f"{runs:,} runs to do on {paths:,} paths{before}")
+        self._done, self._total = 0, runs
+        self._began = self._told = time.monotonic()
+        if runs and sys.stderr.isatty():
+            columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+            self._bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            self._bar.add_task("", total=runs)
+            self._bar.start()
+
+    def advance(self, runs: int) -> None:
+        self._done += runs
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
+        elif time.monotonic() - self._told >= _LINE_SECONDS:
+            self._told = time.monotonic()
+            complain(f"{self._done:,} of {self._total:,} runs done")
+
+    def end(self, runs_by_node: Counter[str]) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+        if runs_by_node:
+            each = ", ".join(f"{runs:,} on {node}" for node, runs in sorted(runs_by_node.items()))
+            complain(f"Runs made in {time.monotonic() - self._began:.1f} s: {each}")
+
+
+def spec_from(file: Path, watchdog: float | None, budget: float | None = None) -> Spec:
+    spec = read_spec(file)
+    if budget is not None:
+        spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": budget}))
+    return replace(spec, watchdog=watchdog or spec.watchdog)
+
+
+def _show(table: tables.Table) -> None:
+    show(f"\n{table.title}")
+    show_table(table.columns, table.rows)
+    show(table.note)
+
+
+def run(spec: Spec, out: str, workers: int | None, address: str | None, share: bool) -> int:
+    summary = Summary(Reader(run_spec(spec, out, workers, address, share, Display())))
+    _show(tables.ranking_table(summary, _BEST_SHOWN))
+    for line in tables.effects_in_words(summary):
+        show(line)
+    if summary.errors:
+        _show(tables.failures_table(summary, _FAILURES_SHOWN))
+    show(f"\n{summary.runs.sum():,} runs are in {Folder(out)}; `slp-sweep report` draws them.")
+    asked = {source.name for source in spec.models}
+    return int(any(model in asked for model, _ in summary.errors))
+
+
+def estimate(spec: Spec, out: str, share: bool) -> None:
+    for source in spec.models:
+        source.validate()
+    ledger = survey(spec, out, "sweep", spec.settings)[1]
+    jobs = plan(spec.models, spec.references, spec.settings, ledger.lacking, share)
+    runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
+    size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
+    if spec.traces:
+        size += _ROWS_PER_RUN * (runs * _BYTES_PER_TRACE_ROW + paths * _BYTES_PER_PATH_ROW)
+    total = len(spec.models) * len(spec.settings)
+    show(f"{len(spec.models):,} models × {len(spec.settings):,} settings = {total:,} runs")
+    show(f"To do: {runs:,} runs on {paths:,} paths")
+    show(f"Disk: about {decimal(size)}, if a run takes {_ROWS_PER_RUN} iterations")
+
+
+def show_status(directory: str) -> None:
+    reader = Reader(directory)
+    summary, manifest = Summary(reader), reader.manifest
+    done, failed = int(summary.runs.sum()), summary.errors.total()
+    if is_locked(reader.folder):
+        state = "running"
+    else:
+        state = "complete" if done >= manifest.planned else "unfinished; run it again to resume"
+    show(f"{reader.folder}: a {manifest.kind} of {len(manifest.models):,} models, {state}")
+    show(
+        f"{done:,} of {manifest.planned:,} runs: {summary.converged.sum():,} converged, {failed:,} failed"
+    )
+    stops = sorted(
+        ((int(counts.sum()), stop) for stop, counts in summary.stops.items()), reverse=True
+    )
+    if stops:
+        show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
+    if failed:
+        _show(tables.failures_table(summary, _FAILURES_SHOWN))
+
+
+def calibrate(spec: Spec, out: str, workers: int | None, address: str | None) -> int:
+    from sweep.analysis.calibration import calibrate_spec  # SciPy's statistics are slow to import
+
+    found = calibrate_spec(spec, out, workers, address, Display())
+    for table in tables.calibration_tables(found):
+        _show(table)
+    show("\n" + "\n".join(found.finding))
+    show(f"\n{Folder(out).shown(TUNED)}")
+    return int(bool(found.failed))
+
+
+def show_comparison(comparison: Comparison, junit: Path | None) -> int:
+    for note in comparison.notes:
+        show(note)
+    worst_first = sorted(comparison.changes, key=lambda change: change.outcome != "worse")
+    for change in worst_first[:_CHANGES_SHOWN]:
+        show(str(change))
+    if len(worst_first) > _CHANGES_SHOWN:
+        show(f"and {len(worst_first) - _CHANGES_SHOWN:,} more; --junit lists them all")
+    show(comparison.summary)
+    if junit is not None:
+        try:
+            comparison.write_junit(junit)
+        except OSError as error:
+            raise InputError(f"{junit}: cannot be written ({error.strerror})") from None
+    return int(not comparison.passed)

@@ -1,0 +1,45 @@
+"""Judge a stop without the tolerances that are being swept: against the path's own end."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.arrays import Floats
+from engine.controls import CONTROLS, DEFAULTS, Given
+from engine.convergence.judge import Outcomes
+from engine.convergence.stops import STOP_TESTS
+from engine.domains import Tolerance
+from engine.measurement import Iterate
+from sweep.store.schema import LABELS
+
+FEASIBLE = 1e-6
+ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))
+
+
+def uniformly(tolerance: float) -> Given:
+    """Every tolerance and both targets at one value."""
+    names = [name for name, each in CONTROLS.items() if isinstance(each.domain, Tolerance)]
+    return dict.fromkeys([*names, "validationtarget_r", "validationtarget_k"], tolerance)
+
+
+TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).items()}
+"""The stop controls under which a path is followed to its end."""
+
+
+def labels_of(
+    iterates: Sequence[Iterate], end: int, sense: float, gap: float, outcomes: Outcomes
+) -> tuple[Floats, float, int | None]:
+    """Each run's label; the best feasible objective up to iteration `end`, or NaN; and the
+    earliest accurate iteration."""
+    costs = np.array([sense * each.objective for each in iterates])
+    feasible = np.array([each.infeasibility <= FEASIBLE for each in iterates])
+    reached = costs[1 : end + 1][feasible[1 : end + 1]]
+    best = float(reached.min()) if len(reached) else np.nan
+    accurate = feasible & (costs <= best + gap * max(1.0, abs(best)))
+    claimed = outcomes.stop < len(STOP_TESTS)
+    labels = np.select(
+        [accurate[outcomes.returned], claimed & feasible[outcomes.returned], claimed],
+        [ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM],
+        NOT_CONVERGED,
+    )
+    return labels, sense * best, int(accurate[1:].argmax()) + 1 if len(reached) else None

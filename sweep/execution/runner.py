@@ -1,0 +1,207 @@
+"""Start, resume or extend a sweep: run what the spec asks for and the folder lacks."""
+
+from collections import Counter
+from collections.abc import Callable, Container, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from typing import Literal
+
+import pyarrow as pa
+
+from sweep.execution.pool import Pool, check_workers, open_pool
+from sweep.execution.schedule import Schedule, plan
+from sweep.execution.task import Options
+from sweep.spec.reader import Spec, SpecLike, read_spec
+from sweep.spec.settings import Settings
+from sweep.store.folder import Folder, Location
+from sweep.store.ledger import Ledger, check_compatible, check_models, existing_manifest
+from sweep.store.lock import locked
+from sweep.store.manifest import MANIFEST, Manifest, Stored, read_files, write_files
+from sweep.store.results import Reader, Results
+from sweep.store.writer import Writer
+from sweep.version import engine_versions, platform_versions
+
+Kind = Literal["sweep", "calibration", "baseline"]
+
+
+class Observer:
+    """Hears how a sweep goes. This one says nothing."""
+
+    def say(self, message: str) -> None: ...
+
+    def begin(self, runs: int, paths: int, done_before: int) -> None: ...
+
+    def advance(self, runs: int) -> None: ...
+
+    def end(self, runs_by_node: Counter[str]) -> None: ...
+
+
+def manifest_for(spec: Spec, kind: Kind) -> Manifest:
+    return Manifest(
+        kind=kind,
+        engine=engine_versions(),
+        platform=platform_versions(),
+        callback=spec.callback and Stored.of(spec.callback),
+        traces=spec.traces,
+        gap=spec.gap if spec.labels else None,
+    )
+
+
+def survey(
+    spec: Spec, location: Location, kind: Kind, settings: Settings
+) -> tuple[Manifest, Ledger]:
+    """What the folder holds, once it is sure that the spec may be added to it."""
+    folder, new = Folder(location), manifest_for(spec, kind)
+    old = existing_manifest(folder)
+    if old is None:
+        return new, Ledger(settings.keys, None)
+    check_compatible(folder, old, new)
+    ledger = Ledger(settings.keys, Reader(location))
+    check_models(folder, old, spec, ledger.models_with_results())
+    return old, ledger
+
+
+class Runner:
+    """Holds a folder's lock, and a pool that starts only once there is something to do."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        location: Location,
+        kind: Kind,
+        pool: Callable[[], Pool],
+        observer: Observer,
+    ) -> None:
+        self._spec, self._location, self._kind = spec, location, kind
+        self._folder, self._observer = Folder(location), observer
+        self._pool = pool
+        self._homes: dict[str, int] = {}
+        self.lp_solves = 0
+
+    def extend(
+        self,
+        settings: Settings,
+        *,
+        share: bool = True,
+        traces: bool | None = None,
+        skip: Container[str] = (),
+    ) -> None:
+        spec, folder = self._spec, self._folder
+        models = [source for source in spec.models if source.name not in skip]
+        manifest, ledger = survey(spec, self._location, self._kind, settings)
+        jobs = plan(models, spec.references, settings, ledger.lacking, share)
+        runs = sum(job.runs for job in jobs)
+        self._enrol(manifest)
+        names = [source.name for source in models]
+        manifest.planned = (
+            ledger.rows + runs + ledger.forget_failures(Reader(self._location), names)
+        )
+        manifest.write(folder)
+
+        options = Options(
+            share=share,
+            traces=spec.traces if traces is None else traces,
+            gap=manifest.gap,
+            measurements=self._kind == "baseline",
+            keep=self._kind == "calibration",
+            callback=spec.callback and (spec.callback, read_files(folder, spec.callback)),
+        )
+        self._observer.begin(
+            runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
+        )
+        self._execute(Schedule(jobs, settings, options, partial(read_files, folder), self._homes))
+
+    def _enrol(self, manifest: Manifest) -> None:
+        """Copy new models into the folder, so that it stands alone."""
+        spec, folder = self._spec, self._folder
+        if not folder.exists(MANIFEST):
+            manifest.write(folder)  # from here on, the folder is known as a sweep's
+        for source in spec.models:
+            known = manifest.models.get(source.name)
+            if known is None or known.digest != source.digest:
+                write_files(folder, source, source.read())
+            manifest.models[source.name] = Stored.of(source, spec.references.get(source.name))
+        if spec.callback is not None:
+            write_files(folder, spec.callback, spec.callback.read())
+        if spec.text not in manifest.specs:
+            manifest.specs.append(spec.text)
+
+    def _execute(self, schedule: Schedule) -> None:
+        writer, by_node, errors = Writer(self._folder), Counter[str](), set[str]()
+        try:
+            for deliveries in (
+                self._pool().run(schedule, self._spec.watchdog) if schedule.runs_left else ()
+            ):
+                for node, answer in deliveries:
+                    self.lp_solves += answer.lp_solves
+                    if answer.tables:
+                        writer.add(answer.tables)
+                        by_node[node] += answer.tables["runs"].num_rows
+                        self._observer.advance(answer.tables["runs"].num_rows)
+                    if answer.failures is not None:
+                        writer.add({"runs": answer.failures}, failed=True)
+                        self._report(answer.failures, errors)
+                writer.tick()
+        finally:
+            try:
+                writer.close()
+            finally:
+                self._observer.end(by_node)
+
+    def _report(self, failures: pa.Table, reported: set[str]) -> None:
+        message = f"Failed: {failures['model'][0]}: {failures['error'][0]}"
+        if message not in reported:
+            reported.add(message)
+            self._observer.say(message)
+        self._observer.advance(failures.num_rows)
+
+
+@contextmanager
+def open_runner(
+    spec: Spec,
+    location: Location,
+    kind: Kind,
+    workers: int | None,
+    address: str | None,
+    observer: Observer,
+) -> Iterator[Runner]:
+    check_workers(workers, address)
+    folder = Folder(location)
+    old = existing_manifest(folder)
+    checked = {stored.digest for stored in old.models.values()} if old else set()
+    for source in spec.models:
+        if source.digest not in checked:
+            source.validate()
+    with locked(folder), ExitStack() as stack:
+        pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
+        yield Runner(spec, location, kind, pool, observer)
+
+
+def run_spec(
+    spec: Spec,
+    out: Location,
+    workers: int | None,
+    address: str | None,
+    share: bool,
+    observer: Observer,
+    kind: Kind = "sweep",
+) -> Results:
+    with open_runner(spec, out, kind, workers, address, observer) as runner:
+        runner.extend(spec.settings, share=share)
+    return Results(out)
+
+
+def run(
+    spec: SpecLike,
+    out: Location,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    share: bool = True,
+) -> Results:
+    """Run what the spec asks for and `out` lacks, failed runs included.
+
+    `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
+    `address` joins a running cluster. Without `share`, every setting is solved on its own.
+    """
+    return run_spec(read_spec(spec), out, workers, address, share, Observer())

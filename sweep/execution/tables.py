@@ -1,0 +1,214 @@
+"""Turn walks into Arrow tables, a column at a time."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from engine.arrays import Indices, Integers
+from engine.convergence.judge import Verdict
+from engine.convergence.status import STATUSES, count_codes
+from engine.convergence.stops import STOPS
+from engine.convergence.variables import CODE_NAMES
+from engine.measurement import Measurement
+from engine.model.pattern import largest
+from engine.walk import Walked
+from sweep.execution.labels import labels_of
+from sweep.execution.task import Task
+from sweep.spec.settings import Settings
+from sweep.store import schema
+
+_WORDS = {"stop": STOPS, "proposal": STOPS, "status": STATUSES, "label": schema.LABELS}
+_WORK = ("lp_solves", "lp_iterations", "seconds")
+_FROM_THE_PATH = (*schema.PATH_COLUMNS, "seconds")
+_EVENTS = ("status", "active_step_bounds", "proposal", "saved", "vetoed", "restored")
+
+
+class Observations:
+    """What is kept of one walk while it goes."""
+
+    def __init__(self, traces: bool, codes: bool) -> None:
+        self._traces, self._codes = traces, codes
+        self.work: list[tuple[float, ...]] = [(0, 0, 0.0)]
+        self.path: list[tuple[float, ...]] = []
+        self.verdicts: dict[str, list[Any]] = defaultdict(list)
+
+    def __call__(self, measured: Measurement, verdict: Verdict) -> None:
+        work = (measured.lp_solves, measured.lp_iterations, measured.seconds)
+        self.work.append(work)
+        if not self._traces:
+            return
+        actual, step = measured.actual, measured.step
+        sizes = largest(step), largest(step / np.maximum(1.0, np.abs(measured.assumed)))
+        measures = actual.objective, actual.infeasibility, actual.kkt
+        self.path.append((*measures, *sizes, measured.step_bound, measured.penalty, *work))
+        for name in ("settings", *_EVENTS):
+            self.verdicts[name].append(getattr(verdict, name))
+        self.verdicts["counts"].append(count_codes(verdict.codes, verdict.groups))
+        if self._codes:
+            self.verdicts["codes"].append(
+                np.minimum(verdict.codes, 255).astype(np.uint8).T[verdict.groups]
+            )
+
+
+class TableBuilder:
+    """Collects a task's walks. `positions` are places among the task's settings."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._runs: dict[str, list[Any]] = defaultdict(list)
+        self._traces: dict[str, list[Any]] = defaultdict(list)
+        self._points: dict[str, list[Any]] = defaultdict(list)
+        self._path_rows: list[tuple[float, ...]] = []
+
+    def add(
+        self, positions: Indices, sense: float, walked: Walked, seen: Observations, end: int | None
+    ) -> None:
+        """`end` is where the path ends under very tight controls, if the runs are to be labelled."""
+        outcomes, runs = walked.outcomes, {}
+        measures = np.array(
+            [(each.objective, each.infeasibility, each.kkt) for each in walked.iterates]
+        )
+        work = np.array(seen.work)
+        runs |= zip(
+            ("objective", "infeasibility", "kkt"), measures[outcomes.returned].T, strict=True
+        )
+        runs |= zip(_WORK, work[outcomes.iterations].T, strict=True)
+        for name in ("stop", "status", "converged", "feasible", "optimal", "iterations"):
+            runs[name] = getattr(outcomes, name)
+        runs |= {"position": positions, "returned_iteration": outcomes.returned}
+        runs["maximize"] = np.full(len(positions), sense < 0)
+        if (reference := self._task.reference) is not None:
+            runs["reference_gap"] = sense * (runs["objective"] - reference) / max(1, abs(reference))
+        if end is not None and (gap := self._task.options.gap):
+            runs["label"], best, first = labels_of(walked.iterates, end, sense, gap, outcomes)
+            perfect = (first, *work[first, :2]) if first else (np.nan,) * 3
+            names = (
+                "path_best",
+                "perfect_iterations",
+                "perfect_lp_solves",
+                "perfect_lp_iterations",
+            )
+            for name, value in zip(names, (best, *perfect), strict=True):
+                runs[name] = np.full(len(positions), value, dtype=float)
+            runs["wasted_iterations"] = np.maximum(outcomes.iterations - perfect[0], 0.0)
+        for name, values in runs.items():
+            self._runs[name].append(values)
+
+        for iteration in sorted(set(outcomes.returned.tolist())):
+            point = walked.iterates[iteration]
+            row = {
+                "position": positions[0],
+                "iteration": iteration,
+                "x": point.x,
+                "duals": point.duals,
+            }
+            for name, value in row.items():
+                self._points[name].append(value)
+        if seen.verdicts:
+            self._add_trace(positions, outcomes.iterations, seen)
+
+    def _add_trace(self, positions: Indices, lengths: Integers, seen: Observations) -> None:
+        """Verdicts come an iteration at a time; a trace goes a run at a time."""
+        verdicts, traces = seen.verdicts, self._traces
+        settings = np.concatenate(verdicts["settings"])
+        steps = np.repeat(
+            np.arange(len(verdicts["settings"])), list(map(len, verdicts["settings"]))
+        )
+        order = np.empty(len(steps), dtype=np.intp)
+        order[(np.cumsum(lengths) - lengths)[settings] + steps] = np.arange(len(steps))
+        traces["position"].append(np.repeat(positions.astype(np.int32), lengths))
+        traces["iteration"].append(steps[order] + 1)
+        traces["path_row"].append(traces["iteration"][-1] + (len(self._path_rows) - 1))
+        self._path_rows += seen.path
+        for name in _EVENTS:
+            traces[name].append(np.concatenate(verdicts[name])[order])
+        counts = np.concatenate(verdicts["counts"], axis=1).take(order, axis=1)
+        for name, column in zip(CODE_NAMES, counts, strict=True):
+            traces[f"count_{name}"].append(column)
+        if "codes" in verdicts:
+            traces["codes"].append(
+                pa.array(map(bytes, np.concatenate(verdicts["codes"])[order]), pa.binary())
+            )
+
+    def tables(self) -> dict[str, pa.Table]:
+        if not self._runs:
+            return {}
+        task = self._task
+        ids, paths = schema.ids_of(task.settings.keys), _path_ids(task.settings)
+        runs = {name: _joined(pieces) for name, pieces in self._runs.items()}
+        points = dict(self._points, path=paths.take(np.array(self._points["position"])))
+        tables = {
+            "runs": runs_table(task, runs.pop("position"), runs),
+            "points": _table(schema.POINTS, task, len(points["x"]), points),
+        }
+        if self._traces:
+            traces = {name: _joined(pieces) for name, pieces in self._traces.items()}
+            rows = traces["path_row"]
+            for name, values in zip(_FROM_THE_PATH, np.array(self._path_rows).T, strict=True):
+                traces[name] = values.astype(schema.TRACES.field(name).type.to_pandas_dtype())[rows]
+            traces["setting"] = pa.DictionaryArray.from_arrays(traces["position"], ids, safe=False)
+            tables["traces"] = _table(schema.TRACES, task, len(rows), traces)
+            if "codes" in traces:
+                tables["traces"] = tables["traces"].append_column("codes", traces["codes"])
+        return tables
+
+
+def runs_table(task: Task, positions: Indices, columns: dict[str, Any]) -> pa.Table:
+    """Rows of `runs` for some of a task's settings. Columns that are not given are null."""
+    settings, places = task.settings, positions.astype(np.int32)
+    columns = columns | {
+        "setting": pa.DictionaryArray.from_arrays(places, schema.ids_of(settings.keys), safe=False),
+        "path": _path_ids(settings).take(places),
+    }
+    if task.reference is not None:
+        columns["reference"] = np.full(len(places), task.reference)
+    for name, values in settings.columns.items():
+        columns[name] = (
+            values[places] if isinstance(values, np.ndarray) else np.full(len(places), values)
+        )
+    return _table(schema.RUNS, task, len(places), columns)
+
+
+def failed_runs(task: Task, positions: Indices, error: str) -> pa.Table:
+    no = np.zeros(len(positions), dtype=np.bool_)
+    columns = {"stop": _repeated(schema.FAILED, len(no)), "error": _repeated(error, len(no))}
+    return runs_table(task, positions, columns | {"converged": no, "feasible": no, "optimal": no})
+
+
+def _path_ids(settings: Settings) -> pa.Array:
+    keys, places = np.unique(settings.path_keys, return_inverse=True)
+    return pa.DictionaryArray.from_arrays(places.astype(np.int32), schema.ids_of(keys), safe=False)
+
+
+def _repeated(text: str, count: int) -> pa.Array:
+    text = text.encode(errors="replace").decode()
+    return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), pa.array([text]), safe=False)
+
+
+def _joined(pieces: Sequence[Any]) -> Any:
+    if len(pieces) == 1:
+        return pieces[0]
+    return pa.concat_arrays(pieces) if isinstance(pieces[0], pa.Array) else np.concatenate(pieces)
+
+
+def _table(layout: pa.Schema, task: Task, count: int, columns: dict[str, Any]) -> pa.Table:
+    columns = columns | {"model": _repeated(task.source.name, count)}
+    arrays = [_array(field, columns.get(field.name), count) for field in layout]
+    return pa.Table.from_arrays(arrays, schema=layout)
+
+
+def _array(field: pa.Field, values: Any, count: int) -> pa.Array:
+    kind = field.type
+    if values is None:
+        return pa.nulls(count, kind)
+    if not isinstance(values, np.ndarray):
+        return values if isinstance(values, pa.Array) else pa.array(values, kind)
+    if field.name in _WORDS:
+        numbers = pa.array(values.astype(np.int32), mask=values < 0)
+        return pa.DictionaryArray.from_arrays(numbers, pa.array(_WORDS[field.name]), safe=False)
+    if field.name.startswith(("perfect_", "wasted_", "path_best")):  # here NaN means none
+        return pa.array(values, from_pandas=True).cast(kind)
+    return pa.array(values.astype(kind.to_pandas_dtype(), copy=False), kind)

@@ -1,0 +1,46 @@
+"""What travels between the driver and a worker."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from sweep.spec.settings import Settings
+from sweep.spec.sources import Files, Source
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a sweep wants its runs made."""
+
+    share: bool = True
+    traces: bool = True
+    gap: float | None = None
+    """Label every run, with this gap."""
+    measurements: bool = False
+    """Return whole paths, for a baseline."""
+    keep: bool = False
+    """Keep walked paths in memory, since more settings may come for them."""
+    callback: tuple[Source, Files] | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some paths of one model, with the settings that share each."""
+
+    source: Source
+    files: Files
+    reference: float | None
+    settings: Settings
+    paths: int
+    options: Options
+
+
+@dataclass(frozen=True)
+class Answer:
+    tables: dict[str, pa.Table]
+    """By dataset; empty if every run failed."""
+    failures: pa.Table | None = None
+    seconds: float = 0.0
+    """Loading left out."""
+    lp_solves: int = 0
+    """LPs that the worker really solved for this task."""

@@ -1,0 +1,1 @@
+"""Regression testing: baselines, comparisons, and why a run stopped where it did."""

@@ -1,0 +1,147 @@
+"""A baseline: a results folder with whole paths, whose manifest lists and hashes every file."""
+
+import hashlib
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow.compute as pc
+
+from engine.controls import Given, parse_controls
+from engine.errors import InputError, RunsFailed, located
+from sweep.execution.runner import Observer, run_spec
+from sweep.spec.reader import Spec, SpecLike, read_spec
+from sweep.spec.settings import Settings, as_text
+from sweep.spec.sources import Source
+from sweep.store.folder import Folder, Location
+from sweep.store.ledger import existing_manifest
+from sweep.store.lock import LOCK, locked
+from sweep.store.manifest import MANIFEST, read_files, write_files
+from sweep.store.results import Reader, Results
+from sweep.store.schema import FAILED
+from sweep.store.writer import DATASETS
+
+
+@contextmanager
+def fresh_run(
+    spec: Spec, workers: int | None, address: str | None, observer: Observer
+) -> Iterator[Reader]:
+    """The spec's runs, with whole paths, in a temporary folder."""
+    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
+        spec = replace(spec, traces=True)
+        yield Reader(run_spec(spec, scratch, workers, address, True, observer, "baseline"))
+
+
+def record(
+    spec: SpecLike, out: Location, *, workers: int | None = None, address: str | None = None
+) -> Results:
+    """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
+    return record_spec(read_spec(spec), out, workers, address, Observer())
+
+
+def record_spec(
+    spec: Spec, out: Location, workers: int | None, address: str | None, observer: Observer
+) -> Results:
+    folder = Folder(out)
+    if (old := existing_manifest(folder)) and old.kind != "baseline":
+        raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
+    with locked(folder), fresh_run(spec, workers, address, observer) as fresh:
+        install(fresh, spec.settings, folder)
+    return Results(out)
+
+
+def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
+    """Make a fresh run the folder's baseline. Replacing the manifest is the one step that counts:
+    until then the old baseline is whole, and from then on the new one."""
+    unfit = fresh.table("runs", where=pc.field("stop").isin([FAILED, "time_limit"]))
+    if unfit.num_rows:
+        first = unfit.slice(0, 1).to_pylist()[0]
+        cause = first["error"] or "it hit timelimit, which no second run would repeat"
+        raise RunsFailed(f"no baseline was written, because of {first['model']}: {cause}")
+
+    manifest = fresh.manifest.model_copy(deep=True)
+    manifest.settings = {
+        as_text(key): settings.as_given(at) for at, key in enumerate(settings.keys)
+    }
+    if not folder.exists(MANIFEST):
+        manifest.write(folder)  # lists no file: an interrupted first recording can be redone
+    sources = [stored.source(name) for name, stored in manifest.models.items()]
+    sources += [manifest.callback.source("the callback")] if manifest.callback else []
+    for source in sources:
+        write_files(folder, source, read_files(fresh.folder, source))
+    for dataset in DATASETS:
+        for part in fresh.files(dataset):
+            content = fresh.folder.read(part)
+            digest = hashlib.sha256(content).hexdigest()
+            folder.write(name := f"{dataset}/{digest[:16]}.parquet", content)
+            manifest.files[name] = digest
+    manifest.write(folder)
+
+    for dataset in DATASETS:
+        for name in {f"{dataset}/{part}" for part in folder.sizes(dataset)} - manifest.files.keys():
+            folder.delete(name)
+    for digest in folder.sizes("models").keys() - {source.digest for source in sources}:
+        folder.delete_folder(f"models/{digest}")
+    folder.clear_staging()
+    if folder.is_local:
+        folder.delete(LOCK)  # baselines go into version control
+
+
+def open_baseline(location: Location) -> Reader:
+    """A baseline that is whole. One with a file missing or changed, or with no runs, is an error."""
+    reader = Reader(location)
+    folder, manifest = reader.folder, reader.manifest
+    if manifest.kind != "baseline":
+        raise InputError(
+            f"{folder}: holds a {manifest.kind}; make a baseline with `slp-sweep record`"
+        )
+    for name, digest in manifest.files.items():
+        with folder.reading(name):
+            if hashlib.sha256(folder.read(name)).hexdigest() != digest:
+                raise InputError(f"{folder.shown(name)}: damaged: not the file that was recorded")
+    expected = {(model, setting) for model in manifest.models for setting in manifest.settings}
+    runs = reader.table("runs", ["model", "setting", "iterations"]).to_pydict()
+    complete = (
+        set(zip(runs["model"], runs["setting"], strict=True)) == expected
+        and reader.count("traces") == sum(runs["iterations"])
+        and reader.count("measurements") >= max(runs["iterations"], default=0)
+        and reader.count("paths") >= len(manifest.models)
+    )
+    if not (manifest.files and expected and complete):
+        raise InputError(f"{folder}: the baseline has no runs, or lacks some; record it again")
+    return reader
+
+
+def settings_of(baseline: Reader, overrides: Given) -> Settings:
+    """The recorded settings in order, with today's defaults where they gave no value."""
+    with located(baseline.folder.shown(MANIFEST)):
+        given = [parse_controls(each) for each in baseline.manifest.settings.values()]
+    return Settings.of(given).under(overrides)
+
+
+@contextmanager
+def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
+    """The spec that a baseline stands for, on its own copies of the models."""
+    manifest = baseline.manifest
+    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
+
+        def unpacked(source: Source) -> Source:
+            files = read_files(baseline.folder, source)
+            write_files(Folder(scratch), source, files)
+            home = str(Path(scratch, "models", source.digest))
+            return replace(source, folder=home, size=sum(map(len, files.values())))
+
+        models = manifest.models.items()
+        yield Spec(
+            text=manifest.specs[-1] if manifest.specs else "",
+            models=[unpacked(stored.source(name)) for name, stored in models],
+            settings=settings.distinct(),
+            references={
+                name: each.reference for name, each in models if each.reference is not None
+            },
+            callback=manifest.callback and unpacked(manifest.callback.source("the callback")),
+            labels=manifest.gap is not None,
+            gap=manifest.gap or Spec.gap,
+        )

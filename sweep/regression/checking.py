@@ -1,0 +1,146 @@
+"""Check today's engine against a baseline.
+
+The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
+"""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from engine.controls import PATH_CONTROLS, parse_controls
+from engine.convergence.batch import Batch
+from engine.convergence.user import Callback
+from engine.errors import InputError
+from engine.walk import walk
+from sweep.execution.runner import Observer
+from sweep.execution.tables import Observations, TableBuilder
+from sweep.execution.task import Options, Task
+from sweep.execution.worker import callback_of
+from sweep.regression.baseline import fresh_run, install, open_baseline, settings_of, spec_of
+from sweep.regression.compare import EXACT, Closeness, Pairing, Side, change_of, sides_of
+from sweep.regression.findings import Change, Comparison
+from sweep.spec.settings import Settings, as_text
+from sweep.spec.sources import Source
+from sweep.store.folder import Location
+from sweep.store.lock import locked
+from sweep.store.manifest import Manifest
+from sweep.store.schema import TRACES, keys_of, plain
+from sweep.version import differences, engine_versions, platform_versions
+
+_GOES_ON = "none yet: it goes on past the recording"
+
+
+def check(
+    baseline: Location,
+    controls: Mapping[str, object] | None = None,
+    *,
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    outcomes_only: bool = False,
+    judge_only: bool = False,
+    update: bool = False,
+    workers: int | None = 0,
+    address: str | None = None,
+) -> Comparison:
+    """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
+    closeness = closeness_of(rtol, atol, outcomes_only)
+    return check_observed(
+        baseline, controls or {}, closeness, judge_only, update, workers, address, Observer()
+    )
+
+
+def closeness_of(rtol: float, atol: float, outcomes_only: bool) -> Closeness:
+    if not (0 <= rtol < np.inf and 0 <= atol < np.inf):
+        raise InputError("rtol and atol must be finite and not negative")
+    return Closeness(rtol, atol, outcomes_only)
+
+
+def version_notes(manifest: Manifest, now: dict[str, str], whose: str) -> list[str]:
+    changes = differences(manifest.engine | manifest.platform, now)
+    return [f"Versions differ from {whose}: {'; '.join(changes)}."] if changes else []
+
+
+def check_observed(
+    location: Location,
+    controls: Mapping[str, object],
+    closeness: Closeness,
+    judge_only: bool,
+    update: bool,
+    workers: int | None,
+    address: str | None,
+    observer: Observer,
+) -> Comparison:
+    if judge_only and (update or closeness.outcomes_only):
+        raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
+    overrides, baseline = parse_controls(controls), open_baseline(location)
+    settings, manifest = settings_of(baseline, overrides), baseline.manifest
+    notes = version_notes(manifest, engine_versions() | platform_versions(), "the baseline's")
+    successors = dict(zip(manifest.settings, map(as_text, settings.keys), strict=True))
+    comparison, models = Comparison(notes=notes), list(manifest.models)
+    with ExitStack() as stack:
+        if update:
+            stack.enter_context(locked(baseline.folder))
+        spec = stack.enter_context(spec_of(baseline, settings))
+        callback = spec.callback and callback_of(spec.callback, spec.callback.read())
+        fresh = (
+            None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
+        )
+        solved = sides_of(fresh, models) if fresh else None
+        for source, old in zip(spec.models, sides_of(baseline, models), strict=True):
+            again = _judged_again(source, old, list(successors), settings, callback)
+            new = Pairing(old, next(solved), closeness) if solved else None
+            comparison.runs.extend((source.name, setting) for setting in successors)
+            comparison.changes.extend(
+                _changes(Pairing(old, again, EXACT), new, successors, closeness)
+            )
+        if update and fresh:
+            install(fresh, spec.settings, baseline.folder)
+    return comparison
+
+
+def _changes(
+    judged: Pairing, solved: Pairing | None, successors: dict[str, str], closeness: Closeness
+) -> list[Change]:
+    changes = []
+    for setting, successor in successors.items():
+        old, new, path = judged.old.runs[setting], None, None
+        judge = judged.in_the_verdicts("judge", old, judged.new.runs[setting])
+        if solved:
+            new = solved.new.runs[successor]
+            path = solved.in_the_path(old, new)
+            if not path and not judge:
+                # The same judge on close measurements: the path ended, or crossed a threshold.
+                path = solved.in_the_verdicts("path", old, new)
+        changes.append(change_of(old, new, (judge, path), closeness))
+    return [change for change in changes if change]
+
+
+def _judged_again(
+    source: Source, old: Side, recorded: list[str], settings: Settings, callback: Callback | None
+) -> Side:
+    """What today's judge and stop controls make of the recorded measurements."""
+    named = settings.take(np.arange(len(settings)))
+    named.keys = keys_of(pa.array(recorded))  # a changed control may make two settings one
+    builder = TableBuilder(Task(source, {}, None, named, 0, Options(measurements=True)))
+    paths = np.array([old.runs[setting]["path"] for setting in recorded])
+    for path in dict.fromkeys(paths.tolist()):
+        if path not in old.recordings:
+            raise InputError(f"the baseline lacks a path of {source.name}; record it again")
+        positions, recording = np.flatnonzero(paths == path), old.recordings[path]
+        run = old.runs[recorded[positions[0]]]
+        as_walked = {name: float(run[name]) for name in PATH_CONTROLS if name in run}
+        batch = Batch(settings.columns | as_walked, len(settings)).take(positions)
+        seen = Observations(traces=True, codes=True)
+        ended = replace(recording, ending=recording.ending or "stalled")
+        builder.add(
+            positions, recording.structure.sense, walk(ended, batch, callback, seen), seen, None
+        )
+    tables = builder.tables()
+    again = Side(plain(tables["runs"]), plain(tables.get("traces", TRACES.empty_table())), {})
+    for setting, run in again.runs.items():
+        if run["stop"] == "stalled" and old.recordings[old.runs[setting]["path"]].ending is None:
+            run["stop"] = _GOES_ON
+    return again

@@ -1,0 +1,197 @@
+"""Why did it stop there? Judge one run again, and put one iteration into words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from engine.controls import DEFAULTS
+from engine.convergence.batch import TIGHTENING, Batch
+from engine.convergence.judge import Verdict
+from engine.convergence.reasons import nearest_tests
+from engine.convergence.status import MEANINGS as STATUS_MEANINGS
+from engine.convergence.status import STATUSES
+from engine.convergence.stops import MEANINGS, NO_STOP, STOP_TESTS, STOPS
+from engine.convergence.validation import misses_a_target
+from engine.convergence.variables import FX, MTOL_A, UNCONVERGED, limits_of
+from engine.errors import InputError
+from engine.measurement import Measurement, Structure
+from engine.path.path import Path
+from engine.walk import Course, walk
+from sweep.execution.worker import callback_of, compile_source
+from sweep.regression.compare import Run
+from sweep.spec.settings import changed, describe
+from sweep.store.folder import Location
+from sweep.store.manifest import read_files
+from sweep.store.recordings import recordings_of
+from sweep.store.results import Reader
+
+_MOST_VARIABLES = 15
+
+
+@dataclass(frozen=True)
+class _Moment:
+    """One iteration of a run, with what went before it."""
+
+    structure: Structure
+    controls: Batch
+    history: list[tuple[Measurement, Verdict]]
+    is_last: bool
+
+    @property
+    def tightening(self) -> np.ndarray:
+        vetoes = sum(int(verdict.vetoed[0]) for _, verdict in self.history[:-1])
+        return TIGHTENING.take([vetoes], mode="clip")
+
+    def tolerance(self, name: str) -> float:
+        return float(np.ravel(self.controls.tolerance(name, self.tightening))[0])
+
+
+def explain(
+    folder: Location, model: str, setting: str | None = None, iteration: int | None = None
+) -> str:
+    """What stopped a run, or kept it going at `iteration`, and which variables held it back."""
+    reader = Reader(folder)
+    run = reader.find_run(model, setting)
+    if iteration is not None and not 1 <= iteration <= run["iterations"]:
+        raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")
+    controls = {name: float(run.get(name, default)) for name, default in DEFAULTS.items()}
+    lines = [
+        f"{run['model']}, setting {run['setting']} ({describe(changed(controls)) or 'defaults'})",
+        f"Stopped by {run['stop']} after {run['iterations']} iterations: {MEANINGS[run['stop']]}.",
+        f"It returns iteration {run['returned_iteration']}, with objective {run['objective']:.10g}.",
+    ]
+    if not run["iterations"]:
+        return "\n".join(lines)
+
+    course, history = _course(reader, run, controls), list[tuple[Measurement, Verdict]]()
+    stored = reader.manifest.callback
+    source = stored and stored.source("the callback")
+    callback = source and callback_of(source, read_files(reader.folder, source))
+    batch = Batch(controls | {"iterlimit": float(run["iterations"]), "timelimit": np.inf})
+    walked = walk(course, batch, callback, lambda *seen: history.append(seen))
+    returned = walked.iterates[min(run["returned_iteration"], len(history))]
+    if len(history) != run["iterations"] or returned.objective != run["objective"]:
+        lines.append("Warning: today's engine does not repeat this run; what follows is today's.")
+    if history := history[:iteration]:
+        moment = _Moment(course.structure, batch, history, len(history) == run["iterations"])
+        lines += ["", *_state(moment), "", *_decision(moment, run), "", *_variables(moment)]
+    return "\n".join(lines).rstrip()
+
+
+def _course(reader: Reader, run: Run, controls: dict[str, float]) -> Course:
+    if reader.files("paths"):
+        where = (pc.field("model") == run["model"]) & (pc.field("path") == run["path"])
+        tables = (reader.table(name, where=where) for name in ("paths", "measurements"))
+        recording = recordings_of(*tables)[run["path"]]
+        return replace(recording, ending=recording.ending or "stalled")
+    source = reader.manifest.models[run["model"]].source(run["model"])
+    return Path(compile_source(source, read_files(reader.folder, source)), controls)
+
+
+def _state(moment: _Moment) -> Iterator[str]:
+    measured, verdict = moment.history[-1]
+    status = STATUSES[verdict.status[0]]
+    yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
+    yield f"  objective      {measured.actual.objective:.10g}"
+    yield from _against_targets(moment, measured)
+    if active := verdict.active_step_bounds[0]:
+        pressed = np.argsort(-measured.pressure, kind="stable")[: min(active, _MOST_VARIABLES)]
+        names = (
+            moment.structure.variable_names[index] for index in moment.structure.nonlinear[pressed]
+        )
+        yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
+
+
+def _against_targets(moment: _Moment, measured: Measurement) -> Iterator[str]:
+    for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
+        value, limit = getattr(measured.actual, name), moment.controls[target]
+        yield f"  {name:14} {value:.3g} {'meets' if value <= limit else 'misses'} {target} = {limit:g}"
+
+
+def _decision(moment: _Moment, run: Run) -> Iterator[str]:
+    (measured, verdict), controls = moment.history[-1], moment.controls
+    proposal = None if verdict.proposal[0] == NO_STOP else STOPS[verdict.proposal[0]]
+    yield (
+        f"{proposal} proposes a stop: {MEANINGS[proposal]}."
+        if proposal
+        else "No test proposes a stop."
+    )
+    for test in STOP_TESTS:
+        applies = (
+            verdict.status[0] in test.statuses and test.switch and controls.switched_on(test.switch)
+        )
+        if applies and test.name in ("xtol", "otol", "vtol"):
+            yield from _window(moment, test.name)
+    if proposal == "xlimit":
+        yield f"  xlimit: iteration {measured.iteration} > {controls['xlimit']:g}"
+    if proposal == "wtol":
+        measured = next(each for each, said in reversed(moment.history) if said.saved[0])
+        yield f"  wtol: iteration {measured.iteration} was saved, at {measured.actual.objective:.10g}"
+        yield from _against_targets(moment, measured)
+    if verdict.saved[0]:
+        yield "WTOL saves this iteration."
+    actual = measured.actual
+    if verdict.vetoed[0]:
+        yield "The stop is vetoed, since its point misses a target. Automatic tolerances tighten."
+    elif (
+        proposal
+        and proposal != "vtol"
+        and misses_a_target(controls, actual.infeasibility, actual.kkt)
+    ):
+        count = controls["validationcount"]
+        yield f"The veto is waived: the smallest miss has not shrunk in {count:g} iterations."
+    elif moment.is_last and not proposal:
+        yield f"The run ends here all the same, by {run['stop']}."
+
+
+def _window(moment: _Moment, test: str) -> Iterator[str]:
+    count = int(moment.controls[f"{test[0]}count"])
+    if count < 2:
+        return
+    values = [measured.actual.objective for measured, _ in moment.history[-count:]]
+    if len(values) < count:
+        yield f"  {test}: only {len(values)} of {count} objectives so far"
+        return
+    relative = float(np.mean(np.abs(values))) * moment.tolerance(f"{test}_r")
+    yield (
+        f"  {test}: the last {count} objectives span {max(values) - min(values):.3g}; thresholds "
+        f"{moment.tolerance(f'{test}_a'):.3g} ({test}_a) and {relative:.3g} ({test}_r)"
+    )
+
+
+def _variables(moment: _Moment) -> Iterator[str]:
+    """Those that are unconverged; else those that are only extended; else those that came last."""
+    structure, codes = moment.structure, moment.history[-1][1].codes[:, 0]
+    extended = (codes >= MTOL_A) & (codes < FX)
+    if (codes == UNCONVERGED).any():
+        title, chosen = "Unconverged variables", codes == UNCONVERGED
+    elif extended.any():
+        title, chosen = "Variables that converged only by an extended test", extended
+    elif len(moment.history) > 1 and moment.history[-2][1].status[0] > 0:
+        yield f"One iteration earlier, at {len(moment.history) - 1}:"
+        yield from _variables(replace(moment, history=moment.history[:-1]))
+        return
+    else:
+        return
+    limits = limits_of(moment.controls, moment.tightening)[:, 0]
+    margins = nearest_tests(
+        structure, moment.history[-1][0], limits, strict_only=chosen is extended
+    )
+    places = sorted(
+        np.flatnonzero(chosen), key=lambda at: -(m.ratio if (m := margins[at]) else np.inf)
+    )
+    names = [structure.variable_names[structure.nonlinear[at]] for at in places[:_MOST_VARIABLES]]
+    width = max(map(len, [*names, "variable"]))
+    yield f"{title} ({len(places)} of {len(codes)}), furthest first:"
+    yield f"  {'variable':{width}}  code  nearest test      value  threshold"
+    for name, place in zip(names, places, strict=False):
+        margin, detail = margins[place], "none is switched on"
+        if margin is not None:
+            detail = f"{margin.test:12} {margin.value:10.3g} {margin.threshold:10.3g}"
+            detail += f"  in {margin.row}" if margin.row else ""
+            detail += "  (overruled by the callback)" if margin.ratio <= 1 else ""
+        yield f"  {name:{width}}  {codes[place]:4}  {detail}"
+    if len(places) > len(names):
+        yield f"  and {len(places) - len(names)} more"

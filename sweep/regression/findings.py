@@ -1,0 +1,113 @@
+"""What a comparison found, as values, as text and as JUnit XML."""
+
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+from xml.etree import ElementTree
+
+Half = Literal["judge", "path"]
+Outcome = Literal["better", "worse", "same"]
+
+_OUTCOMES = {"better": "better", "worse": "worse", "same": "the same answer by another way"}
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Where one half of the engine first does something else."""
+
+    half: Half
+    iteration: int
+    field: str
+    old: object
+    new: object
+    name: str | None = None
+    """The variable or row, where the field has one entry for each."""
+
+    def __str__(self) -> str:
+        place = f"{self.field} of {self.name}" if self.name else self.field
+        values = " -> ".join("none" if each is None else str(each) for each in (self.old, self.new))
+        return f"the {self.half} changed at iteration {self.iteration}: {place}: {values}"
+
+
+@dataclass(frozen=True)
+class Change:
+    """A run that differs."""
+
+    model: str
+    setting: str
+    differences: tuple[Difference, ...]
+    """The first in each half that changed, the earlier one first."""
+    outcome: Outcome | None
+    """None if nothing was solved again."""
+    before: str
+    after: str
+
+    def __str__(self) -> str:
+        lines = [f"{self.model}, setting {self.setting}", *map(str, self.differences)]
+        if self.outcome:
+            lines.append(f"{_OUTCOMES[self.outcome]}: {self.before} -> {self.after}")
+        return "\n  ".join(lines)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """True if nothing differs, so that `assert sweep.check(folder)` shows what does."""
+
+    runs: list[tuple[str, str]] = field(default_factory=list)
+    """The model and setting of every run that was compared."""
+    changes: list[Change] = field(default_factory=list)
+    unmatched: list[str] = field(default_factory=list)
+    """Runs that only one side has."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def passed(self) -> bool:
+        return not self.changes and not self.unmatched
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    @property
+    def summary(self) -> str:
+        if not self.changes:
+            return " ".join([f"All {len(self.runs)} runs agree.", *self.unmatched])
+        halves = Counter(each.half for change in self.changes for each in change.differences)
+        outcomes = Counter(change.outcome for change in self.changes)
+        blame = " and ".join(
+            f"the {half} changed in {count}" for half, count in sorted(halves.items())
+        )
+        verdict = ", ".join(f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
+        ending = f" {verdict}." if None not in outcomes else ""
+        head = f"{len(self.changes)} of {len(self.runs)} runs differ: {blame}.{ending}"
+        return " ".join([head, *self.unmatched])
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.notes, *map(str, self.changes), self.summary])
+
+    def write_junit(self, path: str | os.PathLike[str]) -> None:
+        """A test case per run."""
+        changes = {(change.model, change.setting): change for change in self.changes}
+        counts = {"tests": str(len(self.runs)), "failures": str(len(changes)), "errors": "0"}
+        root = ElementTree.Element("testsuites")
+        suite = ElementTree.SubElement(root, "testsuite", counts, name="slp-sweep")
+        for model, setting in self.runs:
+            case = ElementTree.SubElement(suite, "testcase", classname=_xml(model), name=setting)
+            if change := changes.get((model, setting)):
+                first = change.differences[0]
+                failure = ElementTree.SubElement(
+                    case, "failure", message=_xml(first), type=first.half
+                )
+                failure.text = _xml(change)
+        ElementTree.SubElement(suite, "system-out").text = _xml(
+            "\n".join([*self.notes, self.summary])
+        )
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _xml(text: object) -> str:
+    """XML has no way to write most control characters."""
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "?", str(text))

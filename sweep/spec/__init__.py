@@ -1,0 +1,1 @@
+"""Specs: which models to run, with which settings."""

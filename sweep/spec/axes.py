@@ -1,0 +1,149 @@
+"""The values that one control takes in a spec, and the settings that axes make together."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.controls import CONTROLS, canonical_names, parse_value
+from engine.domains import Count, Real
+from engine.errors import InputError, located
+from engine.text import parse_number
+from sweep.spec.settings import Settings, as_number
+
+SETTING_LIMIT = 2_000_000
+# The last bits of pow() differ between machines, and a setting's id must not.
+_GRID_DIGITS, _SAMPLE_DIGITS = 6, 3
+
+
+@dataclass(frozen=True)
+class Choices:
+    name: str
+    values: Sequence[float | str]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def at(self, fraction: float, digits: int) -> float | str:
+        return self.values[min(int(fraction * len(self)), len(self) - 1)]
+
+    def points(self) -> Sequence[float | str]:
+        return self.values
+
+
+@dataclass(frozen=True)
+class Range:
+    name: str
+    low: float
+    high: float
+    logarithmic: bool
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def at(self, fraction: float, digits: int) -> float:
+        """The value this far from low to high, rounded."""
+        if self.logarithmic:
+            value = math.exp(math.log(self.low) + fraction * math.log(self.high / self.low))
+        else:
+            value = self.low * (1 - fraction) + self.high * fraction
+        if isinstance(CONTROLS[self.name].domain, Count):
+            return float(round(value))
+        # A narrow range needs more digits to keep its points apart.
+        width = (self.high - self.low) / self.high if self.high > self.low else 1.0
+        value = float(f"{value:.{digits + int(1 - math.log10(2 * width)) - 1}e}")
+        return min(max(value, self.low), self.high)
+
+    def fraction_of(self, value: float) -> float:
+        if self.low == self.high or value <= self.low:
+            return 0.0
+        if self.logarithmic:
+            return min(math.log(value / self.low) / math.log(self.high / self.low), 1.0)
+        return min((value - self.low) / (self.high - self.low), 1.0)
+
+    def points(self) -> Sequence[float | str]:
+        steps = max(self.count - 1, 1)
+        return [self.at(step / steps, _GRID_DIGITS) for step in range(self.count)]
+
+
+Axis = Choices | Range
+
+
+def parse_axes(table: Mapping[str, object], counted: bool) -> list[Axis]:
+    """The axes of [grid], whose ranges are `counted`, or of [sample]."""
+    axes: list[Axis] = []
+    for name, value in zip(canonical_names(table), table.values(), strict=True):
+        if isinstance(value, Mapping):
+            axes.append(_parse_range(name, value, counted))
+        elif value == []:
+            raise InputError(f"{name}: the list of values is empty")
+        else:
+            values = value if isinstance(value, list | tuple) else [value]
+            axes.append(Choices(name, list(dict.fromkeys(parse_value(name, v) for v in values))))
+    return axes
+
+
+def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> Range:
+    with located(name):
+        keys = {key.lower(): value for key, value in table.items()}
+        scale = "log" if "log" in keys else "linear"
+        ends = keys.get(scale)
+        expected = {scale, "n"} if counted else {scale}
+        if (
+            keys.keys() != expected
+            or len(keys) < len(table)
+            or not isinstance(ends, list)
+            or len(ends) != 2
+        ):
+            form = "[low, high], n = 5" if counted else "[low, high]"
+            raise InputError(f"write a range as {{ log = {form} }} or {{ linear = {form} }}")
+        domain = CONTROLS[name].domain if name in CONTROLS else None
+        if not isinstance(domain, Real):
+            raise InputError("takes a list of values, not a range")
+        low, high = sorted(map(parse_number, ends))
+        if low < 0 or (low == 0 and scale == "log") or high == math.inf:
+            raise InputError(f"a {scale} range cannot run from {low:g} to {high:g}")
+        with located("n"):
+            count = int(Count(1, 1e18).parse(keys.get("n", 1)))
+        return Range(name, domain.parse(low), domain.parse(high), scale == "log", count)
+
+
+def check_size(count: int) -> None:
+    if count > SETTING_LIMIT:
+        raise InputError(
+            f"{count:,} settings are over the limit of {SETTING_LIMIT:,}; use fewer values, "
+            "a [sample], or several specs with one output folder"
+        )
+
+
+def grid_of(axes: Sequence[Axis]) -> Settings:
+    settings = Settings({}, 1)
+    for axis in axes:
+        values = np.array([as_number(value) for value in axis.points()])
+        settings = settings.crossed(Settings({axis.name: values}, len(values)))
+    return settings
+
+
+def sobol_points(dimensions: int, count: int, seed: int) -> list[list[float]]:
+    from scipy.stats import qmc  # slow to import, and most specs do not need it
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        points: list[list[float]] = qmc.Sobol(dimensions, rng=seed).random(count).T.tolist()
+    return points
+
+
+def sample_of(axes: Sequence[Axis], count: int, seed: int) -> Settings:
+    if not axes:
+        return Settings({}, 1)
+    ordered = sorted(axes, key=lambda axis: axis.name)
+    return Settings(
+        {
+            axis.name: np.array([as_number(axis.at(each, _SAMPLE_DIGITS)) for each in fractions])
+            for axis, fractions in zip(ordered, sobol_points(len(axes), count, seed), strict=True)
+        },
+        count,
+    )

@@ -1,0 +1,128 @@
+"""Read a spec, and check everything that can be checked before solving."""
+
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from engine.controls import Given, parse_controls, read_controls
+from engine.domains import Count
+from engine.errors import InputError, Notice, located
+from engine.library import CATALOGUE
+from engine.sources import BUILTIN
+from engine.text import read_text, read_toml
+from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
+from sweep.spec.references import read_references, references_for
+from sweep.spec.schema import CalibrateTable, SpecFile
+from sweep.spec.settings import Settings
+from sweep.spec.sources import Source, find_callback, find_models
+
+SpecLike = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Spec:
+    text: str
+    models: list[Source]
+    settings: Settings
+    references: dict[str, float]
+    callback: Source | None = None
+    traces: bool = True
+    labels: bool = False
+    gap: float = 1e-4
+    watchdog: float = 300.0
+    fixed: Given = field(default_factory=dict)
+    axes: list[Axis] = field(default_factory=list)
+    calibrate: CalibrateTable = field(default_factory=CalibrateTable)
+
+
+def read_spec(spec: SpecLike) -> Spec:
+    """A TOML file, or a mapping of the same shape whose paths start at the current folder."""
+    if isinstance(spec, Mapping):
+        place, folder, data, text = "spec", Path(), spec, repr(dict(spec))
+    else:
+        path = Path(spec)
+        place, folder, data, text = str(path), path.parent, read_toml(path), read_text(path)
+    with located(place):
+        file = SpecFile.parse(data)
+        fixed = _fixed(file, folder)
+        settings, axes = _settings(file)
+        with located("models"):
+            models = find_models(file.models, folder)
+        with located("callback"):
+            callback = find_callback(file.callback, folder) if file.callback else None
+        with located("reference"):
+            references = _references(file, folder, models)
+    return Spec(
+        text, models, settings.over(fixed).distinct(), references, callback, file.traces == "all",
+        file.labels, file.gap, file.watchdog, fixed, axes, file.calibrate,
+    )  # fmt: skip
+
+
+def _fixed(file: SpecFile, folder: Path) -> Given:
+    with located("controls"):
+        fixed = read_controls(folder / Path(file.controls).expanduser()) if file.controls else {}
+    with located("[fixed]"):
+        own = parse_controls(file.fixed)
+    if file.preset is not None:
+        if "preset" in own:
+            raise InputError("preset is given twice, at the top and in [fixed]")
+        own |= parse_controls({"preset": file.preset})
+    return fixed | own
+
+
+def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
+    """The grid crossed with the sample, then the settings listed one by one."""
+    with located("[grid]"):
+        grid = parse_axes(file.grid, counted=True)
+    with located("[sample]"):
+        sample, count, seed = _sample(file.sample)
+    listed = []
+    for number, table in enumerate(file.setting, start=1):
+        with located(f"[[setting]] number {number}"):
+            listed.append(parse_controls(table))
+
+    places = dict.fromkeys(parse_controls(file.fixed), "[fixed]")
+    for place, axis in [
+        *(("[grid]", each) for each in grid),
+        *(("[sample]", each) for each in sample),
+    ]:
+        if places.setdefault(axis.name, place) != place:
+            raise InputError(f"{axis.name} is given twice, in {places[axis.name]} and in {place}")
+    check_size(math.prod(map(len, grid)) * count + len(listed))
+
+    if listed and not grid and not sample:
+        return Settings.of(listed), []
+    settings = grid_of(grid).crossed(sample_of(sample, count, seed))
+    return settings.followed_by(Settings.of(listed)) if listed else settings, [*grid, *sample]
+
+
+def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
+    if not table:
+        return [], 1, 0
+    own = {key: key.lower() for key in table if key.lower() in ("n", "seed")}
+    if len(set(own.values())) < len(own):
+        raise InputError("n or seed is given twice, under two spellings")
+    numbers = {name: table[key] for key, name in own.items()}
+    axes = parse_axes({key: value for key, value in table.items() if key not in own}, counted=False)
+    if "n" not in numbers or not axes:
+        raise InputError("needs n, the number of points, and at least one control")
+    with located("n"):
+        count = int(Count(1, 1e18).parse(numbers["n"]))
+    with located("seed"):
+        return axes, count, int(Count().parse(numbers.get("seed", 0)))
+
+
+def _references(file: SpecFile, folder: Path, models: list[Source]) -> dict[str, float]:
+    built_in = [each.name for each in models if each.entry.startswith(BUILTIN)]
+    references = {name: float(CATALOGUE[name].optimum) for name in built_in if name in CATALOGUE}
+    if file.reference is None:
+        return references
+    path = folder / Path(file.reference).expanduser()
+    found = references_for([each.name for each in models], read_references(path))
+    if not found:
+        warnings.warn(f"{path} names none of the models", Notice, stacklevel=2)
+    return references | found

@@ -1,0 +1,39 @@
+"""Best known objectives, from a .solu file."""
+
+import math
+import re
+from pathlib import Path
+
+from engine.errors import InputError, located
+from engine.text import parse_number, read_text
+
+_WITH_VALUE = ("opt", "best")
+_IGNORED = ("bestdual", "inf", "unkn", "unbd", "feas")
+
+
+def read_references(path: Path) -> dict[str, float]:
+    """Objectives by model name, in the model's own sense. =opt= wins over =best=."""
+    values: dict[str, dict[str, float]] = {kind: {} for kind in _WITH_VALUE}
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        line = re.sub(r"(^|\s)#.*", "", line).strip()
+        if not line:
+            continue
+        with located(f"{path}: line {number}"):
+            match = re.fullmatch(r"=(\w+)=\s*(.*)", line)
+            kind, words = (match[1].lower(), match[2].rsplit(maxsplit=1)) if match else ("", [])
+            if kind in _IGNORED:
+                continue
+            if kind not in _WITH_VALUE or len(words) != 2:
+                raise InputError(f"expected `=opt= NAME VALUE` or `=best= ...`, not {line[:60]!r}")
+            name, value = words[0], parse_number(words[1])
+            if values[kind].setdefault(name, value) != value:
+                raise InputError(f"{name} already has another ={kind}= value")
+    found = values["best"] | values["opt"]
+    return {name: value for name, value in found.items() if math.isfinite(value)}
+
+
+def references_for(models: list[str], references: dict[str, float]) -> dict[str, float]:
+    """Each model's reference: under its own name, or else under that name in another case."""
+    folded = {name.casefold(): value for name, value in references.items()}
+    found = {name: references.get(name, folded.get(name.casefold())) for name in models}
+    return {name: value for name, value in found.items() if value is not None}

@@ -1,0 +1,174 @@
+"""A table of settings, held as one array per control that varies."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.arrays import Floats, Indices, Integers
+from engine.controls import CONTROLS, DEFAULTS, PATH_CONTROLS, PRESETS, Given
+
+Keys = NDArray[np.uint64]
+Columns = dict[str, Floats | float]
+
+_PRESETS = list(PRESETS)
+
+
+def key_of(name: str, values: Floats | float) -> Keys:
+    """A well-mixed number for each value of a control. Their sum names a setting."""
+    salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
+    return mixed(
+        mixed(np.array(values, dtype=np.float64, ndmin=1).view(np.uint64)) ^ np.uint64(salt)
+    )
+
+
+def mixed(keys: Keys) -> Keys:
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> 31)
+
+
+def as_text(key: np.uint64 | int) -> str:
+    return f"{int(key):016x}"
+
+
+def as_number(value: float | str) -> float:
+    """A given value as a table holds it: a preset by its place among the presets."""
+    return float(_PRESETS.index(value) if isinstance(value, str) else value)
+
+
+class Settings:
+    """`given` holds what the user set, and NaN where a setting leaves a control alone."""
+
+    def __init__(self, given: Columns, size: int) -> None:
+        self.given, self.size = given, size
+
+    @classmethod
+    def of(cls, rows: Sequence[Given]) -> Self:
+        names = dict.fromkeys(name for row in rows for name in row)
+        columns: Columns = {
+            name: np.array([as_number(row.get(name, math.nan)) for row in rows]) for name in names
+        }
+        return cls(columns, len(rows))
+
+    def __len__(self) -> int:
+        return self.size
+
+    def take(self, positions: Integers) -> "Settings":
+        part = Settings(taken(self.given, positions), len(positions))
+        for known in {"keys", "path_keys"} & vars(self).keys():
+            vars(part)[known] = vars(self)[known][positions]
+        return part
+
+    def crossed(self, other: "Settings") -> "Settings":
+        """Every setting here with every setting there. They set different controls."""
+        slow = taken(self.given, np.repeat(np.arange(self.size), other.size))
+        fast = taken(other.given, np.tile(np.arange(other.size), self.size))
+        return Settings(slow | fast, self.size * other.size)
+
+    def followed_by(self, other: "Settings") -> "Settings":
+        def column(part: Settings, name: str) -> Floats:
+            return np.broadcast_to(part.given.get(name, math.nan), part.size)
+
+        names = self.given | other.given
+        given: Columns = {
+            name: np.append(column(self, name), column(other, name)) for name in names
+        }
+        return Settings(given, self.size + other.size)
+
+    def under(self, overrides: Given) -> "Settings":
+        """These settings with some controls forced."""
+        return Settings(self.given | {n: as_number(v) for n, v in overrides.items()}, self.size)
+
+    def over(self, fallbacks: Given) -> "Settings":
+        """These settings, with values for the controls that they leave alone."""
+        given = dict(self.given)
+        for name, value in fallbacks.items():
+            given[name] = _filled(given.get(name, math.nan), as_number(value))
+        return Settings(given, self.size)
+
+    def distinct(self) -> "Settings":
+        first = np.unique(self.keys, return_index=True)[1]
+        return self if len(first) == self.size else self.take(np.sort(first))
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Every control, resolved: what is given, else the preset's value, else the default."""
+        presets = np.nan_to_num(self.given.get("preset", 0.0)).astype(np.intp)
+        columns = {}
+        for name, default in DEFAULTS.items():
+            choices = [preset.get(name, default) for preset in PRESETS.values()]
+            fallback = np.array(choices)[presets] if len(set(choices)) > 1 else default
+            columns[name] = _filled(self.given.get(name, math.nan), fallback)
+        return columns
+
+    @cached_property
+    def keys(self) -> Keys:
+        return self._sum_of_keys(CONTROLS)
+
+    @cached_property
+    def path_keys(self) -> Keys:
+        return self._sum_of_keys(PATH_CONTROLS)
+
+    def _sum_of_keys(self, names: Iterable[str]) -> Keys:
+        keys = np.zeros(self.size, dtype=np.uint64)
+        for name in names:
+            keys += key_of(name, self.columns[name])
+        return keys
+
+    def by_path(self) -> list[Indices]:
+        """The positions of the settings that share each path."""
+        order = np.argsort(self.path_keys, kind="stable")
+        ordered = self.path_keys[order]
+        return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
+
+    def resolved(self, position: int) -> dict[str, float]:
+        return _row(self.columns, position)
+
+    def as_given(self, position: int) -> Given:
+        values = _row(self.given, position)
+        return {
+            name: _PRESETS[int(value)] if name == "preset" else value
+            for name, value in values.items()
+            if not math.isnan(value)
+        }
+
+
+def taken(columns: Columns, positions: Integers) -> Columns:
+    return {
+        name: values[positions] if isinstance(values, np.ndarray) else values
+        for name, values in columns.items()
+    }
+
+
+def _row(columns: Columns, position: int) -> dict[str, float]:
+    return {
+        name: float(values[position] if isinstance(values, np.ndarray) else values)
+        for name, values in columns.items()
+    }
+
+
+def _filled(values: Floats | float, fallback: Floats | float) -> Floats | float:
+    if not isinstance(values, np.ndarray):
+        return fallback if math.isnan(values) else values
+    missing = np.isnan(values)
+    return np.where(missing, fallback, values) if missing.any() else values
+
+
+def describe(values: Mapping[str, float]) -> str:
+    """Controls as they would be typed after --set."""
+    shown = {name: CONTROLS[name].domain.show(value) for name, value in values.items()}
+    return " ".join(
+        f"{name}={value:g}" if isinstance(value, float) else f"{name}={str(value).lower()}"
+        for name, value in shown.items()
+    )
+
+
+def changed(values: Mapping[str, float]) -> dict[str, float]:
+    """The controls that are not at today's defaults."""
+    return {name: value for name, value in values.items() if DEFAULTS.get(name, value) != value}

@@ -1,0 +1,1 @@
+"""Results on disk or in object storage: Parquet datasets and a manifest."""

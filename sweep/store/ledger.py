@@ -1,0 +1,119 @@
+"""What a folder already holds, and whether a spec may be added to it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from engine.arrays import Flags
+from engine.errors import InputError
+from sweep.spec.reader import Spec
+from sweep.spec.settings import Keys
+from sweep.store.folder import STAGING, Folder
+from sweep.store.lock import LOCK
+from sweep.store.manifest import MANIFEST, Manifest, Stored, read_manifest
+from sweep.store.results import Reader
+from sweep.store.schema import FAILED, keys_of
+from sweep.store.writer import open_parquet
+from sweep.version import differences
+
+
+def existing_manifest(folder: Folder) -> Manifest | None:
+    """None for a new or empty folder. A folder that holds anything else is refused."""
+    with folder.reading():
+        names = folder.sizes().keys() - {LOCK, STAGING, "lost+found"}
+    if names and MANIFEST not in names:
+        raise InputError(f"{folder}: not empty, and not a sweep's results; choose another folder")
+    return read_manifest(folder) if names else None
+
+
+def check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
+    """Refuse to mix results that were not made in the same way."""
+    callbacks = [each.callback and each.callback.digest for each in (old, new)]
+    causes = {
+        f"it holds a {old.kind}, not a {new.kind}": old.kind != new.kind,
+        f"the engine has changed ({', '.join(differences(old.engine, new.engine))})": (
+            old.engine != new.engine
+        ),
+        "the callback has changed": callbacks[0] != callbacks[1],
+        "`traces` has changed": old.traces != new.traces,
+        "`labels` or `gap` has changed": old.gap != new.gap,
+    }
+    for cause, applies in causes.items():
+        if applies:
+            raise InputError(f"{folder}: cannot be extended: {cause}; choose another folder")
+
+
+def check_models(folder: Folder, old: Manifest, spec: Spec, with_results: Iterable[str]) -> None:
+    """A model may change only while the folder has nothing but failures for it."""
+    solved = set(with_results) & old.models.keys()
+    for source in spec.models:
+        if source.name in solved:
+            before, now = (
+                old.models[source.name],
+                Stored.of(source, spec.references.get(source.name)),
+            )
+            if (before.digest, before.reference) != (now.digest, now.reference):
+                what = "model" if before.digest != now.digest else "the reference of"
+                raise InputError(
+                    f"{folder}: cannot be extended: {what} {source.name} has changed since its "
+                    "results were made; rename the model, or choose another folder"
+                )
+
+
+class Ledger:
+    """Which of a spec's runs are done, at one bit each."""
+
+    def __init__(self, keys: Keys, reader: Reader | None) -> None:
+        self._order = np.argsort(keys)
+        self._sorted = keys[self._order]
+        self._done: dict[str, np.ndarray] = {}
+        self.rows = 0
+        """Runs in the folder that did not fail, whether or not the spec asks for them."""
+        for batch in reader.batches("runs", ["model", "setting", "stop"]) if reader else ():
+            self._enter(batch.filter(pc.not_equal(batch["stop"], FAILED)))
+
+    def _enter(self, batch: pa.RecordBatch) -> None:
+        self.rows += batch.num_rows
+        positions, asked = self._find(keys_of(batch["setting"]))
+        models = batch["model"].dictionary_encode()
+        numbers = models.indices.to_numpy()
+        for number, model in enumerate(models.dictionary.to_pylist()):
+            if model not in self._done:
+                self._done[model] = np.zeros((len(self._order) + 7) // 8, dtype=np.uint8)
+            done = positions[asked & (numbers == number)]
+            np.bitwise_or.at(self._done[model], done >> 3, (128 >> (done & 7)).astype(np.uint8))
+
+    def _find(self, keys: Keys) -> tuple[np.ndarray, Flags]:
+        places = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
+        return self._order[places], self._sorted[places] == keys
+
+    def models_with_results(self) -> Iterable[str]:
+        return self._done.keys()
+
+    def lacking(self, model: str) -> Flags | None:
+        """Per setting, whether its run is still to do; None if all are."""
+        if model not in self._done or not self._done[model].any():
+            return None
+        lacking: Flags = np.unpackbits(self._done[model], count=len(self._order)) == 0
+        return lacking
+
+    def forget_failures(self, reader: Reader, models: list[str]) -> int:
+        """Remove the failed runs that are about to be tried again. Return how many others stay."""
+        folder, staying = reader.folder, 0
+        for name in (each for each in reader.files("runs") if "/failed-" in each):
+            with folder.reading(name):
+                runs = pq.read_table(pa.BufferReader(folder.read(name)))
+            again = self._find(keys_of(runs["setting"]))[1] & np.isin(
+                runs["model"].to_numpy(), models
+            )
+            staying += int(np.count_nonzero(~again))
+            if again.all():
+                folder.delete(name)
+            elif again.any():
+                with open_parquet(staged := folder.stage(), runs.schema) as file:
+                    file.write_table(runs.filter(~again))
+                folder.publish(staged, name)
+        return staying

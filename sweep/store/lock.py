@@ -1,0 +1,107 @@
+"""One writer to a folder at a time."""
+
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from engine.errors import InputError
+from sweep.store.folder import Folder
+
+LOCK = ".lock"
+LEASE_SECONDS = 60.0
+_PATIENCE = 0.3
+"""How long to wait for a glance by `status` to pass, or for a rival's lease to show."""
+
+
+@contextmanager
+def locked(folder: Folder) -> Iterator[None]:
+    """Taking the lock also shows that the folder can be written to."""
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(_file_lock(folder) if folder.is_local else _lease(folder))
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot be written to ({error.strerror or error})"
+            ) from None
+        yield
+
+
+def is_locked(folder: Folder) -> bool:
+    if not folder.is_local:
+        return _live_lease(folder) is not None
+    try:
+        with open(folder.path(LOCK), "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _refusal(folder: Folder, detail: str = "") -> InputError:
+    return InputError(
+        f"{folder}: another sweep is writing here{detail}; wait, or use another folder"
+    )
+
+
+@contextmanager
+def _file_lock(folder: Folder) -> Iterator[None]:
+    """The system lets go of it however its holder dies."""
+    Path(folder.root).mkdir(parents=True, exist_ok=True)
+    with open(folder.path(LOCK), "ab") as file:
+        for wait in (0.0, _PATIENCE):
+            time.sleep(wait)
+            with suppress(BlockingIOError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+        else:
+            raise _refusal(folder)
+        yield
+
+
+@contextmanager
+def _lease(folder: Folder) -> Iterator[None]:
+    """Object stores have no locks, so the holder keeps renewing a file."""
+    if holder := _live_lease(folder):
+        expiry = f"if it has died, its lease ends within {LEASE_SECONDS:.0f} s"
+        raise _refusal(folder, f" (on {holder['host']}; {expiry})")
+    mine = {"host": socket.gethostname(), "process": os.getpid(), "token": uuid.uuid4().hex}
+    released = threading.Event()
+
+    def renew() -> None:
+        folder.write(LOCK, json.dumps(mine | {"time": time.time()}).encode())
+
+    def keep_renewing() -> None:
+        while not released.wait(LEASE_SECONDS / 6):
+            with suppress(OSError):
+                renew()
+
+    renew()
+    time.sleep(_PATIENCE)
+    if (_live_lease(folder) or {}).get("token") != mine["token"]:
+        raise _refusal(folder)
+    thread = threading.Thread(target=keep_renewing, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        released.set()
+        thread.join()
+        folder.delete(LOCK)
+
+
+def _live_lease(folder: Folder) -> dict[str, object] | None:
+    try:
+        lease = json.loads(folder.read(LOCK))
+        if lease["host"] == socket.gethostname():
+            with suppress(PermissionError):
+                os.kill(lease["process"], 0)  # signal 0 only asks whether the process exists
+        return dict(lease) if time.time() - lease["time"] < LEASE_SECONDS else None
+    except (FileNotFoundError, ProcessLookupError, ValueError, KeyError, TypeError):
+        return None

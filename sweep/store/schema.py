@@ -1,0 +1,123 @@
+"""The columns of `runs` and `traces`, each with its type and meaning."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from engine.controls import CONTROLS
+from engine.convergence.variables import CODE_NAMES
+from engine.domains import Count, Mask, Switch
+from sweep.spec.settings import Keys
+
+FAILED = "failed"
+"""The `stop` of a run whose model raised, crashed or hung."""
+LABELS = ("accurate", "too_early", "infeasible_claim", "not_converged")
+
+TEXT = pa.dictionary(pa.int32(), pa.string())
+"""How repeated text travels. In the files it is a plain string."""
+_REAL, _WHOLE, _FLAG = pa.float64(), pa.int64(), pa.bool_()
+
+Described = dict[str, tuple[Any, str]]
+
+_IDENTITY: Described = {
+    "model": (TEXT, "The model's name."),
+    "setting": (TEXT, "An id computed from the values of all controls."),
+}
+RUN_COLUMNS: Described = _IDENTITY | {
+    "path": (TEXT, "An id computed from the path controls: runs that share it share iterates."),
+    "stop": (TEXT, f"Why the run ended; `{FAILED}` if the model raised, crashed or hung."),
+    "status": (TEXT, "Status of the point returned, `a` to `e`."),
+    "converged": (_FLAG, "One of the seven tests stopped the run, at a feasible point."),
+    "feasible": (_FLAG, "The point meets `validationtarget_r`."),
+    "optimal": (_FLAG, "The point meets `validationtarget_k`."),
+    "maximize": (_FLAG, "The model's sense."),
+    "objective": (_REAL, "In the model's own sense."),
+    "infeasibility": (_REAL, "Largest scaled violation."),
+    "kkt": (_REAL, "Scaled first-order residual."),
+    "iterations": (_WHOLE, "Iterations made."),
+    "returned_iteration": (_WHOLE, "The iteration whose point is returned; 0 is the start."),
+    "lp_solves": (_WHOLE, "LPs solved up to the last iteration, retries included."),
+    "lp_iterations": (_WHOLE, "Simplex pivots in those LPs."),
+    "seconds": (_REAL, "Time on the path up to the last iteration; loading and judging left out."),
+    "error": (TEXT, "What went wrong, in a failed run."),
+    "reference": (_REAL, "The best known objective, where there is one."),
+    "reference_gap": (_REAL, "How much worse the objective is, over max(1, abs(reference))."),
+    "label": (TEXT, "With `labels`: " + ", ".join(f"`{label}`" for label in LABELS) + "."),
+    "path_best": (_REAL, "With `labels`: the best feasible objective that the path reaches."),
+    "perfect_iterations": (_WHOLE, "With `labels`: the path's earliest accurate iteration."),
+    "perfect_lp_solves": (_WHOLE, "With `labels`: LPs up to that iteration."),
+    "perfect_lp_iterations": (_WHOLE, "With `labels`: pivots up to that iteration."),
+    "wasted_iterations": (_WHOLE, "With `labels`: iterations made after that one."),
+}
+PATH_COLUMNS: Described = {
+    "objective": (_REAL, "At the actual point, in the model's own sense."),
+    "infeasibility": (_REAL, "At the actual point."),
+    "kkt": (_REAL, "At the actual point."),
+    "step": (_REAL, "Largest abs(δ) of a nonlinear variable."),
+    "relative_step": (_REAL, "Largest abs(δ) / max(1, abs(x0))."),
+    "step_bound": (_REAL, "Largest step bound in force, over its variable's size; else infinity."),
+    "penalty": (_REAL, "Cost of a unit of scaled violation in the LP."),
+    "lp_solves": (_WHOLE, "LPs solved so far."),
+    "lp_iterations": (_WHOLE, "Simplex pivots so far."),
+}
+VERDICT_COLUMNS: Described = {
+    **{
+        f"count_{name}": (pa.int32(), f"Variables with code {code}{'+' * (name == 'user')}.")
+        for code, name in enumerate(CODE_NAMES)
+    },
+    "active_step_bounds": (pa.int32(), "Variables on an active step bound."),
+    "status": (TEXT, "Status of the iteration, `a` to `e`."),
+    "saved": (_FLAG, "WTOL saved this iteration."),
+    "proposal": (TEXT, "The test that proposed a stop here, if any."),
+    "vetoed": (_FLAG, "The proposal was vetoed."),
+    "restored": (_FLAG, "WTOL restored its saved iteration here."),
+}
+TRACE_COLUMNS: Described = (
+    _IDENTITY
+    | {"iteration": (pa.int32(), "From 1.")}
+    | PATH_COLUMNS
+    | VERDICT_COLUMNS
+    | {"seconds": (_REAL, "Time on the path so far.")}
+)
+CONTROL_TYPES = {
+    name: {Count: _WHOLE, Mask: _WHOLE, Switch: _FLAG}.get(type(control.domain), _REAL)
+    for name, control in CONTROLS.items()
+}
+
+RUNS = pa.schema({name: kind for name, (kind, _) in RUN_COLUMNS.items()} | CONTROL_TYPES)
+TRACES = pa.schema({name: kind for name, (kind, _) in TRACE_COLUMNS.items()})
+POINTS = pa.schema(
+    {
+        "model": TEXT,
+        "path": TEXT,
+        "iteration": _WHOLE,
+        "x": pa.list_(_REAL),
+        "duals": pa.list_(_REAL),
+    }
+)
+
+
+def ids_of(keys: Keys) -> pa.Array:
+    """Keys as 16 hexadecimal digits."""
+    digits = pa.py_buffer(keys.astype(">u8").tobytes().hex().encode())
+    offsets = pa.py_buffer(np.arange(0, 16 * len(keys) + 1, 16, dtype=np.int32))
+    return pa.StringArray.from_buffers(len(keys), offsets, digits)
+
+
+def keys_of(ids: pa.Array | pa.ChunkedArray) -> Keys:
+    if isinstance(ids, pa.ChunkedArray):
+        ids = ids.combine_chunks()
+    if not len(ids):
+        return np.zeros(0, dtype=np.uint64)
+    fixed = ids.cast(pa.string()).cast(pa.binary(16))
+    digits = fixed.buffers()[1].slice(16 * fixed.offset, 16 * len(fixed)).to_pybytes()
+    return np.frombuffer(bytes.fromhex(digits.decode()), dtype=">u8").astype(np.uint64)
+
+
+def plain(table: pa.Table) -> pa.Table:
+    """A table with the types that it has in a file."""
+    fields = [
+        field.with_type(pa.string()) if field.type == TEXT else field for field in table.schema
+    ]
+    return table.cast(pa.schema(fields))

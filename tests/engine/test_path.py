@@ -1,0 +1,165 @@
+"""Step bounds, damping, cascading and starts, seen in the iterates of plain SLP."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import engine
+from engine import InputError, Model, Problem, solve
+from engine.controls import CONTROLS, PATH_CONTROLS, parse_controls, resolve
+from engine.library import CATALOGUE
+from engine.path import ldl
+from engine.path.path import Path
+
+
+def walked(model, count, **controls):
+    path = Path(Problem(model), resolve(parse_controls({"preset": "plain"} | controls)))
+    return list(itertools.islice(path, count))
+
+
+def steps(model, count, **controls):
+    return [measured.step[0] for measured in walked(model, count, **controls)]
+
+
+def parabola(centre, reach=None, **options):
+    model = Model()
+    x = model.variable("x", reach and -reach, reach, start=0, **options)
+    model.minimize((x - centre) ** 2)
+    return model
+
+
+def test_a_bound_expands_after_samecount_moves_and_shrinks_on_a_reversal():
+    assert steps(parabola(9.3), 9) == [1, 1, 1, 2, 2, 2, 4, -4, 2]
+    assert steps(parabola(9.3), 7, samecount=2, expand=3, shrink=0.25) == [1, 1, 3, 3, 9, -9, 2.25]
+
+
+def test_the_first_bound_is_the_variables_own_then_the_controls_then_the_default():
+    assert steps(parabola(50, step_bound=0.25), 1, initialstepbound=3) == [0.25]
+    assert steps(parabola(50), 1, initialstepbound=3, defaultstepbound=7) == [3]
+    assert steps(parabola(50), 1, defaultstepbound=7) == [7]
+
+
+@pytest.mark.parametrize(
+    ("controls", "expected"),
+    [
+        ({"sbstart": 2}, [10, -20, 1, 0.5]),
+        ({"sbstart": 2, "algorithm": "estimate"}, [10, -20, 20, -10]),
+        ({"algorithm": "oscillation"}, [10, -20, 1, 0.5]),
+        ({"algorithm": "oscillation", "sbstart": 3}, [10, -20, 20, -1]),
+        ({"algorithm": "nobounds"}, [10, -20, 20, -20]),
+    ],
+)
+def test_algorithm_and_sbstart_say_when_bounds_come_into_force(controls, expected):
+    assert steps(parabola(0.3, reach=10), 4, **controls) == expected
+
+
+def test_an_unbounded_lp_brings_bounds_in_whatever_the_controls_say():
+    assert steps(parabola(50), 1, algorithm="nobounds", sbstart=100, defaultstepbound=4) == [4]
+
+
+def test_damping_shortens_the_way_to_the_next_assumed_point_only():
+    first, second = walked(parabola(50), 2, damp=0.25)
+    assert (first.actual.x[0], second.assumed[0]) == (1, 0.25)
+
+
+def test_a_step_bound_is_pressed_only_where_it_is_tighter_than_the_variables_own():
+    assert walked(parabola(50, reach=3), 1)[0].pressure == [100]
+    assert walked(parabola(50, reach=1), 1)[0].pressure == [0]
+
+
+def chain(flow_at_most=4.0):
+    """flow·first = 2·flow², then second = first², declared in the wrong order."""
+    model = Model()
+    flow = model.variable("flow", 0, flow_at_most, start=1)
+    first, second = model.variable("first", start=2), model.variable("second", 0, 20, start=4)
+    model.constrain(second == first**2, determines=second)
+    model.constrain(flow * first == 2 * flow**2, determines=first)
+    model.maximize(flow)
+    return model
+
+
+def test_cascading_recomputes_in_dependency_order_and_within_bounds():
+    assert walked(chain(), 1, defaultstepbound=100)[0].actual.x.tolist() == [3, 6, 20]
+    assert walked(chain(1.5), 1, defaultstepbound=100)[0].actual.x.tolist() == [1.5, 3, 9]
+    assert walked(chain(1.5), 1, defaultstepbound=100, cascade=False)[0].actual.x.tolist() == [
+        1.5,
+        3,
+        8,
+    ]
+
+
+def test_a_variable_is_held_while_its_determining_column_is_small():
+    (measured,) = walked(chain(1.5), 1, defaultstepbound=100, drcoltol=1.6)
+    assert measured.actual.x.tolist() == [1.5, 2, 4]
+    assert measured.held.tolist() == [False, True, False]
+
+
+def test_determining_rows_in_a_cycle_are_refused():
+    model = Model()
+    x, y = model.variable("x"), model.variable("y")
+    model.constrain(x == y**2, determines=x)
+    model.constrain(y == x**3, determines=y)
+    with pytest.raises(InputError, match=r"cycle \((x -> y -> x|y -> x -> y)\)"):
+        Problem(model)
+
+
+def test_linear_rows_hold_at_every_iterate():
+    for measured in walked(engine.load("builtin:chemical_equilibrium"), 20):
+        assert measured.actual.infeasibility < 1e-9
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_every_built_in_model_reaches_its_published_optimum_and_no_better(name):
+    problem = Problem(engine.load(f"builtin:{name}"))
+    results = [solve(problem, startseed=seed) for seed in range(9)]
+    assert results[0].converged
+    best = problem.sense * min(problem.sense * each.objective for each in results if each.feasible)
+    assert best == pytest.approx(CATALOGUE[name].optimum, rel=2e-6, abs=1e-7)
+
+
+def test_a_seed_gives_one_network_and_one_start():
+    first, again, other = (
+        solve(f"builtin:pooling-6-2-3-2-{seed}", startseed=5) for seed in (1, 1, 2)
+    )
+    assert first.x.tobytes() == again.x.tobytes() != other.x.tobytes()
+
+
+def test_every_path_control_changes_some_path():
+    problems = [
+        Problem(engine.load(f"builtin:{name}")) for name in ("hs39", "haverly3", "hs7", "bental5")
+    ]
+    stuck = Model()
+    stuck.constrain(stuck.variable(start=1) ** 2 == -1)
+
+    def paths(**controls):
+        results = [
+            solve(each, controls, iterlimit=80, convergenceops=0) for each in (*problems, stuck)
+        ]
+        return [(each.iterations, each.lp_iterations, each.x.tobytes()) for each in results]
+
+    others = {"drcoltol": 1e3, "penaltydecay": 1, "stallcount": 2, "safeguard": 0, "corrections": 0}
+    default = paths()
+    for name in PATH_CONTROLS:
+        value = others.get(
+            name, {0: 2, 1: 0.5}.get(CONTROLS[name].default, CONTROLS[name].default * 2)
+        )
+        value = False if name in ("cascade", "scaling", "acceleration") else value
+        assert paths(**{name: value}) != default, name
+
+
+def test_the_factorisation_solves_and_gives_the_inertia_of_the_used_part():
+    generator = np.random.default_rng(0)
+    dense = generator.normal(size=(30, 30)) * (generator.random((30, 30)) < 0.1)
+    dense += dense.T
+    diagonal, used = generator.choice([-9.0, 9.0], 30), generator.random(30) < 0.8
+    rows, columns = np.nonzero(dense)
+    analysis = ldl.analyse(rows, columns, np.arange(len(rows)), 30)
+    factor, right = ldl.empty_factor(analysis), generator.normal(size=30)
+    part = (dense + np.diag(diagonal))[np.ix_(used, used)]
+    assert ldl.factorise(analysis, dense[rows, columns], diagonal, used, factor) == sum(
+        np.linalg.eigvalsh(part) < 0
+    )
+    solution = ldl.substitute(analysis, factor, right)
+    assert solution[used] == pytest.approx(np.linalg.solve(part, right[used]))
+    assert not solution[~used].any()

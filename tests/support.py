@@ -1,0 +1,58 @@
+"""Helpers that several test files share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PUBLIC_MODELS = Path(os.environ.get("SLP_SWEEP_MODELS", ROOT.parent / "shared" / "models"))
+COMMAND = [sys.executable, "-m", "sweep"]
+
+needs_public_models = pytest.mark.skipif(
+    not PUBLIC_MODELS.is_dir(), reason="the public test models are absent; set SLP_SWEEP_MODELS"
+)
+
+
+def command(*words, env=None, **options):
+    """Run the command in a process of its own."""
+    return subprocess.run(
+        [*COMMAND, *map(str, words)],
+        capture_output=True,
+        text=True,
+        env=os.environ | (env or {}),
+        timeout=300,
+        **options,
+    )
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def dataset(folder, name):
+    """A dataset as any reader sees it, in a fixed order and without its times."""
+    table = pq.read_table(Path(folder, name)).drop_columns("seconds")
+    keys = [key for key in ("model", "setting", "iteration") if key in table.column_names]
+    return table.sort_by([(key, "ascending") for key in keys])
+
+
+def assert_same_results(first, second):
+    for name in ("runs", "traces"):
+        ours, theirs = dataset(first, name), dataset(second, name)
+        assert ours.num_rows == theirs.num_rows > 0
+        assert [c for c in ours.column_names if not ours[c].equals(theirs[c])] == []
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return found

@@ -143,7 +143,7 @@ _TABLE = (
             meaning="Find the next assumed point by a Newton step on the LP's active set."),
     Control("corrections", "path", Count(0, 100), 3, plain=0,
             meaning="Most second-order corrections of a Newton step."),
-    Control("restarts", "path", Count(0, 1000), 3, plain=0,
+    Control("restarts", "path", Count(0, 1000), 5, plain=0,
             meaning="Most fresh starts out of local infeasibility."),
     Control("stallcount", "path", Count(1), 50,
             meaning="Iterations without a move before the path ends."),

@@ -61,7 +61,7 @@ class Measurement:
     total: Floats
 
     step_bound: float
-    """The largest step bound in force, relative to its variable's size, or infinity if there is none."""
+    """The largest step bound in force, over its variable's size; infinity if there is none."""
     penalty: float
     lp_solves: int
     lp_iterations: int

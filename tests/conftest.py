@@ -2,7 +2,7 @@ import os
 from dataclasses import dataclass
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from sweep.cli import main
 
@@ -10,6 +10,7 @@ from sweep.cli import main
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("seeded", derandomize=True, **_COMMON)
 settings.register_profile("explore", derandomize=False, **_COMMON)
+settings.register_profile("mutants", derandomize=True, phases=[Phase.generate], **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 

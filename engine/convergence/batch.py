@@ -17,7 +17,7 @@ TIGHTENING = np.array([1.0, 1e-1, 1e-2, 1e-3, 1e-4])
 
 
 def distinct_of(keys: Integers) -> tuple[Indices, Indices]:
-    """A position for each distinct one of these small numbers, and each number's rank among them."""
+    """Where to find each distinct one of these small numbers, and each number's rank."""
     present = np.bincount(keys).astype(np.bool_)
     ranks = present.cumsum()[keys] - 1
     positions = np.empty(np.count_nonzero(present), dtype=np.int64)

@@ -51,6 +51,6 @@ def apply_user_test(
 
 def _ask(callback: Callback, state: VariableState) -> int:
     answer: object = callback(state)
-    if not isinstance(answer, int | np.integer) or abs(answer) >= 2**31:
+    if not isinstance(answer, int | np.integer) or abs(int(answer)) >= 2**31:
         raise InputError(f"the callback returned {answer!r} for {state.name}, not a whole number")
     return int(answer)

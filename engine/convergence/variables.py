@@ -56,8 +56,8 @@ def limits_of(batch: Batch, tightening: Floats) -> Matrix:
     limits = np.empty((len(TESTS) + 1, batch.size))
     for place, name in enumerate((*TESTS, "mvtol")):
         limits[place] = batch.tolerance(name, tightening)
-        if name in TESTS and (on := batch.switched_on(name[:4])) is not np.True_:
-            limits[place] = np.where(on, limits[place], OFF)
+        if name in TESTS and np.count_nonzero(off := ~batch.switched_on(name[:4])):
+            limits[place] = np.where(off, OFF, limits[place])
     return limits
 
 

@@ -8,6 +8,8 @@ from engine.library.catalogue import CATALOGUE
 from engine.library.generator import random_pooling
 from engine.model.builder import Model
 
+__all__ = ["CATALOGUE", "GENERATED", "builtin"]
+
 GENERATED = "pooling-SOURCES-POOLS-PRODUCTS-QUALITIES-SEED"
 
 

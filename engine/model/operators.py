@@ -15,6 +15,7 @@ FUNCTIONS = (
     *("sqrt", "exp", "log", "floor", "ceil", "sin", "cos", "tan", "asin", "acos", "atan"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
+KINKED = frozenset({"abs", "min", "max", "if"})
 
 
 def _power(base: SX, exponent: SX) -> SX:

@@ -16,6 +16,7 @@ from engine.errors import InputError
 from engine.model.builder import Model, Variable
 from engine.model.determining import determining_levels
 from engine.model.expression import Expression, bottom_up
+from engine.model.operators import KINKED
 from engine.model.pattern import Pattern, merged
 from engine.model.point import Bounds, Point, all_finite, infeasibility
 from engine.model.symbolic import Compiled, column, compile_function, entries, gather, translate
@@ -94,6 +95,7 @@ class Problem:
         translate(order, twins)
         values = casadi.vertcat(SX(0, 1), *(twins[id(node)] for node in terms.nodes))
         values = casadi.densify(values * column(terms.weights))
+        self.has_kinks = any(node.operator in KINKED for node in order)
         # Reverse mode multiplies an unused branch's NaN by zero; forward mode drops the branch.
         self._mode = {"allow_reverse": not any(node.operator == "if" for node in order)}
         each_term, columns, self._slopes = entries(casadi.jacobian(values, x, self._mode))

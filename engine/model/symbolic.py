@@ -56,8 +56,8 @@ class Compiled(threading.local):
         self._argument = np.zeros(function.nnz_in(0))
         self._result = np.zeros(function.nnz_out(0))
         self._buffer, self._call = function.buffer()
-        self._buffer.set_arg(0, memoryview(self._argument))
-        self._buffer.set_res(0, memoryview(self._result))
+        self._buffer.set_arg(0, self._argument.data)
+        self._buffer.set_res(0, self._result.data)
 
     def __call__(self, argument: Floats) -> Floats:
         self._argument[:] = argument

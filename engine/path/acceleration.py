@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from engine.arrays import Floats
-from engine.model.pattern import Pattern, largest
+from engine.model.pattern import Pattern, dot, largest
 from engine.model.point import Point
 from engine.model.problem import Hessian, Problem
 from engine.path.active_set import Newton, newton_move
@@ -60,7 +60,8 @@ def _lay_out(hessian: Hessian, jacobian: Pattern) -> Layout | None:
 class Leap(NamedTuple):
     trial: Trial
     agreement: float
-    convex: bool
+    exact: bool
+    """Curvature set its length, and not a shift."""
 
 
 class Acceleration:
@@ -99,7 +100,9 @@ class Acceleration:
             agreement = guard.agreement(trial.merit, predicted)
             self._learn(agreement, move)
             if predicted > -guard.noise and guard.accepts(trial.merit, predicted):
-                return Leap(trial, agreement, not newton.convexity)
+                bent = move[self._problem.nonlinear]
+                damped = damping * model.scale * dot(bent, bent) > predicted / 2 + guard.noise
+                return Leap(trial, agreement, not (newton.convexity or damped))
         return None
 
     def _corrected(

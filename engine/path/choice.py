@@ -85,11 +85,11 @@ class Chooser:
         slacks_used = arrival.step.violation > 0
         if leap.agreement < POOR:
             return min(max(length, _LEAST_AFTER_LEAP * radius), _CUT * radius)
-        if held_back and (slacks_used or not leap.convex):
+        if held_back and (slacks_used or not leap.exact):
             return _GROWTH * radius
         if slacks_used and leap.agreement > GOOD:
             length *= _GROWTH
-        elif leap.convex and abs(leap.agreement - 1) < POOR and length < _QUADRATIC_BELOW:
+        elif leap.exact and abs(leap.agreement - 1) < POOR and length < _QUADRATIC_BELOW:
             expected = length * length / _QUADRATIC_BELOW
             return min(max(expected, _LEAST_NEAR_SOLUTION * radius), _GROWTH * radius)
         return min(max(length, _LEAST_AFTER_LEAP * radius), _GROWTH * radius)

@@ -48,7 +48,7 @@ class Descent:
         self._has_ray = False
 
     def arrive(self, assumed: Point, iteration: int) -> Arrival:
-        """Solve the LP and cascade; again within smaller step bounds if the model is undefined there."""
+        """Solve the LP and cascade; again, in smaller bounds, if the model is undefined there."""
         problem, bounds = self._problem, self._bounds
         frame = self._scaling.frame(assumed, self._domain.bounds)
         bounds.begin(iteration, frame.sizes)
@@ -125,7 +125,9 @@ class Descent:
         point = self._damped(assumed, choice.point)
         if choice.refused:
             self._bounds.distrust()
-        self._bounds.update(arrival.step.move, sizes, choice.radius)
+        self._bounds.update(
+            arrival.step.move, sizes, choice.radius, alike=not self._problem.has_kinks
+        )
         self._penalty.relax(self._lp, arrival.step)
         self._progress.check(
             point,

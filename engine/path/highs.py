@@ -1,7 +1,6 @@
 """HiGHS, for a sequence of LPs that share one sparsity pattern."""
 
 import time
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import highspy
@@ -14,7 +13,9 @@ from engine.path.work import Work
 
 TOLERANCE = 1e-9
 
-_OPTIONS: dict[str, bool | int | float | str] = {
+Options = dict[str, bool | int | float | str]
+
+_OPTIONS: Options = {
     "output_flag": False,
     "threads": 1,
     "solver": "simplex",
@@ -24,8 +25,8 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
 }
 _DUAL, _PRIMAL = 1, 4
-_WARM = {"presolve": "off", "simplex_strategy": _DUAL, "simplex_scale_strategy": 0}
-_FALLBACKS = (
+_WARM: Options = {"presolve": "off", "simplex_strategy": _DUAL, "simplex_scale_strategy": 0}
+_FALLBACKS: tuple[Options, ...] = (
     {"presolve": "on", "simplex_strategy": _DUAL, "simplex_scale_strategy": 2},
     {"presolve": "off", "simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
 )
@@ -116,6 +117,6 @@ class Simplex:
         self._work.lp_iterations += int(count) if known == HighsStatus.kOk else 0
         return self._highs.getModelStatus()
 
-    def _set(self, options: Mapping[str, bool | int | float | str]) -> None:
+    def _set(self, options: Options) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)

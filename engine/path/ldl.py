@@ -92,7 +92,7 @@ def _column_counts(starts: Indices, rows: Indices) -> Indices:
 def factorise(
     analysis: Analysis, values: Floats, diagonal: Floats, used: Flags, factor: Factor
 ) -> int:
-    """Factorise matrix + diag(diagonal), in its used part. Return how many pivots are not positive."""
+    """Factorise the used part of matrix + diag(diagonal). Count the pivots not above zero."""
     order, size = analysis.order, len(used)
     parent, seen = np.full(size, _ROOT), np.full(size, _ROOT)
     stack, work = np.empty(size, np.int64), np.zeros(size)

@@ -31,8 +31,8 @@ def structure_of(problem: Problem, given_bounds: Floats) -> Structure:
 def iterate_at(problem: Problem, point: Point, duals: Floats, kkt: float) -> Iterate:
     """The point in the model's own sense."""
     sense = problem.sense
-    objective = sense * point.objective + 0.0  # adding zero turns −0 into 0
-    return Iterate(point.x, sense * duals, objective, problem.infeasibility(point), kkt)
+    objective, duals = sense * point.objective + 0.0, sense * duals + 0.0  # −0 becomes 0
+    return Iterate(point.x, duals, objective, problem.infeasibility(point), kkt)
 
 
 @kernel

@@ -58,7 +58,7 @@ class Penalty:
                 return step
 
     def relax(self, lp: Subproblem, step: Step) -> None:
-        """Let a penalty fall that is far above every dual, or that a degenerate dual just copies."""
+        """Let a penalty fall that is far above every dual, or that a degenerate dual copies."""
         if step.violation or not self.value > _RISE * lp.slope > 0:
             return
         dual = largest(step.duals)

@@ -9,11 +9,8 @@ from engine.kernel import kernel
 from engine.model.pattern import Pattern, largest, largest_by
 from engine.model.point import Bounds, Point
 from engine.model.problem import Problem
-from engine.path.start import inward
+from engine.path.units import natural_units
 
-_NOTICEABLE = 0.1
-_UNITS = (1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9)
-_SMALLEST_UNIT_ADOPTED = 1e4
 _SMALLEST_OBJECTIVE_UNIT = 1e-12
 _SMALLEST_ROW = 1e-2
 _SMALLEST_COLUMN = 1e-8
@@ -41,8 +38,8 @@ class Scaling:
     def __init__(self, problem: Problem, start: Point, enabled: bool) -> None:
         self._problem, self._enabled = problem, enabled
         self._row_weights = np.ones(len(start.rows))
-        self.units = _natural_units(problem, start) if enabled else np.ones(len(start.x))
-        size = max(abs(start.objective), largest(start.gradient * self.sizes(start.x)))
+        self.units = natural_units(problem, start) if enabled else np.ones(len(start.x))
+        size = max(abs(start.objective), largest(start.gradient * np.maximum(1, np.abs(start.x))))
         small = enabled and 0 < size < 1
         self.objective_unit = max(size, _SMALLEST_OBJECTIVE_UNIT) if small else 1.0
 
@@ -61,30 +58,11 @@ class Scaling:
         ))  # fmt: skip
 
 
-def _natural_units(problem: Problem, start: Point) -> Floats:
-    """1, except for a variable that must move very far to be noticed: then that distance."""
-    units, pending = np.ones(len(start.x)), _slopes(problem, start) < _NOTICEABLE
-    for unit in _UNITS:
-        pending &= problem.bounds.upper - problem.bounds.lower >= _NOTICEABLE * unit
-        if not pending.any():
-            break
-        probe = problem.evaluate(inward(problem.bounds, start.x, np.where(pending, unit, units)))
-        noticed = pending & (_slopes(problem, probe) * unit >= _NOTICEABLE)
-        units[noticed] = unit
-        pending &= ~noticed
-    return np.where(units >= _SMALLEST_UNIT_ADOPTED, units, 1.0)
-
-
-def _slopes(problem: Problem, point: Point) -> Floats:
-    by_rows = largest_by(problem.pattern.columns, point.jacobian, len(point.x))
-    return np.maximum(by_rows, np.abs(point.gradient))
-
-
 @kernel
 def _equilibrate(
     pattern: Pattern, jacobian: Floats, is_nonlinear: Flags, sizes: Floats, weights: Floats
 ) -> None:
-    """Bring each row's largest entry near 1. A linear variable then takes its size from its rows."""
+    """Bring each row's largest entry near 1. A linear variable takes its size from its rows."""
     scaled = np.empty(len(jacobian))
     for entry, column in enumerate(pattern.columns):
         scaled[entry] = jacobian[entry] * sizes[column]

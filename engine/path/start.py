@@ -48,11 +48,12 @@ def random_start(bounds: Bounds, centre: Floats, seed: str, spread: float = 1.0)
     boxed = bounds.upper - bounds.lower <= _WIDEST_BOX * reach
     lower = np.where(boxed, bounds.lower, np.maximum(bounds.lower, centre - reach))
     upper = np.where(boxed, bounds.upper, np.minimum(bounds.upper, centre + reach))
-    return lower + fractions * fractions * (upper - lower)
+    start: Floats = lower + fractions * fractions * (upper - lower)
+    return start
 
 
 def usable_start(problem: Problem, x: Floats, work: Work) -> Point:
-    """The nearest point on the linear rows, or one further inside if the model is undefined there."""
+    """The nearest point on the linear rows, or one further in if the model is undefined there."""
     bounds = problem.bounds
     lower, upper = np.concatenate(bounds[::2]), np.concatenate(bounds[1::2])
     if ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
@@ -70,7 +71,7 @@ def _candidates(problem: Problem, x: Floats, work: Work) -> Iterator[Point]:
         yield _projected(problem, inside, work)
         yield problem.evaluate(inside)  # off the linear rows, which the first LPs then repair
     for attempt in range(_RANDOM_TRIES):
-        spread = float(2 ** (attempt // 2))
+        spread = float(4 ** (attempt // 2))
         yield _projected(problem, random_start(problem.bounds, first.x, str(attempt), spread), work)
 
 

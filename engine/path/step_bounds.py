@@ -14,7 +14,8 @@ NEGLIGIBLE = 1e-13
 _ON_THE_BOUND = 1 - 1e-9
 _SPREAD = 1e-4
 """No bound falls below this fraction of the largest step, both relative to the sizes."""
-_SPREAD_WITHIN_RADIUS = 0.1
+_SPREAD_ALIKE = 0.1
+"""The same within a radius, on a smooth model. At a kink, one bound must shrink alone."""
 
 
 class _Record(NamedTuple):
@@ -36,7 +37,9 @@ class StepBounds:
         self.values = np.full(width, np.inf)
         self.complete = not is_nonlinear.any()
         """Whether every bound is in force."""
-        self._record = _Record(*np.zeros((3, width)), np.zeros(width, dtype=np.bool_))
+        self._record = _Record(
+            np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width, np.bool_)
+        )
 
     def begin(self, iteration: int, sizes: Floats) -> None:
         """Bring into force the bounds that `algorithm` and `sbstart` call for by now."""
@@ -56,7 +59,7 @@ class StepBounds:
     def radius(self, sizes: Floats) -> float:
         return _radius(self.values, sizes)
 
-    def update(self, move: Floats, sizes: Floats, radius: float) -> None:
+    def update(self, move: Floats, sizes: Floats, radius: float, alike: bool) -> None:
         """Shrink on a reversal, and expand after samecount moves onto the same side of a bound.
 
         Where the safeguard or the acceleration names a `radius` above 0, all are then scaled to it.
@@ -64,7 +67,7 @@ class StepBounds:
         controls = self._controls
         rule = controls["shrink"], controls["expand"], controls["samecount"]
         _adapt(self.values, self._record, move, sizes, *rule)
-        _rescale(self.values, move, sizes, radius)
+        _rescale(self.values, move, sizes, radius, _SPREAD_ALIKE if alike and radius else _SPREAD)
 
     def cut(self, sizes: Floats, which: Flags, radius: float) -> None:
         """Rule out a step that could not be taken, whatever the controls say."""
@@ -118,14 +121,14 @@ def _adapt(
 
 
 @kernel
-def _rescale(bounds: Floats, move: Floats, sizes: Floats, radius: float) -> None:
+def _rescale(bounds: Floats, move: Floats, sizes: Floats, radius: float, spread: float) -> None:
     factor, floor = 1.0, NEGLIGIBLE / 10
     if radius > 0 and _radius(bounds, sizes) > 0:
         factor = radius / _radius(bounds, sizes)
-        floor = max(floor, _SPREAD_WITHIN_RADIUS * radius)
+        floor = max(floor, spread * radius)
     else:
         for column, bound in enumerate(bounds):
             if bound < np.inf:
-                floor = max(floor, _SPREAD * abs(move[column]))
+                floor = max(floor, spread * abs(move[column]))
     for column in range(len(bounds)):
         bounds[column] = max(bounds[column] * factor, floor * sizes[column])

@@ -48,10 +48,11 @@ class Subproblem:
         self._unit = min(max(radius, _FINEST_UNIT), 1.0)
         self.slope = largest(frame.gradient)
         self.noise = TOLERANCE * self._unit
-        self.violation, *data = _program(
+        self.violation, lower, upper, row_lower, row_upper = _program(
             frame, step_bounds, self._unit, self._rows, self._signs, self._elastic
         )
-        self._program = Program(*data, np.concatenate((frame.jacobian, self._signs)))
+        matrix = np.concatenate((frame.jacobian, self._signs))
+        self._program = Program(lower, upper, row_lower, row_upper, matrix)
 
     def solve(self, penalty: float) -> Step:
         scale = max(self.slope, penalty / _COST_RANGE if len(self._rows) else 0.0) or 1.0

@@ -98,8 +98,9 @@ class Calibration(_Record):
         gain, false = tuned.versus_defaults, tuned.false_convergence
         if not self.meets_budget:
             first = (
-                f"No setting meets the budget of {self.budget:.1%} false convergence: the nearest has "
-                f"{self.tuned.training_false:.1%} on the training models."
+                f"No setting meets the budget of {self.budget:.2%} false convergence: the "
+                "nearest has "
+                f"{self.tuned.training_false:.2%} on the training models."
             )
         elif not self.tuned.changes:
             first = "Nothing that was tried beats the present defaults within the budget."
@@ -110,18 +111,23 @@ class Calibration(_Record):
                 "To meet the budget, the tuned setting needs more work than the present defaults."
             )
         else:
-            first = f"The tuned setting saves {1 - gain.value:.0%} of the {unit} of the present defaults."
+            first = f"The tuned setting saves {1 - gain.value:.0%} of the defaults' {unit}."
         sentences = [
             first,
-            f"On {len(self.held_out)} held-out models it needs {gain.show('.2f')} times the {unit} of "
-            f"the defaults, {tuned.versus_tight.value:.2f} times those of uniformly tight tolerances "
+            f"On {len(self.held_out)} held-out models it needs {gain.show('.2f')} times the "
+            f"{unit} of "
+            f"the defaults, {tuned.versus_tight.value:.2f} times those of uniformly tight "
+            "tolerances "
             f"and {tuned.versus_perfect.value:.2f} times those of the perfect rule, with "
             f"{false.show('.1%')} false convergence.",
-            f"It was chosen from {self.settings_tried:,} settings on {len(self.training)} other models: "
+            f"It was chosen from {self.settings_tried:,} settings on {len(self.training)} "
+            "other models: "
             f"{describe(self.tuned.changes) or 'no change'}.",
         ]
         if self.meets_budget and false.value > self.budget:
-            sentences.append(f"On the held-out models it is over the budget of {self.budget:.1%}.")
+            sentences.append(
+                f"Held out, its {false.value:.2%} is over the budget of {self.budget:.2%}."
+            )
         if self.failed:
             sentences.append(f"Left out because runs failed: {', '.join(self.failed)}.")
         return sentences

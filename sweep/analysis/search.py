@@ -1,4 +1,4 @@
-"""The search behind a calibration. Each round is a function of the seed and the rounds before it."""
+"""The search behind a calibration. A round depends on the seed and on earlier rounds alone."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""Summaries that optimisation benchmarks use. In a matrix, rows are solvers and columns problems."""
+"""Summaries for benchmarks. In a matrix, rows are solvers and columns are problems."""
 
 import numpy as np
 

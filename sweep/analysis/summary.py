@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from engine.arrays import Flags, Floats, Indices
+from engine.arrays import Flags, Floats, Indices, Integers
 from engine.controls import CONTROLS
 from engine.convergence.stops import STOPS
 from sweep.analysis.statistics import from_mean_log, shifted_log
@@ -56,7 +56,7 @@ class Summary:
         self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
             (5, size), dtype=np.int32
         )
-        self.stops: dict[str, Indices] = {}
+        self.stops: dict[str, Integers] = {}
         self.errors: Counter[tuple[str, str]] = Counter()
         self.constants, self.controls = self._controls()
         self._log_work, self._outcomes = np.zeros(size), np.zeros(size, dtype=np.uint64)
@@ -92,10 +92,10 @@ class Summary:
             np.add.at(total, places[counted], np.int32(1))
         stops = places_in(batch["stop"], STOP_NAMES)
         for stop in np.unique(stops):
-            total = self.stops.setdefault(
+            counts = self.stops.setdefault(
                 STOP_NAMES[stop], np.zeros(len(self.keys), dtype=np.int32)
             )
-            np.add.at(total, places[stops == stop], np.int32(1))
+            np.add.at(counts, places[stops == stop], np.int32(1))
         np.add.at(
             self._log_work, places[~failed], shifted_log(numbers(batch["iterations"])[~failed])
         )
@@ -103,14 +103,14 @@ class Summary:
             values[places] = numbers(batch[name])
 
         outcome = key_of("model", places_in(batch["model"], list(self._reader.manifest.models)))
-        for values in (stops, *(numbers(batch[name]) for name in _OUTCOME)):
-            outcome = mixed(outcome + key_of("value", values))
+        for column in (stops.astype(float), *(numbers(batch[name]) for name in _OUTCOME)):
+            outcome = mixed(outcome + key_of("value", column))
         np.add.at(self._outcomes, places, outcome)
         lost = batch.filter(failed)
         self.errors.update(zip(lost["model"].to_pylist(), lost["error"].to_pylist(), strict=True))
 
     @property
-    def successes(self) -> Indices:
+    def successes(self) -> Integers:
         return self.accurate if self.labelled else self.converged
 
     def ranking(self) -> Indices:

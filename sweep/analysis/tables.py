@@ -1,5 +1,6 @@
 """Tables that the command prints and the report shows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ class Table:
     title: str
     note: str
     columns: list[str]
-    rows: list[list[Cell]]
+    rows: Sequence[Sequence[Cell]]
 
 
 def ranking_table(summary: Summary, most: int) -> Table:
@@ -102,7 +103,8 @@ def calibration_tables(found: Calibration) -> list[Table]:
         Table(
             "held-out",
             "On the held-out models",
-            "With 95% bootstrap intervals. Tight is every tolerance and target at 1e-9. The perfect "
+            "With 95% bootstrap intervals. Tight is every tolerance and target at 1e-9. The "
+            "perfect "
             "rule stops at a path's earliest accurate iteration.",
             ["setting", unit, "false convergence", "× defaults", "× tight", "× perfect"],
             [
@@ -124,7 +126,8 @@ def calibration_tables(found: Calibration) -> list[Table]:
         Table(
             "controls",
             "Which controls matter",
-            "On the training models. Alone: the least work within the budget from changing only this "
+            "On the training models. Alone: the least work within the budget from changing "
+            "only this "
             "control, over the defaults'. Set back: the tuned setting without this change.",
             ["control", "effect", "alone", "tuned value", "work if set back", "false if set back"],
             [
@@ -144,7 +147,8 @@ def calibration_tables(found: Calibration) -> list[Table]:
         Table(
             "front",
             "The Pareto front",
-            "Settings that no other beats on both work and false convergence, on the training models.",
+            "Settings that no other beats on both work and false convergence, on the "
+            "training models.",
             scores,
             [scored(each) for each in found.front],
         ),

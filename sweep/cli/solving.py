@@ -57,11 +57,13 @@ def _log(measured: Measurement, verdict: Verdict) -> None:
     actual, events = measured.actual, ["saved"] * bool(verdict.saved[0])
     if verdict.proposal[0] != NO_STOP:
         events.append(STOPS[verdict.proposal[0]] + ", vetoed" * bool(verdict.vetoed[0]))
-    show(
-        f"{measured.iteration:4} {actual.objective:17.10g} {actual.infeasibility:7.1e} {actual.kkt:7.1e} "
-        f"{largest(measured.step):7.1e} {measured.penalty:7.1e} {measured.lp_iterations:7} "
-        f"{np.count_nonzero(verdict.codes == 0):6}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip()
-    )
+    sizes = actual.infeasibility, actual.kkt, largest(measured.step), measured.penalty
+    cells = [
+        f"{measured.iteration:4} {actual.objective:17.10g}",
+        *(f"{each:7.1e}" for each in sizes),
+    ]
+    cells.append(f"{measured.lp_iterations:7} {np.count_nonzero(verdict.codes == 0):6}")
+    show(f"{' '.join(cells)}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip())
 
 
 def _conclude(result: Result) -> None:
@@ -69,15 +71,18 @@ def _conclude(result: Result) -> None:
         return "meets its target" if met else "misses its target"
 
     show(
-        f"\n{'Converged' if result.converged else 'Not converged'} ({result.stop}): {result.message}."
+        f"\n{'Converged' if result.converged else 'Not converged'} ({result.stop}): "
+        f"{result.message}."
     )
     show(
-        f"  objective      {result.objective:.10g}, at iteration {result.returned_iteration}, status ({result.status})"
+        f"  objective      {result.objective:.10g}, at iteration {result.returned_iteration}, "
+        f"status ({result.status})"
     )
     show(f"  infeasibility  {result.infeasibility:.2g}, {target(result.feasible)}")
     show(f"  kkt            {result.kkt:.2g}, {target(result.optimal)}")
     show(
-        f"  work           {result.iterations} iterations, {result.lp_solves} LPs, {result.seconds:.3g} s\n"
+        f"  work           {result.iterations} iterations, {result.lp_solves} LPs, "
+        f"{result.seconds:.3g} s\n"
     )
     values = [
         [name, f"{value:.10g}"] for name, value in zip(result.variable_names, result.x, strict=True)
@@ -93,7 +98,7 @@ def _as_json(result: Result, controls: Mapping[str, float]) -> dict[str, object]
 
     return {name: strict(getattr(result, name)) for name in _SCALARS} | {
         "x": [strict(value) for value in result.x.tolist()],
-        "duals": [strict(value + 0.0) for value in result.duals.tolist()],
+        "duals": [strict(value) for value in result.duals.tolist()],
         "variables": result.variable_names,
         "codes": result.codes,
         "controls": {name: CONTROLS[name].domain.show(value) for name, value in controls.items()},

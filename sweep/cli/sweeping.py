@@ -118,7 +118,8 @@ def show_status(directory: str) -> None:
         state = "complete" if done >= manifest.planned else "unfinished; run it again to resume"
     show(f"{reader.folder}: a {manifest.kind} of {len(manifest.models):,} models, {state}")
     show(
-        f"{done:,} of {manifest.planned:,} runs: {summary.converged.sum():,} converged, {failed:,} failed"
+        f"{done:,} of {manifest.planned:,} runs: {summary.converged.sum():,} converged, "
+        f"{failed:,} failed"
     )
     stops = sorted(
         ((int(counts.sum()), stop) for stop, counts in summary.stops.items()), reverse=True

@@ -2,7 +2,7 @@
 
 import logging
 import os
-import shutil
+import secrets
 import signal
 import site
 import socket
@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from engine.errors import InputError
+from sweep.execution.janitor import janitor
 
 Handle = Any
 Future = Any
@@ -33,7 +34,7 @@ class Lost(Exception):
 
 
 def _actor_class() -> type:
-    """Local, so that it is sent by value and can say what is wrong on a node without this package."""
+    """Local, so that it is sent by value and can answer from a node without this package."""
 
     class Actor:
         def __init__(self, home: str | None) -> None:
@@ -134,9 +135,12 @@ def _start(cpus: int | None, stack: ExitStack) -> Cluster:
     # Ray puts sockets here, and their paths must be short.
     short = len(tempfile.gettempdir()) < 20
     scratch = tempfile.mkdtemp(prefix="slp-", dir=None if short else "/tmp")
-    stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+    stack.enter_context(janitor(scratch))
     # With this file in its home, Ray does not ask the metadata addresses which cloud it is on.
     Path(scratch, "ray_bootstrap_config.yaml").write_text("{}\n")
+    Path(scratch, ".ray").mkdir(0o700)
+    Path(scratch, ".ray", "auth_token").touch(0o600)
+    Path(scratch, ".ray", "auth_token").write_text(secrets.token_hex(32))
     home = os.path.expanduser("~")
     # Python finds packages of `pip install --user` through the home, unless told.
     with _environment(
@@ -144,10 +148,14 @@ def _start(cpus: int | None, stack: ExitStack) -> Cluster:
     ):
         import ray
         from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader
 
         # Ray reads that switch once, on import, which may have been long ago or by us just now.
         ray_constants.ENABLE_RAY_CLUSTER = False
         stack.callback(lambda: setattr(ray_constants, "ENABLE_RAY_CLUSTER", _clusters_enabled()))
+        # It also remembers a token for the whole process, and this one is for this Ray alone.
+        AuthenticationTokenLoader.instance().reset_cache()
+        stack.callback(AuthenticationTokenLoader.instance().reset_cache)
         stack.callback(ray.shutdown)
         ray.init(
             address="local", num_cpus=cpus, include_dashboard=False, _temp_dir=scratch, **_QUIET

@@ -13,6 +13,9 @@ from engine.measurement import Iterate
 from sweep.store.schema import LABELS
 
 FEASIBLE = 1e-6
+FIRMLY_FEASIBLE = 1e-9
+"""For the yardstick. On a degenerate model a point that misses by 1e-6 can beat the true optimum
+by more than the gap, which would make stopping at the optimum itself "too early"."""
 ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))
 
 
@@ -33,7 +36,8 @@ def labels_of(
     earliest accurate iteration."""
     costs = np.array([sense * each.objective for each in iterates])
     feasible = np.array([each.infeasibility <= FEASIBLE for each in iterates])
-    reached = costs[1 : end + 1][feasible[1 : end + 1]]
+    firm = np.array([each.infeasibility <= FIRMLY_FEASIBLE for each in iterates])[1 : end + 1]
+    reached = costs[1 : end + 1][firm if firm.any() else feasible[1 : end + 1]]
     best = float(reached.min()) if len(reached) else np.nan
     accurate = feasible & (costs <= best + gap * max(1.0, abs(best)))
     claimed = outcomes.stop < len(STOP_TESTS)

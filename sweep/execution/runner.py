@@ -41,7 +41,7 @@ def manifest_for(spec: Spec, kind: Kind) -> Manifest:
         kind=kind,
         engine=engine_versions(),
         platform=platform_versions(),
-        callback=spec.callback and Stored.of(spec.callback),
+        callback=Stored.of(spec.callback) if spec.callback else None,
         traces=spec.traces,
         gap=spec.gap if spec.labels else None,
     )
@@ -104,7 +104,7 @@ class Runner:
             gap=manifest.gap,
             measurements=self._kind == "baseline",
             keep=self._kind == "calibration",
-            callback=spec.callback and (spec.callback, read_files(folder, spec.callback)),
+            callback=(spec.callback, read_files(folder, spec.callback)) if spec.callback else None,
         )
         self._observer.begin(
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs

@@ -66,8 +66,8 @@ class TableBuilder:
     def add(
         self, positions: Indices, sense: float, walked: Walked, seen: Observations, end: int | None
     ) -> None:
-        """`end` is where the path ends under very tight controls, if the runs are to be labelled."""
-        outcomes, runs = walked.outcomes, {}
+        """`end` is where the path ends under very tight controls, if runs are labelled."""
+        outcomes, runs = walked.outcomes, dict[str, Any]()
         measures = np.array(
             [(each.objective, each.infeasibility, each.kkt) for each in walked.iterates]
         )

@@ -68,7 +68,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
     if not folder.exists(MANIFEST):
         manifest.write(folder)  # lists no file: an interrupted first recording can be redone
     sources = [stored.source(name) for name, stored in manifest.models.items()]
-    sources += [manifest.callback.source("the callback")] if manifest.callback else []
+    sources += filter(None, [manifest.callback_source()])
     for source in sources:
         write_files(folder, source, read_files(fresh.folder, source))
     for dataset in DATASETS:
@@ -90,7 +90,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
 
 
 def open_baseline(location: Location) -> Reader:
-    """A baseline that is whole. One with a file missing or changed, or with no runs, is an error."""
+    """A whole baseline. One with a file missing or changed, or with no runs, is an error."""
     reader = Reader(location)
     folder, manifest = reader.folder, reader.manifest
     if manifest.kind != "baseline":
@@ -133,7 +133,7 @@ def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
             home = str(Path(scratch, "models", source.digest))
             return replace(source, folder=home, size=sum(map(len, files.values())))
 
-        models = manifest.models.items()
+        models, callback = manifest.models.items(), manifest.callback_source()
         yield Spec(
             text=manifest.specs[-1] if manifest.specs else "",
             models=[unpacked(stored.source(name)) for name, stored in models],
@@ -141,7 +141,7 @@ def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
             references={
                 name: each.reference for name, each in models if each.reference is not None
             },
-            callback=manifest.callback and unpacked(manifest.callback.source("the callback")),
+            callback=unpacked(callback) if callback else None,
             labels=manifest.gap is not None,
             gap=manifest.gap or Spec.gap,
         )

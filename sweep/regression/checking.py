@@ -84,7 +84,7 @@ def check_observed(
         if update:
             stack.enter_context(locked(baseline.folder))
         spec = stack.enter_context(spec_of(baseline, settings))
-        callback = spec.callback and callback_of(spec.callback, spec.callback.read())
+        callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
         )

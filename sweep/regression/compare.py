@@ -70,7 +70,7 @@ class Side:
         first = self._firsts.get(run["setting"])
         if first is None or field not in self._columns:
             return np.zeros(0)
-        return self._columns[field][first : first + run["iterations"]]
+        return np.asarray(self._columns[field][first : first + run["iterations"]])
 
 
 def sides_of(reader: Reader, models: Sequence[str]) -> Iterator[Side]:
@@ -198,7 +198,7 @@ def _name(structure: Structure, field: str, place: int) -> str | None:
     if field == "duals":
         return structure.row_names[place]
     if field in ("assumed", "step", "held", "pressure"):
-        return structure.variable_names[structure.nonlinear[place]]
+        return structure.variable_names[int(structure.nonlinear[place])]
     if field in ("effect", "error", "total"):
         return f"a term in {structure.row_name(place)}"
     return None

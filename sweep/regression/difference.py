@@ -35,7 +35,7 @@ def diff(
 
     comparison = Comparison(notes=notes)
     for sides in zip(*(sides_of(reader, models) for reader in readers), strict=True):
-        pairing = Pairing(*sides, closeness)
+        pairing = Pairing(sides[0], sides[1], closeness)
         for setting, before in sides[0].runs.items():
             if after := sides[1].runs.get(partners.get(setting, "")):
                 comparison.runs.append((before["model"], setting))

@@ -60,15 +60,15 @@ def explain(
     lines = [
         f"{run['model']}, setting {run['setting']} ({describe(changed(controls)) or 'defaults'})",
         f"Stopped by {run['stop']} after {run['iterations']} iterations: {MEANINGS[run['stop']]}.",
-        f"It returns iteration {run['returned_iteration']}, with objective {run['objective']:.10g}.",
+        f"It returns iteration {run['returned_iteration']}, with objective "
+        f"{run['objective']:.10g}.",
     ]
     if not run["iterations"]:
         return "\n".join(lines)
 
     course, history = _course(reader, run, controls), list[tuple[Measurement, Verdict]]()
-    stored = reader.manifest.callback
-    source = stored and stored.source("the callback")
-    callback = source and callback_of(source, read_files(reader.folder, source))
+    source = reader.manifest.callback_source()
+    callback = callback_of(source, read_files(reader.folder, source)) if source else None
     batch = Batch(controls | {"iterlimit": float(run["iterations"]), "timelimit": np.inf})
     walked = walk(course, batch, callback, lambda *seen: history.append(seen))
     returned = walked.iterates[min(run["returned_iteration"], len(history))]
@@ -96,7 +96,7 @@ def _state(moment: _Moment) -> Iterator[str]:
     yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
     yield f"  objective      {measured.actual.objective:.10g}"
     yield from _against_targets(moment, measured)
-    if active := verdict.active_step_bounds[0]:
+    if active := int(verdict.active_step_bounds[0]):
         pressed = np.argsort(-measured.pressure, kind="stable")[: min(active, _MOST_VARIABLES)]
         names = (
             moment.structure.variable_names[index] for index in moment.structure.nonlinear[pressed]
@@ -107,7 +107,8 @@ def _state(moment: _Moment) -> Iterator[str]:
 def _against_targets(moment: _Moment, measured: Measurement) -> Iterator[str]:
     for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
         value, limit = getattr(measured.actual, name), moment.controls[target]
-        yield f"  {name:14} {value:.3g} {'meets' if value <= limit else 'misses'} {target} = {limit:g}"
+        verb = "meets" if value <= limit else "misses"
+        yield f"  {name:14} {value:.3g} {verb} {target} = {limit:g}"
 
 
 def _decision(moment: _Moment, run: Run) -> Iterator[str]:
@@ -128,7 +129,7 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
         yield f"  xlimit: iteration {measured.iteration} > {controls['xlimit']:g}"
     if proposal == "wtol":
         measured = next(each for each, said in reversed(moment.history) if said.saved[0])
-        yield f"  wtol: iteration {measured.iteration} was saved, at {measured.actual.objective:.10g}"
+        yield f"  saved: iteration {measured.iteration}, at {measured.actual.objective:.10g}"
         yield from _against_targets(moment, measured)
     if verdict.saved[0]:
         yield "WTOL saves this iteration."

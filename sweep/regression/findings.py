@@ -11,7 +11,11 @@ from xml.etree import ElementTree
 Half = Literal["judge", "path"]
 Outcome = Literal["better", "worse", "same"]
 
-_OUTCOMES = {"better": "better", "worse": "worse", "same": "the same answer by another way"}
+_OUTCOMES: dict[Outcome, str] = {
+    "better": "better",
+    "worse": "worse",
+    "same": "the same answer by another way",
+}
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ def convergence_plots(
     shown, paths = _longest_runs(reader, models, summary.keys[focus], traced)
     pieces = []
     for batch in reader.batches("traces", _TRACED):
-        model = places_in(batch["model"], models)
-        pieces.append(batch.filter((model >= 0) & (keys_of(batch["setting"]) == shown[model])))
+        owners = places_in(batch["model"], models)
+        pieces.append(batch.filter((owners >= 0) & (keys_of(batch["setting"]) == shown[owners])))
     if not pieces:
         return []
     traces = pa.Table.from_batches(pieces).combine_chunks()

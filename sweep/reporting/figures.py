@@ -30,7 +30,7 @@ def spread(count: int, most: int) -> Indices:
 
 
 def featured(summary: Summary, calibration: Calibration | None, most: int) -> dict[int, str]:
-    """The settings worth a line of their own, with their names: the contenders, or a cross-section."""
+    """The settings that get a line of their own: the contenders, or a cross-section."""
     if calibration is not None:
         names: dict[int, str] = {}
         for each in (each for each in calibration.contenders if each.setting):

@@ -18,7 +18,7 @@ Columns = dict[str, Floats | float]
 _PRESETS = list(PRESETS)
 
 
-def key_of(name: str, values: Floats | float) -> Keys:
+def key_of(name: str, values: Floats | Integers | float) -> Keys:
     """A well-mixed number for each value of a control. Their sum names a setting."""
     salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
     return mixed(
@@ -30,7 +30,8 @@ def mixed(keys: Keys) -> Keys:
     """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
-    return keys ^ (keys >> 31)
+    keys ^= keys >> 31
+    return keys
 
 
 def as_text(key: np.uint64 | int) -> str:

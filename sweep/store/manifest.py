@@ -60,6 +60,9 @@ class Manifest(BaseModel):
     files: dict[Inside, str] = Field(default_factory=dict)
     """In a baseline, the SHA-256 of every Parquet file."""
 
+    def callback_source(self) -> Source | None:
+        return self.callback.source("the callback") if self.callback else None
+
     def write(self, folder: Folder) -> None:
         folder.write(MANIFEST, self.model_dump_json(indent=1).encode() + b"\n")
 

@@ -143,7 +143,7 @@ class Reader:
                 yield table.take(np.flatnonzero(places == place))
 
     def find_run(self, model: str, setting: str | None) -> dict[str, Any]:
-        """One finished run. The start of a setting's id will do, and so will none if there is one."""
+        """One finished run. The start of a setting's id will do, or none if there is just one."""
         models = list(self.manifest.models)
         alike = [name for name in models if _may_mean(model, name)]
         if model not in models and len(alike) != 1:

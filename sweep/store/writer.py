@@ -24,7 +24,7 @@ _PART_BYTES = 1024 * MEBIBYTE
 """Both count Arrow's memory; a file is many times smaller."""
 _FIRST_WAIT, _LONGEST_WAIT = 2.0, 120.0
 _WAIT_SHARE = 0.25
-"""Parts come at this share of the time so far, so a long sweep makes few and a crash loses little."""
+"""A part spans this share of the time so far: a long sweep makes few, and a crash loses little."""
 
 
 def open_parquet(path: Path, schema: pa.Schema) -> pq.ParquetWriter:

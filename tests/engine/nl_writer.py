@@ -10,7 +10,7 @@ def expression(prefix):
 
 
 def nl(objective="n0", variables=2, rows=(), defined=(), extra=(), header=None, order=None):
-    """A model with free variables. `rows` are (expression, bound record). `order` makes it binary."""
+    """Variables are free. `rows` are (expression, bound record). `order` makes it binary."""
     objectives = [objective] if isinstance(objective, str) else objective
     lines = {
         1: f"{variables} {len(rows)} {len(objectives)} 0 0",

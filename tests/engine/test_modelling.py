@@ -109,11 +109,29 @@ def test_the_classic_preset_is_the_published_defaults_and_yields_to_what_is_give
     )
     published |= dict.fromkeys(["mtol_a", "stol_r", "vtol_a", "otol_a", "xtol_a", "wtol_a"], -1)
     published |= {
-        "otol_r": 1e-5, "wtol_r": 1e-4, "vcount": 0, "vlimit": 0, "wcount": 0, "ocount": 5, "xcount": 5,
-        "xlimit": 100, "validationtarget_r": 1e-6, "validationtarget_k": 1e-6, "validationfactor": 1e-3,
-        "sbstart": 8, "defaultstepbound": 16, "algorithm": 6, "samecount": 3, "expand": 2, "shrink": 0.5,
-        "damp": 1, "iterlimit": 1000, "djtol": 1e-6, "drcoltol": 1e-6, "convergenceops": 7167,
-    }  # fmt: skip
+        "otol_r": 1e-5,
+        "wtol_r": 1e-4,
+        "vcount": 0,
+        "vlimit": 0,
+        "wcount": 0,
+        "ocount": 5,
+        "xcount": 5,
+        "xlimit": 100,
+        "validationtarget_r": 1e-6,
+        "validationtarget_k": 1e-6,
+        "validationfactor": 1e-3,
+        "sbstart": 8,
+        "defaultstepbound": 16,
+        "algorithm": 6,
+        "samecount": 3,
+        "expand": 2,
+        "shrink": 0.5,
+        "damp": 1,
+        "iterlimit": 1000,
+        "djtol": 1e-6,
+        "drcoltol": 1e-6,
+        "convergenceops": 7167,
+    }
     assert resolve(parse_controls({"preset": "Classic"})) == DEFAULTS | published
     assert resolve(parse_controls({"sbstart": 1, "preset": "classic"}))["sbstart"] == 1
 
@@ -124,7 +142,8 @@ def test_a_users_file_may_import_its_neighbours_and_is_blamed_by_line(tmp_path):
         folder.mkdir()
         (folder / "data.py").write_text(f"SIZE = {size}")
         (folder / "plant.py").write_text(
-            "import data, engine\ndef build():\n    return engine.random_pooling(data.SIZE, 1, 1, 1, 0)\n"
+            "import data, engine\ndef build():\n    return engine.random_pooling(data.SIZE, "
+            "1, 1, 1, 0)\n"
             "def broken():\n    return 1 / 0\n"
         )
         assert len(engine.load(f"{folder}/plant.py:build").variables) == size + 3

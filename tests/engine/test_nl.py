@@ -47,7 +47,8 @@ EXPRESSIONS = {f"o{code} v0": function(X) for code, function in UNARY.items()} |
     "o35 o21 o29 v0 n0 o29 v1 n0 n1 n2": 2, "o35 o20 o29 v0 n0 o29 v1 n0 n1 n2": 1,
     "o35 o34 o29 v0 n0 n1 n2": 2, "o59 3 o29 v0 n0 o29 v1 n0 o22 v1 n0": 2, "o60 3 n1 o14 v0 v1": 1,
     # Slopes 2, −1, 3 with breaks at −1 and 0.5, and zero at zero.
-    "o64 3 n2 n-1 n-1 n0.5 n3 v0": -0.5 + 3 * (X - 0.5), "o64 3 n2 n-1 n-1 n0.5 n3 v1": 1 + 2 * (Y + 1),
+    "o64 3 n2 n-1 n-1 n0.5 n3 v0": -0.5 + 3 * (X - 0.5),
+    "o64 3 n2 n-1 n-1 n0.5 n3 v1": 1 + 2 * (Y + 1),
     "o2 o41 n1 v0": math.sin(1) * X,
 }  # fmt: skip
 

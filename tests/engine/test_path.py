@@ -92,7 +92,7 @@ def test_cascading_recomputes_in_dependency_order_and_within_bounds():
 def test_a_variable_is_held_while_its_determining_column_is_small():
     (measured,) = walked(chain(1.5), 1, defaultstepbound=100, drcoltol=1.6)
     assert measured.actual.x.tolist() == [1.5, 2, 4]
-    assert measured.held.tolist() == [False, True, False]
+    assert measured.held.tolist() == [False, True]
 
 
 def test_determining_rows_in_a_cycle_are_refused():
@@ -127,7 +127,8 @@ def test_a_seed_gives_one_network_and_one_start():
 
 def test_every_path_control_changes_some_path():
     problems = [
-        Problem(engine.load(f"builtin:{name}")) for name in ("hs39", "haverly3", "hs7", "bental5")
+        Problem(engine.load(f"builtin:{name}"))
+        for name in ("hs39", "haverly3", "hs7", "bental5", "hs26")
     ]
     stuck = Model()
     stuck.constrain(stuck.variable(start=1) ** 2 == -1)

@@ -102,7 +102,7 @@ def test_each_stop(stop):
 
 def test_a_limit_returns_the_best_feasible_iterate():
     objectives = []
-    controls = resolve(parse_controls(PLAIN | {"iterlimit": 12}))
+    controls = resolve(parse_controls(PLAIN | {"iterlimit": 6}))
     problem = Problem(engine.load("builtin:hs1"))
     result = solve_observed(
         problem, controls, None, lambda m, _: objectives.append(m.actual.objective)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 from engine.errors import InputError
 from engine.model.expression import Operand, apply, weighted_sum
@@ -113,5 +114,5 @@ def _length(tokens: Tokens) -> int:
 def _piecewise(slopes: list[float], breakpoints: list[float], value: Operand) -> Operand:
     """The continuous function with these slopes that is zero at zero."""
     hinges = [apply("max", value - knot, 0.0) - max(-knot, 0.0) for knot in breakpoints]
-    changes = [after - before for before, after in zip(slopes, slopes[1:], strict=False)]
+    changes = [after - before for before, after in pairwise(slopes)]
     return apply("term", weighted_sum([value, *hinges], [slopes[0], *changes]))

@@ -17,7 +17,7 @@ def solution_text(
     if options[1:2] != (_TOLERANCE_FOLLOWS,):
         extra = ()
     sizes = (header.rows, header.rows, header.variables, header.variables)
-    values = (repr(float(value) + 0.0) if math.isfinite(value) else "0" for value in (*duals, *x))
+    values = (repr(float(value)) if math.isfinite(value) else "0" for value in (*duals, *x))
     lines = [
         message,
         "",

@@ -1,0 +1,191 @@
+"""What sharing a path gains, and what the harness costs. Every figure is a ratio within one run.
+
+    python experiments/benchmark_sweep.py FOLDER [--only sharing tuners actors scale]
+
+Ray's start-up is left out, and so is the loading of models by a tuner.
+"""
+
+import argparse
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import engine
+from sweep.cli.output import show
+from sweep.execution.cluster import connect
+from sweep.execution.pool import open_pool
+from sweep.execution.runner import Observer, Runner
+from sweep.spec.reader import read_spec
+
+MODELS = 24
+TOLERANCES = {
+    "atol_a": {"log": [1e-9, 1e-2], "n": 10},
+    "mtol_r": {"log": [1e-9, 1e-2], "n": 10},
+    "validationtarget_k": {"log": [1e-8, 1e-2], "n": 10},
+}
+
+
+def spec_of(files, grid, traces="all"):
+    return read_spec({"models": [str(file) for file in files], "grid": grid, "traces": traces})
+
+
+def part_of(spec, count):
+    """A random part of the grid, for the ways that are too slow for all of it."""
+    chosen = random.Random(0).sample(range(len(spec.settings)), count)
+    return replace(spec, settings=spec.settings.take(np.array(chosen)))
+
+
+@contextmanager
+def warm_pool(workers):
+    """A function that gives a sweep's runs per second, on workers that have already started."""
+    with open_pool(workers, None, lambda _: None) as pool:
+
+        def rate(spec, share=True):
+            with tempfile.TemporaryDirectory() as out:
+                began = time.perf_counter()
+                Runner(spec, out, "sweep", lambda: pool, Observer()).extend(
+                    spec.settings, share=share
+                )
+                return len(spec.models) * len(spec.settings) / (time.perf_counter() - began)
+
+        rate(read_spec({"models": "builtin:*", "grid": {"startseed": list(range(20))}}))
+        yield rate
+
+
+def compare(what, ours, other, theirs):
+    show(f"{what}: {ours:,.0f} runs/s, against {theirs:,.1f} {other}: {ours / theirs:.4g} times")
+
+
+def sharing(files):
+    more = TOLERANCES | {"itol_r": {"log": [1e-9, 1e-2], "n": 10}}
+    with warm_pool(2) as rate:
+        for spec in (spec_of(files, TOLERANCES), spec_of(files, more, "none")):
+            what = f"{len(spec.settings):,} settings {'with' if spec.traces else 'without'} traces"
+            compare(what, rate(spec), "with --no-share", rate(part_of(spec, 100), share=False))
+
+
+def tuners(files):
+    import optuna
+
+    spec = spec_of(files, TOLERANCES)
+    part = part_of(spec, 40).settings
+    trials = [part.as_given(place) for place in range(len(part))]
+
+    def work(controls):
+        # Kept on the module, so that an actor of Tune's loads each model only once too.
+        problems = vars(engine).setdefault("benchmark_problems", [])
+        problems += [] if problems else [engine.Problem(engine.load(file)) for file in files]
+        return {
+            "work": sum(engine.solve(each, controls).iterations for each in problems),
+            "end": time.time(),
+        }
+
+    def rate_of(results):
+        ends = sorted(result["end"] for result in results)[4:]  # after the loading
+        return len(files) * (len(ends) - 1) / (ends[-1] - ends[0])
+
+    def trial(asked):
+        done.append(work(trials[asked.suggest_int("trial", 0, len(trials) - 1)]))
+        return done[-1]["work"]
+
+    done = []
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    optuna.create_study(
+        sampler=optuna.samplers.GridSampler({"trial": range(len(trials))})
+    ).optimize(trial)
+    with warm_pool(0) as rate:
+        compare("In one process", rate(spec), "under Optuna", rate_of(done))
+
+    with connect(None, 2), tempfile.TemporaryDirectory() as storage:
+        from ray import tune
+
+        results = tune.Tuner(
+            lambda config: work(config["controls"]),
+            param_space={"controls": tune.grid_search(trials)},
+            tune_config=tune.TuneConfig(reuse_actors=True),
+            run_config=tune.RunConfig(storage_path=storage, verbose=0),
+        ).fit()
+        theirs = rate_of([result.metrics for result in results])
+    with warm_pool(2) as rate:
+        compare("On two actors", rate(spec), "under Ray Tune", theirs)
+
+
+def actors(files):
+    """Path controls only, so that nothing is shared."""
+    shrinks = [0.3 + step / 200 for step in range(40)]
+    spec = spec_of(files, {"shrink": shrinks})
+
+    def bare_loop():
+        began = time.perf_counter()
+        for problem in (engine.Problem(engine.load(file)) for file in files):
+            for shrink in shrinks:
+                engine.solve(problem, shrink=shrink)
+        return len(files) * len(shrinks) / (time.perf_counter() - began)
+
+    # The best of three, in turns, since a shared machine's speed drifts.
+    bare, one, two, driver = [], [], [], []
+    with warm_pool(1) as rate:
+        for _ in range(3):
+            bare.append(bare_loop())
+            one.append(rate(spec))
+    with warm_pool(2) as rate:
+        for _ in range(3):
+            began = time.process_time()
+            two.append(rate(spec))
+            driver.append((time.process_time() - began) / (len(files) * len(shrinks)))
+    compare("Two actors", max(two), "on one", max(one))
+    show(f"One actor takes {max(bare) / max(one) - 1:+.1%} more time than a bare loop")
+    show(
+        f"The driver spends {1e3 * min(driver):.2f} ms on a path that takes an actor "
+        f"{1e3 / max(one):.1f} ms"
+    )
+
+
+def scale(files):
+    figures = []
+    for count in (5, 50):
+        grid = TOLERANCES | {"itol_r": {"log": [1e-9, 1e-2], "n": count}}
+        script = (
+            "import resource, sys, sweep\n"
+            f"sweep.run({{'models': {[str(file) for file in files[:20]]}, 'grid': {grid}}}, "
+            "sys.argv[1])\n"
+            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+        )
+        with tempfile.TemporaryDirectory() as out:
+            began = time.perf_counter()
+            megabytes = float(subprocess.check_output([sys.executable, "-c", script, out]))
+            figures.append((time.perf_counter() - began, megabytes))
+            disk = sum(file.stat().st_size for file in Path(out).rglob("*.parquet")) / 2**20
+        show(
+            f"{20_000 * count:,} runs: {figures[-1][0]:.0f} s with start-up, driver "
+            f"{megabytes:.0f} MB, disk {disk:.0f} MB"
+        )
+    show(
+        "Ten times the runs: {:.1f} times the time, {:.2f} times the memory".format(
+            *np.divide(*figures[::-1])
+        )
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (sharing, tuners, actors, scale)}
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    files = sorted(options.folder.absolute().rglob("*.nl"))
+    files = files[:: max(len(files) // MODELS, 1)][:MODELS]
+    show(f"{len(files)} models, evenly through the folder")
+    for name in options.only:
+        parts[name](files)
+
+
+if __name__ == "__main__":
+    main()

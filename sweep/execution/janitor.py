@@ -1,0 +1,44 @@
+"""A process that clears away a private Ray, however its driver ends.
+
+After `kill -9` of a driver, Ray's agents live on for a minute, and its scratch folder for good.
+"""
+
+import select
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+
+_LOOK_SECONDS = 1.0
+
+
+@contextmanager
+def janitor(scratch: str) -> Iterator[None]:
+    """It acts when its pipe closes, which the system does for a driver that cannot."""
+    command = [sys.executable, "-P", __file__, scratch]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
+        yield
+
+
+def _watch(scratch: str) -> None:
+    """Ray's processes are the driver's children that name the folder, and their descendants."""
+    myself, family = psutil.Process(), set[psutil.Process]()
+    driver, closed = myself.parent(), False
+    while not closed:
+        closed = bool(select.select([sys.stdin], [], [], _LOOK_SECONDS)[0])
+        family = {member for member in family if member.is_running()}
+        with suppress(psutil.Error):
+            for child in driver.children() if driver else ():
+                if child != myself and scratch in " ".join(child.cmdline()):
+                    family.update([child, *child.children(recursive=True)])
+    for member in family:
+        with suppress(psutil.Error):
+            member.kill()  # psutil makes sure that the id has not passed to another process
+    shutil.rmtree(scratch, ignore_errors=True)
+
+
+if __name__ == "__main__":
+    _watch(sys.argv[1])

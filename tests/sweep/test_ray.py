@@ -1,0 +1,261 @@
+"""Real Ray processes: the same results, on loopback only, whatever is killed."""
+
+import ipaddress
+import os
+import re
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import psutil
+import pyarrow.parquet as pq
+import pytest
+
+import sweep
+from engine import InputError
+from tests.support import COMMAND, assert_same_results, command, dataset, wait_until, write
+
+GRID = """
+[grid]
+acceleration = [true, false]
+validationtarget_k = { log = [1e-8, 1], n = 3 }
+mtol_a = ["auto", 1e-2]
+"""
+MODELS = """
+import ctypes, os, pathlib, time
+import engine
+
+def gated():
+    here = pathlib.Path(__file__).parent
+    (here / "waiting").write_text(str(os.getpid()))
+    while not (here / "open").exists():
+        time.sleep(0.05)
+    return engine.load("builtin:hs71")
+
+def raises():
+    raise RuntimeError("no licence")
+
+def crashes():
+    ctypes.string_at(0)
+
+def hangs():
+    ctypes.PyDLL(None).sleep(1000)  # in native code, holding the interpreter's lock
+
+def spins():
+    while True:
+        pass
+"""
+
+
+def spec_in(folder, *functions):
+    write(folder / "models.py", MODELS)
+    models = ["builtin:hs5", "builtin:haverly*", *(f"models.py:{name}" for name in functions)]
+    return write(folder / "spec.toml", f"models = {models}\n[fixed]\niterlimit = 40\n{GRID}")
+
+
+@contextmanager
+def driver(*words):
+    """The command in the background. Ends by checking that none of its processes is left."""
+    process = psutil.Popen(
+        [*COMMAND, *map(str, words)], start_new_session=True, stderr=subprocess.PIPE, text=True
+    )
+    process.family = [process]
+    try:
+        yield process
+        wait_until(lambda: not any(map(_is_alive, process.family)), 45)
+    finally:
+        for member in process.family:
+            with suppress(psutil.NoSuchProcess):
+                member.kill()
+
+
+def _is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def reach_the_gate(process, folder):
+    """Wait until one actor is held at the gate and the other's results are on disk."""
+    wait_until(lambda: (folder / "waiting").exists() and list(folder.glob("out/runs/*.parquet")))
+    process.family += process.children(recursive=True)
+    return int((folder / "waiting").read_text())
+
+
+def assert_resumes_to_the_unbroken_result(spec):
+    folder = spec.parent
+    for file in folder.glob("out/*/*.parquet"):
+        pq.read_table(file)
+    write(folder / "open", "")
+    sweep.run(spec, folder / "out", workers=0)
+    sweep.run(spec, folder / "unbroken", workers=0)
+    assert_same_results(folder / "out", folder / "unbroken")
+
+
+def test_any_number_of_workers_gives_the_same_and_the_environment_is_left_alone(tmp_path):
+    spec = spec_in(tmp_path)
+    script = f"""
+import os, ray, sweep
+before = dict(os.environ)
+sweep.run({str(spec)!r}, {str(tmp_path / "1")!r}, workers=1)
+sweep.run({str(spec)!r}, {str(tmp_path / "2")!r}, workers=2, share=False)
+assert dict(os.environ) == before, set(os.environ.items()) ^ set(before.items())
+assert not ray.is_initialized()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+    sweep.run(spec, tmp_path / "0", workers=0)
+    assert_same_results(tmp_path / "0", tmp_path / "1")
+    assert_same_results(tmp_path / "0", tmp_path / "2")
+
+
+@pytest.mark.skipif(not shutil.which("strace"), reason="strace is not installed")
+def test_a_local_sweep_listens_and_connects_on_loopback_only(tmp_path):
+    calls = tmp_path / "calls"
+    tracer = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-qq",
+        "-e",
+        "trace=bind,connect,sendto",
+        "-o",
+        calls,
+    ]
+    subprocess.run(
+        [*tracer, *COMMAND, "run", spec_in(tmp_path), "--out", tmp_path / "out"],
+        check=True,
+        timeout=300,
+    )
+    found = re.findall(
+        r'(bind|connect|sendto)\(.*?(?:inet_addr\(|AF_INET6, )"([^"]+)"', calls.read_text()
+    )
+    assert {"bind", "connect"} <= {call for call, _ in found}
+    addresses = {ipaddress.ip_address(text.removeprefix("::ffff:")) for _, text in found}
+    assert [address for address in addresses if not address.is_loopback] == []
+
+
+def test_models_that_raise_crash_or_hang_become_failed_rows_and_the_rest_finishes(tmp_path):
+    spec = spec_in(tmp_path, "raises", "crashes", "hangs", "spins")
+    spec.write_text(spec.read_text().replace("acceleration = [true, false]", ""))
+    result = command("run", spec, "--out", tmp_path / "out", "--workers", 2, "--watchdog", 4)
+    assert result.returncode == 1
+    assert "Traceback" not in result.stderr
+    runs = dataset(tmp_path / "out", "runs").to_pylist()
+    errors = {run["model"]: run["error"] for run in runs if run["stop"] == "failed"}
+    assert (len(runs), sum(run["converged"] for run in runs), len(errors)) == (48, 24, 4)
+    for name, cause in (
+        ("raises", "no licence"),
+        ("crashes", "crashed"),
+        ("hangs", "hung"),
+        ("spins", "hung"),
+    ):
+        assert cause in errors[f"models:{name}"]
+        assert f"Failed: models:{name}" in result.stderr
+
+
+def test_a_killed_actor_costs_only_its_work_and_the_folder_can_be_read_meanwhile(tmp_path, cli):
+    spec = spec_in(tmp_path, "gated")
+    with driver("run", spec, "--out", tmp_path / "out", "--workers", 2) as process:
+        actor = reach_the_gate(process, tmp_path)
+        assert 0 < sweep.load(tmp_path / "out").runs.num_rows < 60
+        assert re.search(r"running\n\d+ of 60 runs", cli("status", tmp_path / "out").out)
+        assert cli("run", spec, "--out", tmp_path / "out").code == 2
+        assert actor in [member.pid for member in process.family]
+        os.kill(actor, signal.SIGKILL)
+        write(tmp_path / "open", "")
+        assert "Lost a worker" in process.communicate(timeout=200)[1]
+        assert process.returncode == 0
+    sweep.run(spec, tmp_path / "unbroken", workers=0)
+    assert_same_results(tmp_path / "out", tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize("how", ["Ctrl-C", "kill -9"])
+def test_an_ended_driver_leaves_no_process_and_a_folder_that_resumes(tmp_path, cli, how):
+    spec = spec_in(tmp_path, "gated")
+    with driver("run", spec, "--out", tmp_path / "out", "--workers", 2) as process:
+        reach_the_gate(process, tmp_path)
+        assert len(process.family) > 3
+        if how == "kill -9":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+            assert process.returncode == 130
+    assert "unfinished" in cli("status", tmp_path / "out").out
+    assert_resumes_to_the_unbroken_result(spec)
+
+
+@pytest.mark.parametrize("renames", range(1, 7))
+def test_a_driver_killed_between_any_two_files_resumes(tmp_path, renames):
+    """Every file gets its name by a rename, so these are all the states that a folder can be in."""
+    script = f"""
+import itertools, os, sys, sweep
+count = itertools.count(1)
+def hook(event, _):
+    if event == "os.rename" and next(count) == {renames}:
+        os.kill(os.getpid(), 9)
+sys.addaudithook(hook)
+sweep.run(sys.argv[1], sys.argv[2], workers=0)
+"""
+    spec = spec_in(tmp_path, "raises")
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script, spec, tmp_path / "out"], check=False
+        ).returncode
+        == -9
+    )
+    assert_resumes_to_the_unbroken_result(spec)
+
+
+def test_a_file_that_cannot_grow_ends_the_sweep_cleanly(tmp_path):
+    spec = spec_in(tmp_path)
+    result = command(
+        *("run", spec, "--out", tmp_path / "out", "--workers", 0),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)),
+    )
+    assert (result.returncode, "Traceback" in result.stderr) == (1, False)
+    assert "File too large" in result.stderr
+    assert_resumes_to_the_unbroken_result(spec)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="mounting a tiny disk needs root")
+def test_a_full_disk_ends_the_sweep_cleanly(tmp_path):
+    spec = spec_in(tmp_path)
+    (tmp_path / "disk").mkdir()
+    script = 'mount -t tmpfs -o size=32k none disk && "$@"; code=$?; cp -r disk/out out; exit $code'
+    words = [*COMMAND, "run", spec, "--out", "disk/out", "--workers", "0"]
+    result = subprocess.run(
+        ["unshare", "--mount", "sh", "-c", script, "_", *words],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert (result.returncode, "Traceback" in result.stderr) == (1, False)
+    assert "No space left" in result.stderr
+    assert_resumes_to_the_unbroken_result(spec)
+
+
+def test_an_address_that_does_not_answer_is_an_error_and_no_local_ray_starts(tmp_path):
+    with pytest.raises(InputError, match=r"cannot join the Ray cluster at 127\.0\.0\.1:9"):
+        sweep.run(spec_in(tmp_path), tmp_path / "out", address="127.0.0.1:9")
+    assert sweep.load(tmp_path / "out").runs.num_rows == 0
+
+
+def test_the_pool_grows_refuses_a_foreign_node_and_survives_a_lost_one(tmp_path):
+    spec = spec_in(tmp_path, "gated")
+    result = subprocess.run(
+        [sys.executable, "-m", "tests.sweep.changing_cluster", spec],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
+    )
+    assert result.returncode == 0, result.stderr
+    assert re.search(r"(?s)1 node, 0 CPUs.*2 nodes, 1 CPUs.*Lost a worker", result.stdout)
+    assert re.search(r"Refused: node .* differs from the driver \(engine ", result.stdout)
+    sweep.run(spec, tmp_path / "unbroken", workers=0)
+    assert_same_results(tmp_path / "out", tmp_path / "unbroken")

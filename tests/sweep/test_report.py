@@ -1,0 +1,125 @@
+"""The report, in a real browser."""
+
+import csv
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+import sweep
+from tests.engine.nl_writer import sample
+from tests.support import write
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+
+HOSTILE = ["<script>alert(1)<\N{DIVISION SLASH}script>", "<img src=x onerror=alert(1)>", "=1+1"]
+SPEC = {
+    "models": ["builtin:haverly*", "builtin:hs?"],
+    "grid": {"validationtarget_k": [1e-7, 1e-3, 10], "mtol_a": ["auto", 1e-2, 1], "xcount": [2, 5]},
+}
+PLOTS = ["performance", "data", "trade-off", "heat-work", "heat-error", "stops", "convergence"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
+
+
+@contextmanager
+def opened(browser, folder):
+    """The page, which may neither ask for anything nor complain."""
+    address, trouble = Path(sweep.report(folder)).as_uri(), []
+    page = browser.new_page(viewport={"width": 1200, "height": 900})
+    page.on(
+        "request",
+        lambda asked: (
+            asked.url == address
+            or asked.url.startswith(("data:", "blob:"))
+            or trouble.append(asked.url)
+        ),
+    )
+    page.on(
+        "console",
+        lambda message: message.type in ("error", "warning") and trouble.append(message.text),
+    )
+    page.on("pageerror", trouble.append)
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    page.goto(address)
+    yield page
+    page.close()
+    assert trouble == []
+
+
+def downloaded(page, selector):
+    with page.expect_download() as download:
+        page.click(selector)
+    return Path(download.value.path()).read_text(encoding="utf-8")
+
+
+def assert_drawn(page, plots):
+    for plot in plots:
+        page.wait_for_selector(f"#{plot} .main-svg :is(.trace, .hm)", state="attached")
+
+
+def test_a_sweeps_report_draws_everything_and_its_controls_work(browser, tmp_path):
+    for name in HOSTILE:
+        write(tmp_path / "models" / f"{name}.nl", sample().decode())
+    write(
+        tmp_path / "=2+2.py",
+        "def broken():\n    raise ValueError('</script><script>alert(2)</script>')",
+    )
+    models = [*SPEC["models"], str(tmp_path / "models"), f"{tmp_path}/=2+2.py:broken"]
+    results = sweep.run(SPEC | {"models": models, "labels": True}, tmp_path / "out", workers=0)
+    with opened(browser, tmp_path / "out") as page:
+        assert page.inner_text("h1").startswith(
+            "The best of 18 settings is accurate on 10 of 11 models"
+        )
+        assert_drawn(page, PLOTS)
+        assert set(HOSTILE) < set(page.locator("#model option").all_inner_texts())
+
+        page.select_option("#model", label="hs1")
+        longest = max(
+            run["iterations"] for run in results.runs.to_pylist() if run["model"] == "hs1"
+        )
+        assert page.evaluate("convergence.data[0].x.length") == longest
+        assert (
+            page.evaluate("convergence.data.slice(4).flatMap(bar => bar.y).reduce((a, b) => a + b)")
+            == 18
+        )
+        page.select_option("#pair", index=2)
+        assert (
+            page.locator("#heat-work .xtitle").text_content()
+            == page.input_value("#pair").split(" × ")[0]
+        )
+
+        assert ElementTree.fromstring(downloaded(page, "[data-svg=convergence]")).tag.endswith(
+            "svg"
+        )
+        page.click("#settings th:has-text('iterations')")
+        rows = list(csv.DictReader(downloaded(page, "[data-csv=settings]").splitlines()))
+        work = [float(row["iterations"]) for row in rows]
+        assert (len(work), work) == (18, sorted(work))
+        (failure,) = csv.DictReader(downloaded(page, "[data-csv=failures]").splitlines())
+        assert failure["model"] == "'=2+2:broken"
+        assert failure["error"].endswith("</script><script>alert(2)</script>")
+
+
+def test_a_calibrations_report_opens_with_its_finding(browser, tmp_path):
+    found = sweep.calibrate(SPEC, tmp_path, workers=0)
+    with opened(browser, tmp_path) as page:
+        assert page.inner_text("h1") == found.finding[0]
+        assert_drawn(page, PLOTS)
+        assert "perfect rule" in page.inner_text("#held-out")
+
+
+def test_one_setting_without_traces_says_what_it_cannot_show(browser, tmp_path):
+    sweep.run({"models": "builtin:hs6", "traces": "none"}, tmp_path, workers=0)
+    with opened(browser, tmp_path) as page:
+        assert_drawn(page, ["performance", "stops"])
+        assert "These plots need traces" in page.inner_text("body")

@@ -7,6 +7,7 @@ processor. Set NUMBA_DISABLE_JIT=1 to step through them in a debugger.
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -45,9 +46,18 @@ def kernel(function: Function) -> Function:
     # Numba's cache watches only the kernel's own file, so its name carries the others' digest.
     function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
     try:
-        return cast(Function, numba.njit(signature, cache=True, error_model="numpy")(function))
+        compiled = numba.njit(signature, cache=True, error_model="numpy")(function)
     except (RuntimeError, OSError):  # there is nowhere to keep it
-        return cast(Function, numba.njit(signature, error_model="numpy")(function))
+        compiled = numba.njit(signature, error_model="numpy")(function)
+    if compiled is not function and compiled.stats.cache_misses:
+        _explain_the_wait()
+    return cast(Function, compiled)
+
+
+@cache
+def _explain_the_wait() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("Compiling the engine for this machine, once: up to a minute.", file=sys.stderr)
 
 
 def _type(annotation: Any) -> Any:

@@ -30,7 +30,7 @@ class Structure:
         return self.row_names[row] if row < len(self.row_names) else "the objective"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Iterate:
     """A point that a run may return. Objective and duals are in the model's own sense."""
 
@@ -41,7 +41,7 @@ class Iterate:
     kkt: float
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Measurement:
     """Everything about one iteration that any stop control could ask for."""
 

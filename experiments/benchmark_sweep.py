@@ -25,6 +25,8 @@ from sweep.execution.runner import Observer, Runner
 from sweep.spec.reader import read_spec
 
 MODELS = 24
+LARGEST = 50_000
+"""Bytes. One large model would be most of the time, and would flatter every ratio."""
 TOLERANCES = {
     "atol_a": {"log": [1e-9, 1e-2], "n": 10},
     "mtol_r": {"log": [1e-9, 1e-2], "n": 10},
@@ -119,7 +121,7 @@ def tuners(files):
 
 def actors(files):
     """Path controls only, so that nothing is shared."""
-    shrinks = [0.3 + step / 200 for step in range(40)]
+    shrinks = [0.3 + step / 100 for step in range(20)]
     spec = spec_of(files, {"shrink": shrinks})
 
     def bare_loop():
@@ -129,23 +131,18 @@ def actors(files):
                 engine.solve(problem, shrink=shrink)
         return len(files) * len(shrinks) / (time.perf_counter() - began)
 
-    # The best of three, in turns, since a shared machine's speed drifts.
-    bare, one, two, driver = [], [], [], []
-    with warm_pool(1) as rate:
-        for _ in range(3):
-            bare.append(bare_loop())
-            one.append(rate(spec))
-    with warm_pool(2) as rate:
-        for _ in range(3):
-            began = time.process_time()
-            two.append(rate(spec))
-            driver.append((time.process_time() - began) / (len(files) * len(shrinks)))
-    compare("Two actors", max(two), "on one", max(one))
-    show(f"One actor takes {max(bare) / max(one) - 1:+.1%} more time than a bare loop")
-    show(
-        f"The driver spends {1e3 * min(driver):.2f} ms on a path that takes an actor "
-        f"{1e3 / max(one):.1f} ms"
-    )
+    # In turns, with the median of each round's ratio, since a shared machine's speed drifts.
+    rounds = []
+    with connect(None, 3), warm_pool(1) as on_one, warm_pool(2) as on_two:
+        for _ in range(5):
+            bare, one, began = bare_loop(), on_one(spec), time.process_time()
+            two = on_two(spec)
+            driver = (time.process_time() - began) / (len(files) * len(shrinks))
+            rounds.append((two / one, bare / one - 1, 1e3 * driver, 1e3 / one))
+    speed_up, overhead, driver, path = np.median(rounds, axis=0)
+    show(f"Two actors: {speed_up:.2f} times one, by round {np.round(rounds, 2)[:, 0]}")
+    show(f"One actor takes {overhead:+.1%} more time than a bare loop")
+    show(f"The driver spends {driver:.2f} ms on a path that takes an actor {path:.1f} ms")
 
 
 def scale(files):
@@ -153,10 +150,10 @@ def scale(files):
     for count in (5, 50):
         grid = TOLERANCES | {"itol_r": {"log": [1e-9, 1e-2], "n": count}}
         script = (
-            "import resource, sys, sweep\n"
+            "import re, sys, sweep\n"
             f"sweep.run({{'models': {[str(file) for file in files[:20]]}, 'grid': {grid}}}, "
             "sys.argv[1])\n"
-            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+            "print(int(re.search(r'VmHWM:(.*)kB', open('/proc/self/status').read())[1]) / 1024)"
         )
         with tempfile.TemporaryDirectory() as out:
             began = time.perf_counter()
@@ -181,8 +178,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     files = sorted(options.folder.absolute().rglob("*.nl"))
+    files = [file for file in files if file.stat().st_size < LARGEST]
     files = files[:: max(len(files) // MODELS, 1)][:MODELS]
-    show(f"{len(files)} models, evenly through the folder")
+    show(f"{len(files)} models, evenly through the folder's files under {LARGEST:,} bytes")
     for name in options.only:
         parts[name](files)
 

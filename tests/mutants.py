@@ -28,7 +28,7 @@ JUDGE = {
     "OTOL not for (d)": ("stops", "(C, D)", "(C,)"),
     "< for ≤": ("variables", "within = value <= scale", "within = value < scale"),
     "no abs on the step": ("variables", "abs(evidence.step[variable])", "evidence.step[variable]"),
-    "no abs on the dual": ("variables", "abs(evidence.duals[row])", "evidence.duals[row]"),
+    "no abs on the dual": ("variables", "abs(row_duals[row])", "row_duals[row]"),
     "STOL in active rows": ("variables", "if test >= STOL_A", "if test > STOL_A"),
     "one term is enough": ("variables", "max(code[group], by_term[group])", "by_term[group]"),
     "FX is not strict": ("status", "MTOL_A <= code < FX", "MTOL_A <= code <= FX"),

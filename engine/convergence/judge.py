@@ -15,7 +15,7 @@ from engine.convergence.variables import DECIDED_BY, evidence_of, limits_of, var
 from engine.measurement import Iterate, Measurement, Structure
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Verdict:
     """One iteration as seen by the settings that were still running, an entry for each."""
 
@@ -128,7 +128,8 @@ class Judge:
         codes = variable_codes(evidence, self._limits)
         if self._callback is not None:
             codes = apply_user_test(self._callback, self._structure, measured, codes, self._asks)
-        return codes, status_of_variables(evidence, codes, self._limits[-1])
+        terms = evidence.term_starts, evidence.terms, evidence.duals
+        return codes, status_of_variables(*terms, codes, self._limits[-1])
 
     def _validate(self, proposal: Integers, iteration: int) -> tuple[Integers, Flags]:
         """The stops that stand, and the settings whose proposal is vetoed."""

@@ -11,7 +11,6 @@ from engine.convergence.variables import (
     STOL_A,
     TESTS,
     error_scales,
-    evidence_of,
     is_active,
     step_scales,
     term_duals,
@@ -43,7 +42,7 @@ def nearest_tests(
 
     An extended test is only as near as the variable's worst term.
     """
-    duals = term_duals(evidence_of(structure, measured))
+    duals = term_duals(structure.term_rows, measured.actual.duals)
 
     def margins(
         first: int, value: float, scales: tuple[float, ...], own: Floats, row: str | None = None

@@ -8,9 +8,7 @@ from engine.convergence.variables import (
     MTOL_A,
     UNCONVERGED,
     USER,
-    Evidence,
     is_active,
-    term_duals,
 )
 from engine.kernel import kernel
 
@@ -26,14 +24,16 @@ A, B, C, D, E = range(len(STATUSES))
 
 
 @kernel
-def status_of_variables(evidence: Evidence, codes: Codes, mvtol: Floats) -> Indices:
+def status_of_variables(
+    term_starts: Indices, terms: Indices, duals: Floats, codes: Codes, mvtol: Floats
+) -> Indices:
     """Per group: (a) if all are strict, else (b) if all have converged, else (d), or (e) if an
     unconverged one has a term in an active row."""
-    status, duals = np.full(len(mvtol), A), term_duals(evidence)
+    status = np.full(len(mvtol), A)
     for variable in range(len(codes)):
         dual = 0.0
-        for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
-            dual = np.maximum(dual, duals[evidence.terms[place]])
+        for place in range(term_starts[variable], term_starts[variable + 1]):
+            dual = np.maximum(dual, duals[terms[place]])
         for group, code in enumerate(codes[variable]):
             if code == UNCONVERGED:
                 status[group] = max(status[group], E if is_active(dual, mvtol[group]) else D)

@@ -10,7 +10,7 @@ from engine.convergence.batch import Batch
 from engine.convergence.status import STATUSES, A, B, C, D, E
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Situation:
     """What the tests may look at. Arrays have an entry per setting."""
 

@@ -30,7 +30,6 @@ DECIDED_BY = (*TESTS, "mvtol", "convergenceops", "autovariable", "validationtarg
 class Evidence(NamedTuple):
     """What these tests read of a structure and a measurement."""
 
-    term_rows: Indices
     term_starts: Indices
     terms: Indices
     given_bounds: Floats
@@ -42,13 +41,15 @@ class Evidence(NamedTuple):
     error: Floats
     total: Floats
     duals: Floats
+    """Per term."""
 
 
 def evidence_of(structure: Structure, measured: Measurement) -> Evidence:
     return Evidence(
-        structure.term_rows, structure.term_starts, structure.terms, structure.given_bounds,
+        structure.term_starts, structure.terms, structure.given_bounds,
         structure.tolerance_sets, measured.assumed, measured.step, measured.held,
-        measured.effect, measured.error, measured.total, measured.actual.duals,
+        measured.effect, measured.error, measured.total,
+        term_duals(structure.term_rows, measured.actual.duals),
     )  # fmt: skip
 
 
@@ -79,13 +80,13 @@ def tolerance_of(limit: float, own: float) -> float:
     return limit if np.isnan(own) | (limit == OFF) else own
 
 
-@helper
-def term_duals(evidence: Evidence) -> Floats:
+@kernel
+def term_duals(term_rows: Indices, row_duals: Floats) -> Floats:
     """The size of the dual of each term's row. The objective's is infinite: it is always active."""
-    duals = np.full(len(evidence.term_rows), np.inf)
-    for term, row in enumerate(evidence.term_rows):
-        if row < len(evidence.duals):
-            duals[term] = abs(evidence.duals[row])
+    duals = np.full(len(term_rows), np.inf)
+    for term, row in enumerate(term_rows):
+        if row < len(row_duals):
+            duals[term] = abs(row_duals[row])
     return duals
 
 
@@ -114,7 +115,7 @@ def variable_codes(evidence: Evidence, limits: Matrix) -> Codes:
     The groups are the innermost loop throughout, where the processor takes many at once.
     """
     codes = np.empty((len(evidence.step), limits.shape[1]), np.int32)
-    by_term, duals = np.empty(limits.shape[1], np.int32), term_duals(evidence)
+    by_term = np.empty(limits.shape[1], np.int32)
     for variable, own in enumerate(evidence.tolerance_sets):
         code = codes[variable]
         if evidence.held[variable]:
@@ -127,7 +128,7 @@ def variable_codes(evidence: Evidence, limits: Matrix) -> Codes:
             by_term[:] = _FAILED
             scales = error_scales(evidence.effect[term], evidence.total[term])
             for test in range(FX - 1, MTOL_A - 1, -1):
-                dual = duals[term] if test >= STOL_A else -np.inf
+                dual = evidence.duals[term] if test >= STOL_A else -np.inf
                 _mark(by_term, test, evidence.error[term], scales[test - MTOL_A], dual, limits, own)
             for group in range(len(code)):
                 code[group] = max(code[group], by_term[group])

@@ -83,7 +83,8 @@ class Acceleration:
         """A Newton step that the safeguard accepts, if a few ever more cautious tries find one."""
         system, guard, is_nonlinear = self._system, self._guard, self._problem.is_nonlinear
         arguments = np.concatenate((point.x, -step.duals * frame.row_weights, (1.0,)))
-        model = quadratic_model(system, self._hessian.values(arguments), frame, step, near)
+        hessian = self._hessian.values(arguments)
+        model = quadratic_model(self._hessian.pattern, hessian, system.jacobian, frame, step, near)
         weights = guard.weights / frame.row_weights
         for _ in range(_ATTEMPTS if model.residual else 1):
             damping, guess = self._caution * model.residual, self._convexity / _CAUTION_FACTOR
@@ -94,7 +95,7 @@ class Acceleration:
             move = newton.levels[: len(point.x)]
             predicted = guard.predicted_gain(move) - newton.bending
             trial = guard.trial(moved(point.x, move, frame.sizes, self._domain.bounds))
-            if self._corrections:
+            if self._corrections and predicted > guard.noise:
                 enough = guard.present - _NEEDS_NO_CORRECTION * predicted
                 trial = self._corrected(trial, enough, point, frame, model, newton)
             agreement = guard.agreement(trial.merit, predicted)

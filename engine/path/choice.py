@@ -17,8 +17,8 @@ _BACKTRACK = 0.3
 _NEAR = 10.0
 """A level within this many LP tolerances of a bound is on it."""
 _GROWTH, _CUT, _DEEPEST_CUT = 2.0, 0.5, 0.1
-_LEAST_AFTER_LEAP, _LEAST_NEAR_SOLUTION = 1e-2, 1e-4
-_QUADRATIC_BELOW = 0.03
+_LEAST_AFTER_LEAP, _LEAST_NEAR_SOLUTION = 1e-2, 1e-6
+_QUADRATIC_BELOW = 0.2
 """Below this length, an exact Newton step is expected to square from one iteration to the next."""
 
 
@@ -40,6 +40,7 @@ class Choice(NamedTuple):
     radius: float
     """0 leaves the step bounds to their own rule."""
     refused: bool = False
+    """Whether the safeguard refused the LP's point."""
 
 
 class Chooser:
@@ -61,14 +62,16 @@ class Chooser:
         )
         agreement = guard.agreement(merit, predicted) if predicted > guard.noise else 0.0
         length = self._length(arrival, actual)
+        refused = not guard.accepts(merit, predicted)
         if self._acceleration:
             leap = self._acceleration.leap(assumed, frame, step, _NEAR * noise)
             if leap and leap.trial.merit <= merit + guard.noise:
                 point = self._domain.evaluate(leap.trial.x)
                 if point.finite:
                     held_back = agreement > GOOD and length > (1 - POOR) * radius
-                    return Choice(point, self._radius_after(leap, arrival, point, held_back))
-        if not guard.accepts(merit, predicted):
+                    radius = self._radius_after(leap, arrival, point, held_back)
+                    return Choice(point, radius, refused)
+        if refused:
             return self._backtrack(arrival, predicted, length)
         if not self._acceleration:
             return Choice(actual, 0.0)

@@ -42,7 +42,9 @@ class Descent:
         self._lp = Subproblem(problem, work)
         self._penalty = Penalty(controls)
         self._chooser = Chooser(problem, controls, self._domain)
-        self._progress = Progress(start, self._scaling.units, controls["stallcount"], can_restart)
+        self._progress = Progress(
+            problem, start, self._scaling.units, controls["stallcount"], can_restart
+        )
         self._everyone = np.ones(len(start.x), dtype=np.bool_)
         self._nobody = ~self._everyone
         self._has_ray = False
@@ -131,7 +133,6 @@ class Descent:
         self._penalty.relax(self._lp, arrival.step)
         self._progress.check(
             point,
-            self._problem.infeasibility(point),
             distance(point.x, assumed.x, sizes, self._everyone),
             self._lp.violation,
             self._penalty.attainable,

@@ -69,7 +69,7 @@ class Simplex:
         self._continuous = np.zeros(pattern.width, dtype=np.int32)
         self._basis: highspy.HighsBasis | None = None
         began = time.perf_counter()
-        self._highs = highspy.Highs()
+        self._highs = highspy._core._Highs()  # its subclass adds a modelling layer, slowly
         # A count of pivots, unlike a time limit, ends a cycling LP at the same place every time.
         self._set(_OPTIONS | _WARM | {"simplex_iteration_limit": 1000 + 5 * sum(self._shape)})
         work.lp_seconds += time.perf_counter() - began
@@ -110,7 +110,12 @@ class Simplex:
             raise Unsolved(status)
 
     def _run(self) -> HighsModelStatus:
-        self._highs.run()
+        failed = self._highs.run() == HighsStatus.kError
+        if failed and self._highs.getModelStatus() == HighsModelStatus.kNotset:
+            # HiGHS refuses one thread if the program has already used it with more. The simplex
+            # is serial either way.
+            self._set({"threads": 0})
+            self._highs.run()
         self._work.lp_solves += 1
         known, count = self._highs.getInfoValue("simplex_iteration_count")
         # After a failed run the count is uninitialised memory.

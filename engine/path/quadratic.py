@@ -65,10 +65,10 @@ def levels_of(jacobian: Pattern, values: Floats, move: Floats) -> Floats:
 
 @kernel
 def quadratic_model(
-    system: System, hessian: Floats, frame: Frame, step: Step, near: float
+    pattern: Pattern, hessian: Floats, jacobian: Pattern, frame: Frame, step: Step, near: float
 ) -> Quadratic:
     """The model around the LP's move. A level within `near` of a bound is held there."""
-    jacobian, width = system.jacobian, system.jacobian.width
+    width = jacobian.width
     origin = levels_of(jacobian, frame.jacobian, step.move)
     lower, upper, gradient = frame.lower.copy(), frame.upper.copy(), frame.gradient.copy()
     sides, missed, residual = np.zeros(len(origin)), np.zeros(len(origin), np.bool_), 0.0
@@ -83,19 +83,19 @@ def quadratic_model(
         elif index < width:
             residual = max(residual, abs(step.reduced_costs[index]))
 
-    matrix, curvature = np.empty(len(system.pattern.rows)), np.zeros(width)
+    matrix, curvature = np.empty(len(hessian) + 2 * len(frame.jacobian)), np.zeros(width)
     for entry, value in enumerate(frame.jacobian):
         row, place = jacobian.rows[entry], len(hessian) + entry
         matrix[place] = matrix[place + len(frame.jacobian)] = value
         if missed[width + row]:
             gradient[jacobian.columns[entry]] -= step.duals[row] * value
     for entry, value in enumerate(hessian):
-        row, column = system.pattern.rows[entry], system.pattern.columns[entry]
+        row, column = pattern.rows[entry], pattern.columns[entry]
         matrix[entry] = value * frame.sizes[row] * frame.sizes[column] if np.isfinite(value) else 0
     scale = max(largest(matrix[: len(hessian)]), largest(gradient)) or 1.0
     for entry in range(len(hessian)):
         matrix[entry] /= scale
-        curvature[system.pattern.rows[entry]] += abs(matrix[entry])
+        curvature[pattern.rows[entry]] += abs(matrix[entry])
     for column in range(width):
         gradient[column] /= scale
     return Quadratic(

@@ -47,8 +47,7 @@ class Safeguard:
         self._count += 1
 
     def merit(self, objective: float, rows: Floats) -> float:
-        merit = objective + dot(self.weights, violations(rows, self._problem.bounds))
-        return merit if -np.inf < merit < np.inf else np.inf
+        return _merit(objective, rows, self.weights, *self._problem.bounds[2:])
 
     def trial(self, x: Floats) -> Trial:
         objective, rows = self._problem.values(x)
@@ -67,6 +66,15 @@ class Safeguard:
         if not self._enabled:
             return merit < np.inf
         return merit <= self._worst - _SUFFICIENT * max(predicted, 0.0) + self.noise
+
+
+@kernel
+def _merit(objective: float, rows: Floats, weights: Floats, lower: Floats, upper: Floats) -> float:
+    """Infinite wherever the model is undefined."""
+    penalty = 0.0
+    for row in range(len(rows)):
+        penalty += weights[row] * excess(rows[row], lower[row], upper[row])
+    return objective + penalty if np.isfinite(objective + penalty) else np.inf
 
 
 @kernel

@@ -12,7 +12,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-_LOOK_SECONDS = 1.0
+_FIRST_LOOK, _SLOWEST_LOOK = 0.3, 10.0
+"""Seconds between looks, which grow: Ray starts its processes early."""
 
 
 @contextmanager
@@ -26,9 +27,10 @@ def janitor(scratch: str) -> Iterator[None]:
 def _watch(scratch: str) -> None:
     """Ray's processes are the driver's children that name the folder, and their descendants."""
     myself, family = psutil.Process(), set[psutil.Process]()
-    driver, closed = myself.parent(), False
+    driver, closed, wait = myself.parent(), False, _FIRST_LOOK
     while not closed:
-        closed = bool(select.select([sys.stdin], [], [], _LOOK_SECONDS)[0])
+        closed = bool(select.select([sys.stdin], [], [], wait)[0])
+        wait = min(1.1 * wait, _SLOWEST_LOOK)
         family = {member for member in family if member.is_running()}
         with suppress(psutil.Error):
             for child in driver.children() if driver else ():

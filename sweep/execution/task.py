@@ -1,6 +1,7 @@
 """What travels between the driver and a worker."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
@@ -44,3 +45,21 @@ class Answer:
     """Loading left out."""
     lp_solves: int = 0
     """LPs that the worker really solved for this task."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Tables travel in Arrow's own format: Ray would pickle them column by column."""
+        packed = {name: _packed(table) for name, table in self.tables.items()}
+        return _unpacked, (packed, self.failures, self.seconds, self.lp_solves)
+
+
+def _packed(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    return sink.getvalue()
+
+
+def _unpacked(packed: dict[str, pa.Buffer], *rest: Any) -> Answer:
+    return Answer(
+        {name: pa.ipc.open_stream(each).read_all() for name, each in packed.items()}, *rest
+    )

@@ -143,7 +143,7 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
     ):
         count = controls["validationcount"]
         yield f"The veto is waived: the smallest miss has not shrunk in {count:g} iterations."
-    elif moment.is_last and not proposal:
+    if moment.is_last and (not proposal or verdict.vetoed[0]):
         yield f"The run ends here all the same, by {run['stop']}."
 
 

@@ -1,6 +1,8 @@
 """Step bounds, damping, cascading and starts, seen in the iterates of plain SLP."""
 
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -114,6 +116,7 @@ def test_every_built_in_model_reaches_its_published_optimum_and_no_better(name):
     problem = Problem(engine.load(f"builtin:{name}"))
     results = [solve(problem, startseed=seed) for seed in range(9)]
     assert results[0].converged
+    assert solve(problem, preset="classic").converged
     best = problem.sense * min(problem.sense * each.objective for each in results if each.feasible)
     assert best == pytest.approx(CATALOGUE[name].optimum, rel=2e-6, abs=1e-7)
 
@@ -123,6 +126,17 @@ def test_a_seed_gives_one_network_and_one_start():
         solve(f"builtin:pooling-6-2-3-2-{seed}", startseed=5) for seed in (1, 1, 2)
     )
     assert first.x.tobytes() == again.x.tobytes() != other.x.tobytes()
+
+
+def test_a_program_that_has_used_highs_with_more_threads_gets_the_same_path():
+    script = (
+        "import engine, highspy\n"
+        "highs = highspy.Highs()\n"
+        "highs.silent(), highs.setOptionValue('threads', 2), highs.minimize(highs.addVariable())\n"
+        "print(engine.solve('builtin:hs71').x.tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed == f"{solve('builtin:hs71').x.tolist()}\n"
 
 
 def test_every_path_control_changes_some_path():

@@ -1,0 +1,70 @@
+"""The tables in docs/ that come from the code. `make docs` writes them, and a test checks them."""
+
+import re
+
+from engine.controls import CONTROLS
+from engine.convergence.stops import MEANINGS
+from engine.library import CATALOGUE, builtin
+from sweep.cli.listing import shown
+from sweep.store.schema import RUN_COLUMNS, TEXT, TRACE_COLUMNS
+from tests.support import ROOT
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, cells))} |\n" for cells in lines)
+
+
+def controls(kind):
+    rows = [
+        [f"`{name}`", shown(each, each.default), shown(each, each.classic)]
+        + [shown(each, each.plain)] * (kind == "path")
+        + [each.domain, each.meaning]
+        for name, each in CONTROLS.items()
+        if each.kind == kind
+    ]
+    presets = ["classic", "plain"] if kind == "path" else ["classic"]
+    return table(["control", "default", *presets, "takes", "meaning"], rows)
+
+
+def columns(described):
+    rows = [
+        [f"`{name}`", "string" if kind == TEXT else kind, meaning]
+        for name, (kind, meaning) in described.items()
+    ]
+    return table(["column", "type", "meaning"], rows)
+
+
+def library():
+    rows = [
+        [
+            f"`{name}`",
+            f"{'max' if builtin(name).maximizing else 'min'} {each.optimum:.9g}",
+            each.source,
+        ]
+        for name, each in CATALOGUE.items()
+    ]
+    return table(["name", "best known", "formulation"], rows)
+
+
+TABLES = {
+    "stop controls": lambda: controls("stop"),
+    "path controls": lambda: controls("path"),
+    "runs": lambda: columns(RUN_COLUMNS),
+    "traces": lambda: columns(TRACE_COLUMNS),
+    "stops": lambda: table(["stop", "meaning"], [[f"`{a}`", b] for a, b in MEANINGS.items()]),
+    "library": library,
+}
+
+
+def refreshed(text):
+    return re.sub(
+        r"(?s)(<!-- generated: (.+?) -->\n).*?(<!-- end -->)",
+        lambda match: f"{match[1]}\n{TABLES[match[2]]()}\n{match[3]}",
+        text,
+    )
+
+
+if __name__ == "__main__":
+    for page in (ROOT / "docs").glob("*.md"):
+        page.write_text(refreshed(page.read_text(encoding="utf-8")), encoding="utf-8")

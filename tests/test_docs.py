@@ -1,0 +1,49 @@
+"""The docs' examples run, their tables are current, and their links lead somewhere."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import engine
+import sweep
+from tests.generated_docs import TABLES, refreshed
+from tests.support import ROOT, write
+
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_a_page_is_current_and_its_examples_run(name, cli, tmp_path, monkeypatch):
+    """A block that begins with a file's name is saved, other Python is run, and so is each line
+    of shell that calls slp-sweep. Ray has tests of its own."""
+    assert refreshed(TEXTS[name]) == TEXTS[name], "run `make docs`"
+    for link in re.findall(r"\]\(([^)#]+)", TEXTS[name]):
+        assert (PAGES[name].parent / link).exists(), link
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    names = {}
+    for language, block in re.findall(r"(?s)```(python|toml|sh)\n(.*?)```", TEXTS[name]):
+        if file := re.match(r"# (\S+\.(py|toml))\n", block):
+            write(Path(file[1]), block)
+        elif language == "python":
+            exec(block, names)
+        for line in re.findall(r"(?m)^slp-sweep (.*)", block) if language == "sh" else ():
+            words = shlex.split(line, comments=True)
+            words += ["--workers", "0"] * (words[0] in ("run", "calibrate", "record", "check"))
+            result = cli(*words)
+            assert result.code == int("# exits 1" in line), (line, result.err)
+
+
+def test_every_generated_table_and_public_name_is_in_the_docs():
+    manual = "".join(TEXTS.values())
+    assert [name for name in TABLES if f"<!-- generated: {name} -->" not in manual] == []
+    for package in (engine, sweep):
+        for name in package.__all__:
+            assert getattr(package, name).__name__ == name
+            assert re.search(rf"[`.]{name}\b", manual), name

@@ -19,7 +19,7 @@ auth:
 # Every machine needs rsync, and the same version of Python (3.11 or newer) with venv.
 file_mounts:
   ~/slp-sweep: .
-rsync_exclude: [.git, .venv, results, __pycache__, .*_cache]
+rsync_exclude: [.git, .venv, /results, __pycache__, .*_cache]
 
 setup_commands:
   - test -d ~/slp-sweep-env || python3 -m venv ~/slp-sweep-env

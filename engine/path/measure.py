@@ -53,6 +53,16 @@ def variable_measures(
 
 
 @kernel
+def step_sizes(step: Floats, assumed: Floats) -> tuple[float, float]:
+    """The largest abs(δ), and the largest abs(δ) / max(1, abs(x0))."""
+    absolute = relative = 0.0
+    for place in range(len(step)):
+        absolute = max(absolute, abs(step[place]))
+        relative = max(relative, abs(step[place]) / max(1.0, abs(assumed[place])))
+    return absolute, relative
+
+
+@kernel
 def term_measures(
     terms: Pattern,
     term_rows: Indices,

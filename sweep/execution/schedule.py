@@ -45,7 +45,7 @@ class _Queue:
     ends: Indices
     """Where in `positions` each path ends."""
     cursor: int = 0
-    seconds_per_path: float = math.inf
+    seconds_per_path: float | None = None
     failures: list[str] = field(default_factory=list)
 
 
@@ -88,6 +88,7 @@ class Schedule:
         self._order = np.argsort(settings.path_keys, kind="stable")
         self._queues: dict[str, _Queue] = {}
         self._current: dict[int, _Queue] = {}
+        self._latest_seconds = math.inf
         self._again: deque[Task] = deque()
         self._deaths: dict[tuple[str, int], int] = {}
         self.given_up: deque[Answer] = deque()
@@ -107,7 +108,7 @@ class Schedule:
         """The next task for a worker, in a pool that has or will soon have `workers`."""
         while task := self._again.popleft() if self._again else self._next(worker, workers):
             queue = self._queues[task.source.name]
-            if len(queue.failures) < FAILURES_PER_MODEL or queue.seconds_per_path < math.inf:
+            if len(queue.failures) < FAILURES_PER_MODEL or queue.seconds_per_path is not None:
                 return task
             self._give_up(
                 task, f"not tried, since other paths of this model failed: {queue.failures[0]}"
@@ -116,7 +117,8 @@ class Schedule:
 
     def done(self, task: Task, answer: Answer) -> None:
         self.runs_left -= len(task.settings)
-        self._queues[task.source.name].seconds_per_path = answer.seconds / task.paths
+        self._latest_seconds = max(answer.seconds / task.paths, 1e-6)
+        self._queues[task.source.name].seconds_per_path = self._latest_seconds
 
     def leave(self, worker: int) -> None:
         """A worker is gone, and so are the paths that it kept."""
@@ -184,7 +186,11 @@ class Schedule:
             most = min(most, max(math.ceil(self._runs / workers), FEWEST_SETTINGS))
         first = int(np.searchsorted(queue.ends, start, side="right"))
         fitting = int(np.searchsorted(queue.ends, start + most, side="right")) - first
-        paths = max(min(fitting, int(TASK_SECONDS / max(queue.seconds_per_path, 1e-6))), 1)
+        # Models come by size, so one that has not been timed is likely to be like the last.
+        seconds = queue.seconds_per_path or self._latest_seconds
+        paths = max(
+            min(fitting, int(TASK_SECONDS / seconds), math.ceil(self._paths / max(workers, 1))), 1
+        )
         end = int(queue.ends[first + paths - 1])
         if not fitting and not options.measurements:  # a baseline needs each path in one piece
             end, options = start + most, replace(options, keep=True)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from engine.convergence.status import STATUSES, count_codes
 from engine.convergence.stops import STOPS
 from engine.convergence.variables import CODE_NAMES
 from engine.measurement import Measurement
-from engine.model.pattern import largest
+from engine.path.measure import step_sizes
 from engine.walk import Walked
 from sweep.execution.labels import labels_of
 from sweep.execution.task import Task
@@ -24,6 +25,7 @@ _WORDS = {"stop": STOPS, "proposal": STOPS, "status": STATUSES, "label": schema.
 _WORK = ("lp_solves", "lp_iterations", "seconds")
 _FROM_THE_PATH = (*schema.PATH_COLUMNS, "seconds")
 _EVENTS = ("status", "active_step_bounds", "proposal", "saved", "vetoed", "restored")
+_FROM_A_VERDICT = attrgetter("settings", *_EVENTS)
 
 
 class Observations:
@@ -33,24 +35,22 @@ class Observations:
         self._traces, self._codes = traces, codes
         self.work: list[tuple[float, ...]] = [(0, 0, 0.0)]
         self.path: list[tuple[float, ...]] = []
-        self.verdicts: dict[str, list[Any]] = defaultdict(list)
+        self.verdicts: list[tuple[Any, ...]] = []
+        self.codes: list[np.ndarray] = []
 
     def __call__(self, measured: Measurement, verdict: Verdict) -> None:
         work = (measured.lp_solves, measured.lp_iterations, measured.seconds)
         self.work.append(work)
         if not self._traces:
             return
-        actual, step = measured.actual, measured.step
-        sizes = largest(step), largest(step / np.maximum(1.0, np.abs(measured.assumed)))
+        actual, sizes = measured.actual, step_sizes(measured.step, measured.assumed)
         measures = actual.objective, actual.infeasibility, actual.kkt
         self.path.append((*measures, *sizes, measured.step_bound, measured.penalty, *work))
-        for name in ("settings", *_EVENTS):
-            self.verdicts[name].append(getattr(verdict, name))
-        self.verdicts["counts"].append(count_codes(verdict.codes, verdict.groups))
+        self.verdicts.append(
+            (count_codes(verdict.codes, verdict.groups), *_FROM_A_VERDICT(verdict))
+        )
         if self._codes:
-            self.verdicts["codes"].append(
-                np.minimum(verdict.codes, 255).astype(np.uint8).T[verdict.groups]
-            )
+            self.codes.append(np.minimum(verdict.codes, 255).astype(np.uint8).T[verdict.groups])
 
 
 class TableBuilder:
@@ -112,25 +112,23 @@ class TableBuilder:
 
     def _add_trace(self, positions: Indices, lengths: Integers, seen: Observations) -> None:
         """Verdicts come an iteration at a time; a trace goes a run at a time."""
-        verdicts, traces = seen.verdicts, self._traces
-        settings = np.concatenate(verdicts["settings"])
-        steps = np.repeat(
-            np.arange(len(verdicts["settings"])), list(map(len, verdicts["settings"]))
-        )
+        traces, (counts, running, *events) = self._traces, zip(*seen.verdicts, strict=True)
+        steps = np.repeat(np.arange(len(running)), list(map(len, running)))
         order = np.empty(len(steps), dtype=np.intp)
-        order[(np.cumsum(lengths) - lengths)[settings] + steps] = np.arange(len(steps))
+        order[(lengths.cumsum() - lengths)[np.concatenate(running)] + steps] = np.arange(len(steps))
         traces["position"].append(np.repeat(positions.astype(np.int32), lengths))
         traces["iteration"].append(steps[order] + 1)
-        traces["path_row"].append(traces["iteration"][-1] + (len(self._path_rows) - 1))
+        traces["path_row"].append(steps[order] + len(self._path_rows))
         self._path_rows += seen.path
-        for name in _EVENTS:
-            traces[name].append(np.concatenate(verdicts[name])[order])
-        counts = np.concatenate(verdicts["counts"], axis=1).take(order, axis=1)
-        for name, column in zip(CODE_NAMES, counts, strict=True):
+        for name, pieces in zip(_EVENTS, events, strict=True):
+            traces[name].append(np.concatenate(pieces)[order])
+        for name, column in zip(
+            CODE_NAMES, np.concatenate(counts, axis=1).take(order, axis=1), strict=True
+        ):
             traces[f"count_{name}"].append(column)
-        if "codes" in verdicts:
+        if seen.codes:
             traces["codes"].append(
-                pa.array(map(bytes, np.concatenate(verdicts["codes"])[order]), pa.binary())
+                pa.array(map(bytes, np.concatenate(seen.codes)[order]), pa.binary())
             )
 
     def tables(self) -> dict[str, pa.Table]:

@@ -1,0 +1,51 @@
+"""What earlier releases stored must open, whole. tests/stored/format-1 is never made anew."""
+
+import json
+import shutil
+
+import pytest
+
+import sweep
+from sweep.spec.reader import read_spec
+from tests.support import ROOT, write
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+
+
+@pytest.mark.parametrize("name", ["results", "baseline"])
+def test_format_1_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    results = sweep.load(folder)
+    runs = results.runs.to_pylist()
+    assert [run["model"] for run in runs] == ["haverly1"] * 3 + ["plant:build"] * 3 + ["sample"] * 3
+    assert [run["objective"] for run in runs[:6]] == pytest.approx([400] * 3 + [2] * 3, rel=1e-4)
+    assert results.traces.num_rows == sum(run["iterations"] for run in runs)
+    assert results.point("plant:build", runs[3]["setting"]) == pytest.approx([2, 1], abs=1e-2)
+    assert "9 of 9 runs" in cli("status", folder).out
+    assert f"Stopped by {runs[3]['stop']}" in sweep.explain(folder, "plant:build", runs[3]["setting"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_1_baseline_can_be_checked_and_compared():
+    assert len(sweep.check(STORED / "baseline").runs) == 9
+    assert sweep.diff(STORED / "results", STORED / "baseline")
+
+
+def test_a_format_1_spec_reads():
+    spec = read_spec(STORED / "spec.toml")
+    assert (len(spec.models), len(spec.settings), spec.references["plant:build"]) == (3, 3, 2)
+
+
+@pytest.mark.parametrize("words", [["status"], ["report"], ["check"], ["explain", "--model", "m"]])
+def test_a_newer_format_is_refused(tmp_path, cli, words):
+    write(tmp_path / "manifest.json", json.dumps({"format": 2, "layout": "unheard of"}))
+    result = cli(*words, tmp_path)
+    assert result.code == 2
+    assert "format version 2 is newer than this program" in result.err
+
+
+def test_a_manifest_cannot_point_outside_its_folder(tmp_path, cli):
+    folder = shutil.copytree(STORED / "baseline", tmp_path / "baseline")
+    text = (folder / "manifest.json").read_text()
+    write(folder / "manifest.json", text.replace('"sample.nl"', '"../../sample.nl"'))
+    assert "leads out of the folder" in cli("check", folder).err

@@ -26,6 +26,11 @@ class Control:
     plain: float | None = None
     """The value that switches it off, where it is a device beyond textbook SLP."""
 
+    def typed(self, value: float) -> str:
+        """A value as it would be typed after --set."""
+        shown = self.domain.show(float(value))
+        return f"{shown:.12g}" if isinstance(shown, float) else str(shown).lower()
+
 
 VARIABLE = Tolerance(factor="autovariable", target="validationtarget_r")
 OBJECTIVE = Tolerance(factor="autoobjective", target="validationtarget_k")

@@ -16,6 +16,7 @@ from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
 
 AT_REFERENCE = 1e-4
+_MOST_NAMED = 6
 STOP_NAMES = (*STOPS, FAILED)
 _OUTCOME = ("iterations", "returned_iteration", "objective")
 _READ = ("model", "setting", "stop", "converged", "feasible", "reference_gap", "label", *_OUTCOME)
@@ -125,7 +126,11 @@ class Summary:
         return {name: float(values[place]) for name, values in self.controls.items()}
 
     def name_of(self, place: int) -> str:
-        return describe(self.setting(place)) or describe(changed(self.constants)) or "defaults"
+        """The controls that vary; where many do, only those that are not at their defaults."""
+        setting = self.setting(place)
+        if not 0 < len(setting) <= _MOST_NAMED:
+            setting = changed(setting or self.constants)
+        return describe(setting) or "defaults"
 
     def effects(self) -> Iterator[tuple[str, bool | None]]:
         """Per varied control: does it alone ever change a run? None if it never varies alone."""

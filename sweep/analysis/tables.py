@@ -97,7 +97,7 @@ def calibration_tables(found: Calibration) -> list[Table]:
 
     def tuned_value(name: str) -> str:
         changes = found.tuned.changes
-        return str(CONTROLS[name].domain.show(changes[name])) if name in changes else ""
+        return CONTROLS[name].typed(changes[name]) if name in changes else ""
 
     return [
         Table(

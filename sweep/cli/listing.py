@@ -9,10 +9,7 @@ from sweep.cli.output import show, show_table
 
 
 def shown(control: Control, value: float | None) -> str:
-    if value is None:
-        return ""
-    word = control.domain.show(float(value))
-    return f"{word:g}" if isinstance(word, float) else str(word).lower()
+    return "" if value is None else control.typed(value)
 
 
 def list_controls() -> None:

@@ -16,7 +16,7 @@ from sweep.store.results import Reader
 
 Data = dict[str, Any]
 
-_CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS, _BARS = 2000, 300, 12, 10, 24
+_CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS, _BARS = 2000, 300, 12, 10, 16
 
 
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
@@ -113,10 +113,16 @@ def trade_off(summary: Summary, calibration: Calibration | None) -> Data:
     }
 
 
-def heat_maps(summary: Summary) -> Data:
+def heat_maps(summary: Summary, calibration: Calibration | None) -> Data:
     """Means over the settings in each cell, for pairs of the controls that explain most."""
-    measures = {"work": np.nan_to_num(summary.work), "error": error_rates(summary)}
-    binned = {name: _bins(name, values) for name, values in summary.controls.items()}
+    mapped, controls = np.ones(len(summary.keys), dtype=np.bool_), list(summary.controls)
+    if calibration is not None:  # its rivals lie outside the space that was searched
+        rivals = featured(summary, calibration, _BARS)
+        outside = [place for place, name in rivals.items() if not _is_searched(name)]
+        mapped[outside] = False
+        controls = [name for name in controls if np.ptp(summary.controls[name][mapped]) > 0]
+    measures = {"work": np.nan_to_num(summary.work)[mapped], "error": error_rates(summary)[mapped]}
+    binned = {name: _bins(name, summary.controls[name][mapped]) for name in controls}
 
     def explained(name: str) -> float:
         bins = binned[name][0]
@@ -143,6 +149,10 @@ def heat_maps(summary: Summary) -> Data:
     return {"maps": maps}
 
 
+def _is_searched(name: str) -> bool:
+    return bool({"tuned", "defaults"} & set(name.split(" = ")))
+
+
 def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
     """Each setting's bin, and the bins' names. Automatic has a bin of its own."""
     distinct, places = np.unique(values, return_inverse=True)
@@ -152,8 +162,7 @@ def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
     bins = np.where(ranks < 0, 0, automatic + ranks * min(explicit, _BINS) // max(explicit, 1))
     labels = []
     for number in range(bins[-1] + 1):
-        ends = [CONTROLS[name].domain.show(float(end)) for end in distinct[bins == number][[0, -1]]]
-        words = [f"{end:g}" if isinstance(end, float) else str(end).lower() for end in ends]
+        words = map(CONTROLS[name].typed, distinct[bins == number][[0, -1]])
         labels.append(" to ".join(dict.fromkeys(words)))
     return bins[places], labels
 

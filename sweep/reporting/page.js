@@ -12,7 +12,11 @@ const STOP_COLOURS = {
 };
 const STATUS_COLOURS = { a: "#0072b2", b: "#56b4e9", c: "#8fd1b5", d: "#f3d38a", e: "#d9dde3" };
 
-const shorten = (text, most) => (text.length > most ? text.slice(0, most - 1) + "…" : text);
+// At most two lines, broken between controls.
+function wrap(text, width) {
+  const lines = text.match(new RegExp(`\\S.{0,${width}}(?=\\s|$)`, "g"));
+  return lines.slice(0, 2).join("<br>") + (lines.length > 2 ? " …" : "");
+}
 const stacked = (text) => text.replaceAll(" ", "<br>");
 const axis = (text, more) => ({ title: { text }, automargin: true, zeroline: false, exponentformat: "e", ...more });
 
@@ -27,12 +31,12 @@ function draw(id, traces, layout) {
 function drawProfile(id, lines, title) {
   const end = 1.2 * Math.max(1, ...lines.flatMap((line) => line.x));
   const traces = lines.map((line, place) => ({
-    name: shorten(line.name, 70), mode: "lines",
+    name: wrap(line.name, 70), mode: "lines",
     x: [line.x[0] ?? 1, ...line.x, end], y: [0, ...line.y, line.y.at(-1) ?? 0],
     line: { shape: "hv", width: place ? 1.6 : 3 },
   }));
   draw(id, traces, {
-    height: 380 + 20 * lines.length, showlegend: true,
+    height: 380 + 32 * lines.length, showlegend: true,
     legend: { x: 0, y: -0.2, yanchor: "top", font: { size: 11 } },
     xaxis: axis(title, { type: "log", dtick: end > 300 ? 1 : "D2", minorloglabels: "complete" }),
     yaxis: axis("share of models", { range: [0, 1.02], tickformat: ".0%" }),
@@ -79,8 +83,8 @@ function drawStops({ settings, counts }) {
     type: "bar", orientation: "h", name, x, y: places, marker: { color: STOP_COLOURS[name] },
     hovertemplate: `${name}: %{x}<extra></extra>`,
   })), {
-    barmode: "stack", height: 130 + 22 * settings.length, xaxis: axis("models"), showlegend: true,
-    yaxis: axis("", { autorange: "reversed", tickvals: places, ticktext: settings.map((name) => shorten(name, 80) + " ") }),
+    barmode: "stack", height: 130 + 28 * settings.length, xaxis: axis("models"), showlegend: true,
+    yaxis: axis("", { autorange: "reversed", tickvals: places, ticktext: settings.map((name) => wrap(name, 70)), tickfont: { size: 10 }, ticks: "outside" }),
     legend: { orientation: "h", y: 1, yanchor: "bottom", traceorder: "normal" },
   });
 }

@@ -39,7 +39,7 @@ def report(folder: Location) -> str:
         "errorName": "false convergence" if summary.labelled else "runs that did not converge",
         "profiles": figures.profiles(reader, summary, calibration),
         "tradeOff": figures.trade_off(summary, calibration),
-        "heat": figures.heat_maps(summary),
+        "heat": figures.heat_maps(summary, calibration),
         "stops": figures.stop_reasons(summary, calibration),
         "models": convergence_plots(reader, summary, focus, traced),
     }

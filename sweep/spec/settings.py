@@ -163,11 +163,7 @@ def _filled(values: Floats | float, fallback: Floats | float) -> Floats | float:
 
 def describe(values: Mapping[str, float]) -> str:
     """Controls as they would be typed after --set."""
-    shown = {name: CONTROLS[name].domain.show(value) for name, value in values.items()}
-    return " ".join(
-        f"{name}={value:g}" if isinstance(value, float) else f"{name}={str(value).lower()}"
-        for name, value in shown.items()
-    )
+    return " ".join(f"{name}={CONTROLS[name].typed(value)}" for name, value in values.items())
 
 
 def changed(values: Mapping[str, float]) -> dict[str, float]:

@@ -95,4 +95,6 @@ def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
         for host in ("host2", "host3"):
             assert list(work.glob(f"{host}/slp-sweep-env/lib/*/site-packages/engine/solving.py"))
         sweep.run(spec, work / "local", workers=0)
-        assert_same_results(work / "results", work / "local")
+        assert_same_results(work / "results" / "submitted", work / "local")
+        assert_same_results(work / "results" / "job", work / "local")
+        assert "Local Ray" not in said

@@ -22,7 +22,9 @@ def test_format_1_opens_whole(name, tmp_path, cli):
     assert results.traces.num_rows == sum(run["iterations"] for run in runs)
     assert results.point("plant:build", runs[3]["setting"]) == pytest.approx([2, 1], abs=1e-2)
     assert "9 of 9 runs" in cli("status", folder).out
-    assert f"Stopped by {runs[3]['stop']}" in sweep.explain(folder, "plant:build", runs[3]["setting"])
+    assert f"Stopped by {runs[3]['stop']}" in sweep.explain(
+        folder, "plant:build", runs[3]["setting"]
+    )
     assert cli("report", folder).code == 0
 
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Two SSH hosts on 127.0.0.2 and 127.0.0.3, then `ray up`, `ray submit` and `ray rsync-down`.
+# Two SSH hosts on 127.0.0.2 and 127.0.0.3, then `ray up`, `ray submit`, a job, `ray rsync-down`.
 # Run inside new network, mount and PID namespaces: nothing can leave the machine, `ray stop`
 # sees only its own host, and every process ends with this script.
 set -euo pipefail
@@ -40,5 +40,6 @@ export HOME=$work/desk RAY_TMPDIR=$work/desk PATH=$(dirname "$python"):$PATH
 mkdir -p "$HOME"
 cd "$work/project"
 RAY_UP_enable_autoscaler_v2=0 ray up --yes cluster.yaml
-ray submit cluster.yaml experiments/submit.py -- experiments/two_hosts.toml --out results
+ray submit cluster.yaml experiments/submit.py -- experiments/two_hosts.toml --out results/submitted
+ray exec cluster.yaml 'ray job submit -- slp-sweep run ~/slp-sweep/experiments/two_hosts.toml --out ~/results/job'
 ray rsync-down cluster.yaml '~/results/' "$work/results/"

@@ -11,9 +11,11 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import pyarrow.compute as pc
 
 import engine
 import sweep
+from engine.convergence.stops import OTHER_STOPS
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.tables import calibration_tables
 from sweep.cli.output import show, show_table
@@ -35,8 +37,8 @@ def measure(problems, bests, names, controls, gap) -> tuple[float, float]:
     for name in names:
         result, best = engine.solve(problems[name], controls), bests[name]
         iterations.append(result.iterations)
-        if best is None:
-            false += result.stop not in ("infeasible", "unbounded") and result.iterations < 1000
+        if best is None:  # the path has no feasible point, so any claim is false
+            false += result.stop not in OTHER_STOPS
             continue
         worse = problems[name].sense * (result.objective - best) > gap * max(1, abs(best))
         false += worse or result.infeasibility > FEASIBLE
@@ -46,15 +48,16 @@ def measure(problems, bests, names, controls, gap) -> tuple[float, float]:
 def race_optuna(spec, found, out, problems, seconds) -> None:
     import optuna
 
-    runs = sweep.load(out).runs.group_by("model").aggregate([("path_best", "max")]).to_pydict()
-    bests = dict(zip(runs["model"], runs["path_best_max"], strict=True))
+    default = pc.field("setting") == found.contender("defaults").setting
+    runs = sweep.load(out).runs.filter(default).to_pydict()
+    bests, axes = dict(zip(runs["model"], runs["path_best"], strict=True)), read_spec(spec).axes
 
     def cost(trial):
         controls = {
             axis.name: trial.suggest_float(axis.name, axis.low, axis.high, log=axis.logarithmic)
             if hasattr(axis, "low")
             else trial.suggest_categorical(axis.name, axis.values)
-            for axis in read_spec(spec).axes
+            for axis in axes
         }
         work, false = measure(problems, bests, found.training, controls, found.gap)
         trial.set_user_attr("training", (work, false))

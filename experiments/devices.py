@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
+from benchmark_sweep import LARGEST
 from scoring import score
 
 import engine
@@ -25,24 +26,24 @@ def main() -> None:
     parser.add_argument("--reference", type=Path, required=True)
     parser.add_argument("--out", required=True)
     options = parser.parse_args()
+    files = [file for file in options.folder.rglob("*.nl") if file.stat().st_size < LARGEST]
     settings = [{}, *({name: off} for name, off in PRESETS["plain"].items()), PRESETS["plain"]]
     spec = {
-        "models": str(options.folder),
+        "models": list(map(str, files)),
         "traces": "none",
-        "fixed": {"timelimit": 20},
+        "fixed": {"iterlimit": 300},
         "setting": settings,
     }
     ids = map(as_text, Settings.of(settings).over(spec["fixed"]).keys)
     runs = {
-        (run["model"], run["setting"]): run for run in sweep.run(spec, options.out).runs.to_pylist()
+        (run["model"], run["setting"]): run
+        for run in sweep.run(spec, options.out, workers=0).runs.to_pylist()
     }
     points = pq.read_table(Path(options.out, "points")).to_pylist()
     x = {(each["model"], each["path"]): np.array(each["x"]) for each in points}
 
     references = read_references(options.reference)
-    problems = {
-        file.stem: engine.Problem(engine.load(file)) for file in options.folder.rglob("*.nl")
-    }
+    problems = {file.stem: engine.Problem(engine.load(file)) for file in files}
     rows = []
     for setting, name in zip(settings, ids, strict=True):
         made = [runs[model, name] for model in problems]
@@ -60,7 +61,7 @@ def main() -> None:
         rows.append(
             [*counts, *(round(float(each), 1) for each in work), describe(setting) or "defaults"]
         )
-    show_table(["solved", "best", "iterations", "LPs", "setting"], rows)
+    show_table([f"solved of {len(files)}", "best", "iterations", "LPs", "setting"], rows)
 
 
 if __name__ == "__main__":

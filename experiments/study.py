@@ -84,11 +84,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--spec", type=Path, default=Path(__file__).with_name("calibration.toml"))
+    parser.add_argument("--budget", type=float)
     parser.add_argument("--optuna", action="store_true")
     options = parser.parse_args()
     if options.out.exists():
         parser.error(f"{options.out} exists, and a resumed calibration cannot be timed")
     spec = tomllib.loads(options.spec.read_text()) | {"models": [str(options.folder)]}
+    if options.budget is not None:
+        spec["calibrate"]["budget"] = options.budget
 
     problems, loading, solving = solve_once(
         {file.stem: file for file in options.folder.rglob("*.nl")}

@@ -1,4 +1,4 @@
-"""Deliberate faults in the engine. `make mutants` sees that the invariant tests catch those in the
+"""Deliberate faults in the engine. `make mutants` sees that an invariant test catches those in the
 judge; tests/sweep/test_regression.py sees that `check` blames some on the right half."""
 
 import os
@@ -76,6 +76,7 @@ def main():
                 "pythonpath=",
                 "--hypothesis-profile=mutants",
                 "tests/engine/test_invariants.py",
+                "-ktest_7",  # the transcription, which is the quickest to notice
             ]
             result = subprocess.run(
                 [sys.executable, *tests],

@@ -26,9 +26,9 @@ from sweep.store.results import Reader
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
 _LINE_SECONDS = 15.0
 """How often progress is told where there is no terminal to draw a bar on."""
-# Measured on the public test models; a run's bytes are mostly its id and its final numbers.
-_BYTES_PER_RUN, _BYTES_PER_TRACE_ROW, _BYTES_PER_PATH_ROW, _ROWS_PER_RUN = 20, 4, 70, 15
-_BYTES_PER_PATH = 1000
+# Fitted to a sweep of the public test models over 1,000 tolerance settings.
+_BYTES_PER_RUN, _BYTES_PER_TRACE_ROW, _BYTES_PER_PATH_ROW, _ROWS_PER_RUN = 6, 1.5, 70, 15
+_BYTES_PER_PATH = 2000
 
 
 class Display(Observer):
@@ -101,7 +101,7 @@ def estimate(spec: Spec, out: str, share: bool) -> None:
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
     if spec.traces:
-        size += _ROWS_PER_RUN * (runs * _BYTES_PER_TRACE_ROW + paths * _BYTES_PER_PATH_ROW)
+        size += int(_ROWS_PER_RUN * (runs * _BYTES_PER_TRACE_ROW + paths * _BYTES_PER_PATH_ROW))
     total = len(spec.models) * len(spec.settings)
     show(f"{len(spec.models):,} models × {len(spec.settings):,} settings = {total:,} runs")
     show(f"To do: {runs:,} runs on {paths:,} paths")

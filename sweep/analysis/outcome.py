@@ -99,8 +99,7 @@ class Calibration(_Record):
         if not self.meets_budget:
             first = (
                 f"No setting meets the budget of {self.budget:.2%} false convergence: the "
-                "nearest has "
-                f"{self.tuned.training_false:.2%} on the training models."
+                f"nearest has {self.tuned.training_false:.2%} on the training models."
             )
         elif not self.tuned.changes:
             first = "Nothing that was tried beats the present defaults within the budget."
@@ -115,14 +114,12 @@ class Calibration(_Record):
         sentences = [
             first,
             f"On {len(self.held_out)} held-out models it needs {gain.show('.2f')} times the "
-            f"{unit} of "
-            f"the defaults, {tuned.versus_tight.value:.2f} times those of uniformly tight "
-            "tolerances "
-            f"and {tuned.versus_perfect.value:.2f} times those of the perfect rule, with "
+            f"{unit} of the defaults, {tuned.versus_tight.value:.2f} times those of uniformly "
+            "tight tolerances and "
+            f"{tuned.versus_perfect.value:.2f} times those of the perfect rule, with "
             f"{false.show('.1%')} false convergence.",
             f"It was chosen from {self.settings_tried:,} settings on {len(self.training)} "
-            "other models: "
-            f"{describe(self.tuned.changes) or 'no change'}.",
+            f"other models: {describe(self.tuned.changes) or 'no change'}.",
         ]
         if self.meets_budget and false.value > self.budget:
             sentences.append(

@@ -104,8 +104,7 @@ def calibration_tables(found: Calibration) -> list[Table]:
             "held-out",
             "On the held-out models",
             "With 95% bootstrap intervals. Tight is every tolerance and target at 1e-9. The "
-            "perfect "
-            "rule stops at a path's earliest accurate iteration.",
+            "perfect rule stops at a path's earliest accurate iteration.",
             ["setting", unit, "false convergence", "× defaults", "× tight", "× perfect"],
             [
                 [each.name, each.work.show(".1f"), each.false_convergence.show(".1%")]
@@ -127,8 +126,8 @@ def calibration_tables(found: Calibration) -> list[Table]:
             "controls",
             "Which controls matter",
             "On the training models. Alone: the least work within the budget from changing "
-            "only this "
-            "control, over the defaults'. Set back: the tuned setting without this change.",
+            "only this control, over the defaults'. Set back: the tuned setting without this "
+            "change.",
             ["control", "effect", "alone", "tuned value", "work if set back", "false if set back"],
             [
                 [

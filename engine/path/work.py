@@ -1,8 +1,12 @@
 """What a path has cost so far."""
 
 import time
+from collections.abc import Callable
 
 from engine.measurement import Total
+
+_PULSE = 0.05
+"""Seconds between two calls of the watcher."""
 
 
 class Work:
@@ -13,7 +17,9 @@ class Work:
         self.lp_solves = 0
         self.lp_iterations = 0
         self.lp_seconds = 0.0
-        self._seconds = 0.0
+        self.watcher: Callable[[Total], object] | None = None
+        """Hears of the work within an iteration. It may abandon the path by raising."""
+        self._seconds = self._pulsed = 0.0
         self._resumed: float | None = None
 
     def __enter__(self) -> None:
@@ -25,6 +31,12 @@ class Work:
     def elapsed(self) -> float:
         running = 0.0 if self._resumed is None else time.perf_counter() - self._resumed
         return self._seconds + running
+
+    def pulse(self) -> None:
+        """Call this often in any long computation. Nothing comes back, so no clock can steer."""
+        if self.watcher and self.elapsed() >= self._pulsed + _PULSE:
+            self._pulsed = self.elapsed()
+            self.watcher(self.total())
 
     def total(self) -> Total:
         return Total(

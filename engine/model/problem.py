@@ -12,6 +12,7 @@ from casadi import SX
 
 from engine.controls import TOLERANCE_SET
 from engine.model.builder import Model, Variable
+from engine.model.derivatives import Derivatives
 from engine.model.determining import determining_stages
 from engine.model.expression import Expression, bottom_up
 from engine.model.kinks import lift
@@ -19,14 +20,13 @@ from engine.model.operators import KINKED
 from engine.model.pattern import Pattern, merged
 from engine.model.point import Bounds, Point, all_finite
 from engine.model.rows import Rows, implied_widths, infeasibility
-from engine.model.symbolic import Compiled, column, compile_function, entries, gather, translate
-from engine.model.terms import Summands, split
+from engine.model.sparse import Sparse, pick
+from engine.model.symbolic import Compiled, column, compile_function, gather
+from engine.model.terms import split
 from engine.support.arrays import Floats, Indices
 from engine.support.errors import InputError
 
 INFINITE_BOUND = 1e20
-HESSIAN_LIMIT = 2_000_000
-"""Most second derivatives, counted term by term, for which the Hessian is built."""
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,6 @@ class Hessian:
     def at(self, x: Floats, duals: Floats) -> Floats:
         """The entries of ∇²f − Σ λ_i·∇²c_i."""
         return self.function(np.concatenate((x, duals)))
-
-
-@dataclass(frozen=True)
-class _Terms:
-    """The nonlinear terms in CasADi's form."""
-
-    values: SX
-    pattern: Pattern
-    slopes: SX
-    """The entries of their Jacobian, which has that pattern."""
-    mode: dict[str, bool]
-    """How they may be differentiated."""
-    has_kinks: bool
 
 
 class Problem:
@@ -84,11 +71,14 @@ class Problem:
             [*(row.body for row in rows), self.sense * model.objective]
         )
         x = self.symbolic_x = SX.sym("x", width)
-        terms = self._terms = _translated(model, x, summands)
+        order = bottom_up(summands.nodes)
+        _indices(model, order)
+        terms = self._terms = Derivatives(variables, x, summands, order)
+        slopes = terms.jacobian
         self.symbolic_terms = terms.values
-        self.has_kinks = terms.has_kinks
+        self.has_kinks = any(node.operator in KINKED for node in order)
         self.term_rows = np.array(summands.rows, dtype=np.int64)
-        self.term_pattern = terms.pattern
+        self.term_pattern = slopes.pattern
         indices = _indices(model, linear.nodes)
         self.linear_values = np.array(linear.weights, dtype=float)
         self.linear_pattern = Pattern(
@@ -101,11 +91,11 @@ class Problem:
         owners = np.concatenate([self.linear_pattern.rows, self.term_rows])
         bodies = self.symbolic_rows = column(constants) + gather(parts, owners, height + 1)
         self.pattern, self.slope_places, derivatives = _derivatives(
-            self.linear_pattern, self.linear_values, self.term_rows, terms
+            self.linear_pattern, self.linear_values, self.term_rows, slopes
         )
         self._values = compile_function(x, bodies)
-        self._everything = compile_function(x, bodies, derivatives, terms.values, terms.slopes)
-        lengths = [height, 1, width, len(self.pattern.rows), terms.pattern.height]
+        self._everything = compile_function(x, bodies, derivatives, terms.values, slopes.values)
+        lengths = [height, 1, width, len(self.pattern.rows), slopes.pattern.height]
         self._ends = np.cumsum(lengths).tolist()
 
         self.nonlinear = np.unique(self.term_pattern.columns)
@@ -127,22 +117,20 @@ class Problem:
             model, self.pattern, linear, summands, self.term_pattern
         )
 
+    @property
+    def too_dense(self) -> bool:
+        """Whether the model has too many second derivatives for a Hessian to be built."""
+        return self._terms.too_dense
+
     @cached_property
     def hessian(self) -> Hessian | None:
-        """None if the model is linear, or if its terms are too wide to afford one."""
-        x, terms = self.symbolic_x, self.term_pattern
-        widths = np.bincount(terms.rows)
-        if not 0 < np.sum(widths * widths) <= HESSIAN_LIMIT:
+        """None if the model is linear, or `too_dense`."""
+        if self.too_dense or not len(self.nonlinear):
             return None
-        # Term by term, since a variable shared by every term makes the sum slow to colour.
-        slopes, columns, values = entries(casadi.jacobian(self._terms.slopes, x, self._terms.mode))
         duals = SX.sym("dual", len(self.row_names))
-        weights = casadi.vertcat(-duals, SX(1))
-        values *= weights[self.term_rows[terms.rows[slopes]].tolist(), 0]
-        pattern, places = merged(terms.columns[slopes], columns, terms.width, terms.width)
-        total = gather(values, places, len(pattern.rows))
-        function = compile_function(casadi.vertcat(x, duals), total)
-        return Hessian(pattern=pattern, function=function)
+        matrix = self._terms.hessian(pick(casadi.vertcat(-duals, SX(1)), self.term_rows))
+        function = compile_function(casadi.vertcat(self.symbolic_x, duals), matrix.values)
+        return Hessian(pattern=matrix.pattern, function=function)
 
     def values(self, x: Floats) -> tuple[float, Floats]:
         """The objective and the rows, without derivatives."""
@@ -168,67 +156,18 @@ class Problem:
         return infeasibility(self.rows, point, sizes)
 
 
-def _translated(model: Model, x: SX, terms: Summands) -> _Terms:
-    order = bottom_up(terms.nodes)
-    _indices(model, order)
-    twins = dict(zip(map(id, model.variables), casadi.vertsplit(x), strict=True))
-    translate(order, twins)
-    values = casadi.vertcat(SX(0, 1), *(twins[id(node)] for node in terms.nodes))
-    values = casadi.densify(values * column(terms.weights))
-    # Reverse mode multiplies an unused branch's NaN by zero; forward mode drops the branch.
-    mode = {"allow_reverse": not any(node.operator == "if" for node in order)}
-    each_term, columns, slopes = entries(casadi.jacobian(values, x, mode))
-    fixed = [each for each in model.variables if each.lower == each.upper]
-    slopes = _beside_fixed(values, x, mode, fixed, each_term, columns, slopes)
-    return _Terms(
-        values=values,
-        pattern=Pattern(rows=each_term, columns=columns, height=len(terms.nodes), width=x.numel()),
-        slopes=slopes,
-        mode=mode,
-        has_kinks=any(node.operator in KINKED for node in order),
-    )
-
-
-def _beside_fixed(
-    values: SX,
-    x: SX,
-    mode: dict[str, bool],
-    fixed: list[Variable],
-    terms: Indices,
-    columns: Indices,
-    slopes: SX,
-) -> SX:
-    """The slopes, such that none is undefined because of a variable that cannot move.
-
-    Its own is 0 where it is not finite. The others' are taken with its value put in, so that
-    sqrt(x·y) at y = 0 has none in x, and are 0 where they are 0·∞, as that of y^x is.
-    """
-    indices = [variable.index for variable in fixed]
-    own = np.isin(columns, indices)
-    if not own.any():
-        return slopes
-    constants = casadi.substitute(values, x[indices], column([each.lower for each in fixed]))
-    sparsity = casadi.Sparsity.triplet(values.numel(), x.numel(), terms.tolist(), columns.tolist())
-    result = entries(casadi.project(casadi.jacobian(constants, x, mode), sparsity))[2]
-    beside = np.flatnonzero(np.isin(terms, terms[own])).tolist()
-    result[beside] = casadi.if_else(casadi.fabs(result[beside]) <= np.inf, result[beside], 0)
-    places = np.flatnonzero(own).tolist()
-    result[places] = casadi.if_else(casadi.fabs(slopes[places]) < np.inf, slopes[places], 0)
-    return result
-
-
 def _derivatives(
-    linear: Pattern, coefficients: Floats, term_rows: Indices, terms: _Terms
+    linear: Pattern, coefficients: Floats, term_rows: Indices, slopes: Sparse
 ) -> tuple[Pattern, Indices, SX]:
     """The Jacobian's pattern; where each slope of a term goes among the derivatives; and those:
     the dense gradient, followed by the Jacobian's entries."""
     height, width = linear.height - 1, linear.width
-    rows = np.concatenate([linear.rows, term_rows[terms.pattern.rows]])
-    targets = np.concatenate([linear.columns, terms.pattern.columns])
+    rows = np.concatenate([linear.rows, term_rows[slopes.pattern.rows]])
+    targets = np.concatenate([linear.columns, slopes.pattern.columns])
     in_rows = rows < height
     pattern, places = merged(rows[in_rows], targets[in_rows], height, width)
     targets[in_rows] = width + places
-    values = casadi.vertcat(column(coefficients), terms.slopes)
+    values = casadi.vertcat(column(coefficients), slopes.values)
     return pattern, targets[len(coefficients) :], gather(values, targets, width + len(pattern.rows))
 
 

@@ -24,7 +24,7 @@ def split(bodies: Sequence[Operand]) -> tuple[list[float], Summands, Summands]:
     """The constants, the variables and the terms that these rows add up."""
     constants, linear, terms = [], Summands(), Summands()
     for row, body in enumerate(bodies):
-        constant, summands = _flatten(body)
+        constant, summands = flatten(body)
         constants.append(constant)
         for node, weight in summands:
             (linear if node.operator == "variable" else terms).add(row, node, weight)
@@ -46,7 +46,7 @@ def _merged(terms: Summands) -> Summands:
     return merged
 
 
-def _flatten(body: Operand) -> tuple[float, list[tuple[Expression, float]]]:
+def flatten(body: Operand) -> tuple[float, list[tuple[Expression, float]]]:
     """Push weights down through the sums, visiting a shared sum once however often it is used."""
     if not isinstance(body, Expression):
         return body, []

@@ -17,7 +17,7 @@ from casadi import SX
 from engine.model.builder import Variable
 from engine.model.expression import Expression
 from engine.model.sparse import Sparse, added_up, pick
-from engine.model.sums import WideSums, occurrences, wide_sums
+from engine.model.sums import NARROW, WideSums, occurrences, wide_sums
 from engine.model.symbolic import column, entries, gather, translate
 from engine.model.terms import Summands
 from engine.support.arrays import Flags, Indices
@@ -64,6 +64,13 @@ class Derivatives:
         if self._has_dense_elements or not self._sums.nodes:
             return self._has_dense_elements
         return bool(np.sum(self._widths * self._partners) > HESSIAN_LIMIT)
+
+    def dense_sums(self) -> list[Expression]:
+        """The sums to blame for `too_dense`, such as that of log(Σx) but not that of w·Σx."""
+        if self._has_dense_elements or not self.too_dense:
+            return []
+        partners = self._partners[self.jacobian.pattern.width :]
+        return [self._sums.nodes[place] for place in np.flatnonzero(partners > NARROW)]
 
     def hessian(self, weights: SX) -> Sparse:
         """Of Σ weight·term, both triangles."""

@@ -2,10 +2,14 @@
 
 Each kink max(a₁, …, a_k) becomes a variable t, with a row t − a_i ≥ 0 for each *piece* a_i, or a
 bound for one that is constant. abs(u) is max(u, −u), and min(a, b) is −max(−a, −b).
+
+A wide sum that makes the Hessian dense, as that of log(Σx) does, is lifted as a kink of one piece.
+Its n² second derivatives become one, and a row of n entries.
 """
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from engine.model.builder import Model, Row, Variable
@@ -36,18 +40,32 @@ def _is_singular(node: Expression) -> bool:
     return node.operator in _SINGULAR
 
 
-def lift(model: Model) -> Lifting | None:
-    """None if there is no kink to lift.
+def _nonlinear(order: list[Expression]) -> list[Expression]:
+    """Among nodes that come after their arguments."""
+    found: dict[int, Expression] = {}
+    for node in order:
+        if node.operator not in ("variable", "sum") or any(
+            id(argument) in found for argument in node.arguments
+        ):
+            found[id(node)] = node
+    return list(found.values())
 
-    One under an `if` stays, since it may be undefined. So does a clamp that keeps a function from
-    its singularity, as in sqrt(max(u, 1e-9)), since an LP would head for just that spot.
+
+def lift(model: Model, dense_sums: Sequence[Expression]) -> Lifting | None:
+    """None if there is nothing to lift.
+
+    What is nonlinear under an `if` stays, since it may be undefined. So does a clamp that keeps a
+    function from its singularity, as in sqrt(max(u, 1e-9)), since an LP would head for that spot.
     """
     order = bottom_up([*(row.body for row in model.rows), model.objective])
     numbers = identities(order)
-    staying = bottom_up(node for node in order if node.operator == "if")
-    staying += filter(_is_clamp, bottom_up(node for node in order if _is_singular(node)))
-    guarded = {numbers[id(node)] for node in staying}
+    branches = bottom_up(node for node in order if node.operator == "if")
+    clamps = filter(_is_clamp, bottom_up(node for node in order if _is_singular(node)))
+    guarded = {numbers[id(node)] for node in (*branches, *clamps)}
     chosen = {numbers[id(node)] for node in order if node.operator in _LIFTABLE} - guarded
+    if dense_sums:
+        undefined = {numbers[id(node)] for node in _nonlinear(branches)}
+        chosen |= {numbers[id(node)] for node in dense_sums} - undefined
     if not chosen:
         return None
 
@@ -69,6 +87,8 @@ def lift(model: Model) -> Lifting | None:
             twins[number] = Expression(node.operator, arguments, node.weights)
             continue
         sign, value = -1.0 if node.operator == "min" else 1.0, lifted.variable(node.operator)
+        if node.operator == "sum":
+            arguments = [Expression("sum", arguments, node.weights)]
         for piece in [*arguments, *(-each for each in arguments if node.operator == "abs")]:
             if not isinstance(piece, Expression):
                 value.lower = max(value.lower, sign * piece)

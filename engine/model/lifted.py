@@ -1,4 +1,4 @@
-"""A model with its kinks lifted, compiled: what the path steps on in place of the model itself."""
+"""A model with its kinks and dense sums lifted, compiled: what the path steps on in its place."""
 
 from weakref import WeakKeyDictionary
 
@@ -50,7 +50,7 @@ _compiled: WeakKeyDictionary[Problem, Lifted] = WeakKeyDictionary()
 
 
 def lifted_of(problem: Problem) -> Lifted | None:
-    """Compiled once per model. None if it has no kink to lift."""
+    """Compiled once per model. None if it has nothing to lift."""
     if problem.lifting is not None and problem not in _compiled:
         _compiled[problem] = Lifted(problem, problem.lifting)
     return _compiled.get(problem)

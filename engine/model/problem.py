@@ -112,7 +112,8 @@ class Problem:
             bounds=self.bounds,
         )
         self.widths = implied_widths(self.rows, self.is_nonlinear_row)
-        self.lifting = lift(model) if self.has_kinks else None
+        dense_sums = terms.dense_sums()
+        self.lifting = lift(model, dense_sums) if self.has_kinks or dense_sums else None
         self.determining_stages = determining_stages(
             model, self.pattern, linear, summands, self.term_pattern
         )

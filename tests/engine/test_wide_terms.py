@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from engine import Model, Problem, exp, if_else, log, sqrt
+from engine import Model, Problem, exp, if_else, log, solve, sqrt
 from engine.model import derivatives
 from engine.model.lifted import lifted_of
 
@@ -81,6 +81,54 @@ def test_derivatives_through_sums_are_those_of_the_whole_terms(shape, monkeypatc
     monkeypatch.setattr(derivatives, "_MOST_VISITS", 0)
     for ours, theirs in zip(all_derivatives(), whole, strict=True):
         assert ours == pytest.approx(theirs, rel=1e-12, abs=1e-12)
+
+
+COSTS = 1 + np.arange(WIDE) % 7 / 7
+
+
+def squares(x):
+    return sum(cost * each**2 for cost, each in zip(COSTS, x, strict=True))
+
+
+def square_of_a_sum():
+    model, _ = model_of(WIDE, lambda x: squares(x) + (sum(x) - 1e3) ** 2, start=0)
+    return model, 1e6 / (1 + np.sum(1 / COSTS))
+
+
+def logarithm_of_a_sum():
+    def objective(x):
+        return squares(x) - if_else(x[0] > -1, log(sum(x)), 0)
+
+    model, _ = model_of(WIDE, objective, lower=0, start=1)
+    return model, (1 - np.log(np.sum(1 / COSTS) / 2)) / 2
+
+
+def product_of_sums():
+    (model, x), half = model_of(WIDE, squares, lower=0, start=1), WIDE // 2
+    model.constrain(sum(x[:half]) * sum(x[half:]) >= WIDE**2)
+    model.constrain(sum(x[half:]) * sum(x[:half]) <= 2 * WIDE**2)
+    return model, 2 * WIDE**2 / np.sqrt(np.sum(1 / COSTS[:half]) * np.sum(1 / COSTS[half:]))
+
+
+def curved_sum_beside_a_kink():
+    def objective(x):
+        return log(sum(map(exp, x))) + sum((each - 1) ** 2 for each in x) + abs(x[0] - x[1])
+
+    model, _ = model_of(WIDE, objective, start=0)
+    return model, np.log(WIDE) + 1 - 1 / (4 * WIDE)
+
+
+@pytest.mark.parametrize(
+    "build", [square_of_a_sum, logarithm_of_a_sum, product_of_sums, curved_sum_beside_a_kink]
+)
+def test_a_dense_term_gets_newton_steps_through_a_variable_for_its_sum(build):
+    model, optimum = build()
+    problem = Problem(model)
+    assert problem.too_dense and problem.hessian is None
+    assert not lifted_of(problem).too_dense
+    result = solve(problem, iterlimit=8)
+    assert result.converged and len(result.x) == WIDE
+    assert result.objective == pytest.approx(optimum, rel=1e-8)
 
 
 @pytest.mark.parametrize(

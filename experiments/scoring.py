@@ -9,11 +9,10 @@ solved    Best; or feasible, and no move of up to 0.01·max(1, |x_j|) per variab
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.sparse import csr_array
+from stationarity import is_stationary
 
 from engine.model.pattern import times
-from engine.model.point import Point, violations
+from engine.model.point import violations
 from engine.model.problem import Problem
 from engine.support.arrays import Floats
 
@@ -23,6 +22,8 @@ class Score:
     feasible: bool = False
     solved: bool = False
     best: bool = False
+    undecided: bool = False
+    """The LP failed however it was tried, so the point does not count as solved."""
 
 
 def score(problem: Problem, x: Floats, reference: float | None) -> Score:
@@ -40,25 +41,7 @@ def score(problem: Problem, x: Floats, reference: float | None) -> Score:
     best = reference is not None and bool(
         point.objective - problem.sense * reference <= 1e-4 * max(1, abs(reference))
     )
-    return Score(True, best or _is_stationary(problem, point, sizes), best)
-
-
-def _is_stationary(problem: Problem, point: Point, sizes: Floats) -> bool:
-    if not point.finite:
-        return False
-    pattern, bounds = problem.pattern, problem.bounds
-    jacobian = csr_array(
-        (point.jacobian, (pattern.rows, pattern.columns)), (pattern.height, pattern.width)
-    )
-    # Standing still is always allowed, so what is already missed by a hair stays missed.
-    rows = LinearConstraint(
-        jacobian,
-        np.minimum(bounds.row_lower - point.rows, 0),
-        np.maximum(bounds.row_upper - point.rows, 0),
-    )
-    box = Bounds(
-        np.clip(bounds.lower - point.x, -0.01 * sizes, 0),
-        np.clip(bounds.upper - point.x, 0, 0.01 * sizes),
-    )
-    move = milp(point.gradient, constraints=[rows] if pattern.height else [], bounds=box)
-    return bool(move.success and -move.fun < 1e-5 * max(1, abs(point.objective)))
+    if best or not point.finite:
+        return Score(feasible=True, solved=best, best=best)
+    stationary = is_stationary(problem, point, 0.01 * sizes, 1e-5 * max(1, abs(point.objective)))
+    return Score(feasible=True, solved=bool(stationary), undecided=stationary is None)

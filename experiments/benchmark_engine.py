@@ -1,148 +1,115 @@
 """The engine beside Ipopt, Uno's filter SLP and SLSQP, scored from the returned point alone.
 
-    python experiments/benchmark_engine.py FOLDER --reference FILE.solu [--seconds 20]
+    python experiments/benchmark_engine.py FOLDER --reference FILE.solu ... [--seconds 20]
 
-Each solve has a process of its own, one at a time, and loading is left out of every time.
+Each solve has a process of its own. Times are by the wall clock, and leave out loading.
 """
 
 import argparse
-import multiprocessing
-import os
-import resource
-import time
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-import numpy as np
+from attempts import ENGINE, Attempt, Case, Task, attempts
 from peers import PEERS
-from scoring import Score, score
+from scoring import score
+from standings import model_line, summarise
 
 import engine
-import engine.solving
 from engine.controls import parse_assignments
-from sweep.cli.output import show, show_table
+from engine.model.nl.reader import is_nl, stub_of
+from sweep.cli.output import show
 from sweep.spec.references import read_references
 
-ENGINE = "slp-sweep"
-REPEAT_BELOW = 0.3
-"""A quick solve is timed three times, since the first pays for touching the forked memory."""
+
+def cases_in(folders: Sequence[Path], reference_files: Sequence[Path]) -> list[Case]:
+    """Where two files have a reference for one model, the later wins."""
+    references: dict[str, float] = {}
+    for file in reference_files:
+        references |= read_references(file)
+    files = sorted({file for folder in folders for file in folder.rglob("*") if is_nl(file)})
+    return [Case(file, references.get(stub_of(file))) for file in files]
 
 
-@dataclass(frozen=True)
-class Attempt:
-    score: Score
-    seconds: float = np.nan
-    in_highs: float = 0.0
-    claimed: bool = False
-    megabytes: float = 0.0
-    crashed: bool = False
-
-
-def attempt(solver, file, reference, seconds, controls) -> Attempt:
-    problem, times, results = engine.Problem(engine.load(file)), [], []
-    peer = PEERS[solver](problem, seconds) if solver != ENGINE else None
-    while len(times) < 3 and (not times or times[0] < REPEAT_BELOW):
-        if peer:
-            began, x = time.perf_counter(), peer()
-            times.append(time.perf_counter() - began)
-        else:
-            results.append(engine.solve(problem, controls, timelimit=seconds))
-            times.append(results[-1].seconds)
-            x = results[-1].x
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    quickest = results[np.argmin(times)] if results else None
-    inside, claimed = (quickest.lp_seconds, quickest.converged) if quickest else (0.0, False)
-    return Attempt(score(problem, x, reference), min(times), inside, claimed, megabytes)
-
-
-def isolated(solver, file, reference, seconds, controls) -> Attempt:
-    """A peer may crash, or ignore its time limit."""
-    receiver, sender = multiprocessing.Pipe(duplex=False)
-
-    def child() -> None:
-        for stream in (1, 2):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
-        sender.send(attempt(solver, file, reference, seconds, controls))
-
-    process = multiprocessing.get_context("fork").Process(target=child)
-    process.start()
-    sender.close()
-    try:
-        return receiver.recv() if receiver.poll(2 * seconds + 30) else Attempt(Score())
-    except EOFError:
-        return Attempt(Score(), crashed=True)
-    finally:
-        process.kill()
-        process.join()
-
-
-def summarise(attempts: dict[str, dict[str, Attempt]]) -> None:
-    ours, rows = attempts[ENGINE], []
-    for solver, theirs in attempts.items():
-        both = [name for name in ours if ours[name].score.solved and theirs[name].score.solved]
-        ratio = np.exp(
-            np.mean([np.log(ours[name].seconds / theirs[name].seconds) for name in both] or np.nan)
+def matching(cases: Sequence[Case], globs: Sequence[str]) -> list[Case]:
+    """Those whose NAME, or FAMILY/NAME, matches one of the globs."""
+    return [
+        case
+        for case in cases
+        if any(
+            fnmatchcase(f"{case.family}/{case.name}" if "/" in glob else case.name, glob)
+            for glob in globs
         )
-        counts = [
-            sum(getattr(each.score, kind) for each in theirs.values())
-            for kind in ("solved", "best")
-        ]
-        rows.append(
-            [
-                solver,
-                *counts,
-                sum(each.crashed for each in theirs.values()),
-                f"{ratio:.2f} on {len(both)} models",
-            ]
-        )
-    show_table(
-        [f"{len(ours)} models", "solved", "best", "crashed", "the engine's time over its"], rows
-    )
-    share = sum(each.in_highs for each in ours.values()) / np.nansum(
-        [each.seconds for each in ours.values()]
-    )
-    show(f"Inside HiGHS: {share:.0%} of all the engine's time")
-    show(f"Most memory: {max(each.megabytes for each in ours.values()):.0f} MB")
-    missed = [
-        name + " (claimed)" * each.claimed for name, each in ours.items() if not each.score.solved
     ]
-    show(f"Not solved: {', '.join(missed) or 'none'}")
 
 
-def multistart(files, references, seeds, seconds, controls) -> None:
+def compare(
+    cases: Sequence[Case],
+    solvers: Sequence[str],
+    seconds: float,
+    controls: Mapping[str, object],
+    jobs: int,
+) -> dict[Case, dict[str, Attempt]]:
+    tasks = [Task(case, solver, seconds, controls) for case in cases for solver in solvers]
+    results: dict[Case, dict[str, Attempt]] = defaultdict(dict)
+    width = max(len(case.name) for case in cases)
+    for task, attempt in attempts(tasks, jobs):
+        done = results[task.case]
+        done[task.solver] = attempt
+        if len(done) == len(solvers):
+            show(model_line(task.case, {solver: done[solver] for solver in solvers}, width))
+    return results
+
+
+def multistart(
+    cases: Sequence[Case], seeds: int, seconds: float, controls: Mapping[str, object]
+) -> None:
     reached = 0
-    for file in files:
-        problem = engine.Problem(engine.load(file))
+    for case in cases:
+        problem = engine.Problem(engine.load(case.file))
         points = (
             engine.solve(problem, controls, startseed=seed, timelimit=seconds).x
             for seed in range(seeds)
         )
-        reached += any(score(problem, x, references.get(file.stem)).best for x in points)
-    show(f"With start seeds 0 to {seeds - 1}: best on {reached} of {len(files)} models")
+        reached += any(score(problem, x, case.reference).best for x in points)
+    show(f"With start seeds 0 to {seeds - 1}: best on {reached} of {len(cases)} models")
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    several = {"nargs": "+", "action": "extend", "default": []}
     parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--reference", type=Path)
+    parser.add_argument("--reference", type=Path, metavar="FILE", **several)
+    parser.add_argument("--only", metavar="GLOB", help="of NAME or FAMILY/NAME", **several)
+    parser.add_argument(
+        "--share", metavar="GLOB", help="average these models' share of the reference", **several
+    )
     parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--jobs", type=int, default=1, help="solves at a time, but for --seeds")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seeds", type=int, help="count the best of this many starts instead")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
-    options = parser.parse_args()
-    files = sorted(file for folder in options.folders for file in folder.rglob("*.nl"))
-    references = read_references(options.reference) if options.reference else {}
-    controls = parse_assignments(options.set)
+    options = parser.parse_args(arguments)
+    try:
+        cases = matching(cases_in(options.folders, options.reference), options.only or ["*"])
+        controls = parse_assignments(options.set)
+    except engine.InputError as error:
+        parser.error(str(error))
+    shared = matching(cases, options.share)
+    if not cases:
+        parser.error("there is no such .nl or .nl.gz file")
+    if options.share and not shared:
+        parser.error("--share matches none of the models")
+    if lacking := [case.name for case in shared if not case.reference]:
+        parser.error(f"--share needs a reference other than 0 for {', '.join(lacking)}")
+    if options.jobs < 1:
+        parser.error("--jobs must be at least 1")
     if options.seeds:
-        multistart(files, references, options.seeds, options.seconds, controls)
+        multistart(cases, options.seeds, options.seconds, controls)
         return
-    attempts = {solver: {} for solver in (ENGINE, *options.peers)}
-    for file in files:
-        for solver, results in attempts.items():
-            results[file.stem] = isolated(
-                solver, file, references.get(file.stem), options.seconds, controls
-            )
-    summarise(attempts)
+    solvers = [ENGINE, *dict.fromkeys(options.peers)]
+    summarise(compare(cases, solvers, options.seconds, controls, options.jobs), solvers, shared)
 
 
 if __name__ == "__main__":

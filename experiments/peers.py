@@ -1,6 +1,7 @@
 """Other solvers on the same compiled model, at their defaults and from the file's start.
 
-Each function does its loading and returns a function that solves and gives the point.
+Each function does its loading and returns a function that solves. That gives the point, and a
+way to ask how the solver stopped, so that asking is not timed.
 """
 
 import time
@@ -13,7 +14,8 @@ from scipy.optimize import Bounds, minimize
 from engine.model.problem import Problem
 from engine.support.arrays import Floats
 
-Solve = Callable[[], Floats]
+Returned = tuple[Floats, Callable[[], str]]
+Solve = Callable[[], Returned]
 
 
 def _start(problem: Problem) -> Floats:
@@ -32,7 +34,11 @@ def ipopt(problem: Problem, seconds: float) -> Solve:
     data = {"x0": _start(problem), "lbx": problem.bounds.lower, "ubx": problem.bounds.upper}
     data |= {"lbg": problem.bounds.row_lower, "ubg": problem.bounds.row_upper}
     arguments = {name: casadi.DM(values) for name, values in data.items()}
-    return lambda: solver(**arguments)["x"].full().ravel()
+
+    def stop() -> str:
+        return solver.stats()["return_status"]
+
+    return lambda: (solver(**arguments)["x"].full().ravel(), stop)
 
 
 def slsqp(problem: Problem, seconds: float) -> Solve:
@@ -56,14 +62,14 @@ def slsqp(problem: Problem, seconds: float) -> Solve:
         ("ineq", (lower < upper) & np.isfinite(upper), upper, -1.0),
     )
 
-    def solve() -> Floats:
+    def solve() -> Returned:
         deadline = time.perf_counter() + seconds
 
         def watch(_: Floats) -> None:
             if time.perf_counter() > deadline:
                 raise StopIteration
 
-        return minimize(
+        result = minimize(
             lambda x: problem.values(x)[0],
             np.clip(_start(problem), problem.bounds.lower, problem.bounds.upper),
             jac=lambda x: problem.evaluate(x).gradient,
@@ -72,7 +78,8 @@ def slsqp(problem: Problem, seconds: float) -> Solve:
             constraints=[constraint(*group) for group in groups if group[1].any()],
             options={"maxiter": 1000},
             callback=watch,
-        ).x
+        )
+        return result.x, lambda: f"status {result.status}"
 
     return solve
 
@@ -113,7 +120,13 @@ def uno_filter_slp(problem: Problem, seconds: float) -> Solve:
     solver.set_preset("filterslp")
     solver.set_option("logger", "SILENT")
     solver.set_option("time_limit", float(seconds))
-    return lambda: np.array(solver.optimize(model).primal_solution)[: pattern.width]
+
+    def solve() -> Returned:
+        result = solver.optimize(model)
+        x = np.array(result.primal_solution)[: pattern.width]
+        return x, lambda: result.optimization_status.name
+
+    return solve
 
 
 PEERS = {"ipopt": ipopt, "uno": uno_filter_slp, "slsqp": slsqp}

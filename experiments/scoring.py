@@ -24,6 +24,16 @@ class Score:
     best: bool = False
     undecided: bool = False
     """The LP failed however it was tried, so the point does not count as solved."""
+    objective: float = np.nan
+    gap: float = np.nan
+    """How much worse than the reference, over max(1, |reference|)."""
+    share: float = 0.0
+    """Of the reference: 1 at it, less if worse, and 0 if infeasible."""
+
+    @property
+    def grade(self) -> str:
+        grades = ("best", "solved", "undecided", "feasible")
+        return next((grade for grade in grades if getattr(self, grade)), "failed")
 
 
 def score(problem: Problem, x: Floats, reference: float | None) -> Score:
@@ -36,12 +46,28 @@ def score(problem: Problem, x: Floats, reference: float | None) -> Score:
             and (np.maximum(bounds.lower - x, x - bounds.upper) <= 1e-6 * sizes).all()
             and (violations(point.rows, bounds) <= 1e-6 * row_sizes).all()
         )
+    objective = problem.sense * point.objective + 0.0
+    gap = np.nan
+    if reference is not None:
+        gap = (point.objective - problem.sense * reference) / max(1, abs(reference))
     if not feasible:
-        return Score()
-    best = reference is not None and bool(
-        point.objective - problem.sense * reference <= 1e-4 * max(1, abs(reference))
+        return Score(objective=objective, gap=gap)
+    solved = best = bool(gap <= 1e-4)
+    if not best and point.finite:
+        solved = is_stationary(problem, point, 0.01 * sizes, 1e-5 * max(1, abs(point.objective)))
+    return Score(
+        feasible=True,
+        solved=bool(solved),
+        best=best,
+        undecided=solved is None,
+        objective=objective,
+        gap=gap,
+        share=_share(point.objective, problem.sense * reference) if reference else np.nan,
     )
-    if best or not point.finite:
-        return Score(feasible=True, solved=best, best=best)
-    stationary = is_stationary(problem, point, 0.01 * sizes, 1e-5 * max(1, abs(point.objective)))
-    return Score(feasible=True, solved=bool(stationary), undecided=stationary is None)
+
+
+def _share(cost: float, least: float) -> float:
+    """Of a profit, the part that is made; of a cost, the part that is needed."""
+    if least < 0:
+        return max(cost / least, 0.0)
+    return least / cost if cost > 0 else 1.0

@@ -47,8 +47,11 @@ def walk(
     batch: Batch,
     callback: Callback | None = None,
     observe: Callable[[Measurement, Verdict], object] | None = None,
+    *,
+    counting: bool = False,
 ) -> Walked:
-    judge = Judge(trajectory.structure, trajectory.start, batch, callback)
+    """With `counting`, each verdict says how many variables have each code."""
+    judge = Judge(trajectory.structure, trajectory.start, batch, callback, counting)
     iterates = [trajectory.start]
     for measured in trajectory:
         iterates.append(measured.actual)

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.convergence import validation
-from engine.convergence.batch import TIGHTENING, Batch, distinct_of
+from engine.convergence.batch import Batch
+from engine.convergence.grouping import Grouping, Tested
 from engine.convergence.saved import SavedPoints
-from engine.convergence.status import E, status_of_variables, with_step_bounds
+from engine.convergence.status import E, with_step_bounds
 from engine.convergence.stops import NO_STOP, STOP, STOP_TESTS, Proposals, Situation, propose
-from engine.convergence.user import Callback, apply_user_test
-from engine.convergence.variables import DECIDED_BY, Limits, evidence_of, limits_of, variable_codes
+from engine.convergence.user import Callback
+from engine.convergence.variables import DECIDED_BY
 from engine.incumbent import Incumbent
 from engine.measurement import Iterate, Measurement, Structure
-from engine.support.arrays import Codes, Flags, Floats, Indices, Integers
+from engine.support.arrays import Codes, Flags, Indices, Integers
 
 _THE_LAST = -1
 """In place of an iteration to return, while a run has passed no feasible point."""
@@ -30,9 +31,13 @@ class Verdict:
     saved: Flags
     vetoed: Flags
     restored: Flags
-    codes: Codes
-    """A row per nonlinear variable and a column per group of settings."""
+    tested: Tested
     groups: Indices
+
+    @property
+    def codes(self) -> Codes:
+        """A row per nonlinear variable and a column per group of settings."""
+        return self.tested.codes()
 
 
 @dataclass(frozen=True)
@@ -52,30 +57,17 @@ class Outcomes:
         return (self.stop < len(STOP_TESTS)) & self.feasible
 
 
-@dataclass(slots=True)
-class _Grouping:
-    """The running settings, in groups that have the same variable limits."""
-
-    # Per setting.
-    groups: Indices
-    tightening: Floats
-    djtol: Floats
-
-    # Per group.
-    limits: Limits
-    asks_the_user: Flags
-
-
 class Judge:
     def __init__(
-        self, structure: Structure, start: Iterate, batch: Batch, callback: Callback | None
+        self,
+        structure: Structure,
+        start: Iterate,
+        batch: Batch,
+        callback: Callback | None,
+        counting: bool,
     ) -> None:
-        self._structure, self._start, self._batch, self._callback = (
-            structure,
-            start,
-            batch,
-            callback,
-        )
+        self._structure, self._start, self._batch = structure, start, batch
+        self._callback, self._counting = callback, counting
         self._incumbent, self._loosest_target = Incumbent(), batch.most("validationtarget_r")
         self._first_iterlimit, self._first_timelimit = map(batch.least, ("iterlimit", "timelimit"))
         self._kinds = batch.groups(DECIDED_BY)
@@ -101,9 +93,9 @@ class Judge:
             running, controls, grouping = self.running, self._controls, self._grouping
             iteration, tightening, groups = measured.iteration, grouping.tightening, grouping.groups
 
-            codes, status = self._test_variables(measured)
+            tested = grouping.test(self._structure, measured, self._callback, self._counting)
             status, active = with_step_bounds(
-                status, groups, measured.step_bound_multipliers, grouping.djtol
+                tested.status, groups, measured.step_bound_multipliers, grouping.djtol
             )
             self._statuses.append((running, status))
 
@@ -141,7 +133,7 @@ class Judge:
             saved=saved,
             vetoed=vetoed,
             restored=restored,
-            codes=codes,
+            tested=tested,
             groups=groups,
         )
 
@@ -192,18 +184,6 @@ class Judge:
             self._best_cost[improved] = cost
             self._returned[improved] = iteration
 
-    def _test_variables(self, measured: Measurement) -> tuple[Codes, Indices]:
-        """The codes, and the status before step bounds are looked at, for each group."""
-        evidence, limits = evidence_of(self._structure, measured), self._grouping.limits
-        codes = variable_codes(evidence, limits.tests, limits.mvtol)
-        if self._callback is not None:
-            asks = self._grouping.asks_the_user
-            codes = apply_user_test(self._callback, self._structure, measured, codes, asks)
-        status = status_of_variables(
-            evidence.term_starts, evidence.terms, evidence.duals, codes, limits.mvtol
-        )
-        return codes, status
-
     def _validate(self, proposals: Proposals, iteration: int) -> tuple[Integers, Integers, Flags]:
         """The test that has the turn, the stops that stand, and the settings that are vetoed."""
         running, controls, proposal = self.running, self._controls, proposals.first
@@ -246,16 +226,5 @@ class Judge:
             self._controls = self._controls.take(np.flatnonzero(~stopped))
             self._grouping = self._grouped()
 
-    def _grouped(self) -> _Grouping:
-        """Find the running settings that have the same variable limits, and work those out once."""
-        vetoes = np.minimum(self.vetoes[self.running], len(TIGHTENING) - 1)
-        keys = self._kinds[self.running] * len(TIGHTENING) + vetoes
-        first, groups = distinct_of(keys)
-        distinct, tightening = self._controls.take(first), TIGHTENING[vetoes]
-        return _Grouping(
-            groups=groups,
-            tightening=tightening,
-            djtol=np.full(len(keys), self._controls["djtol"]),
-            limits=limits_of(distinct, tightening[first]),
-            asks_the_user=np.full(len(first), distinct.switched_on("user")),
-        )
+    def _grouped(self) -> Grouping:
+        return Grouping(self._controls, self._kinds[self.running], self.vetoes[self.running])

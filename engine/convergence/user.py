@@ -31,11 +31,11 @@ Settings that give a variable the same code share one call, so it must depend on
 
 def apply_user_test(
     callback: Callback, structure: Structure, measured: Measurement, codes: Codes, on: Flags
-) -> Codes:
-    """The codes after the callback, in the groups where it is switched on."""
-    revised = codes.copy()
+) -> None:
+    """Let the callback change the codes, in the groups where it is switched on."""
     for position, index in enumerate(structure.nonlinear.tolist()):
-        for code in sorted(set(codes[position, on].tolist())):
+        built_in = codes[position].copy()
+        for code in np.bincount(built_in[on]).nonzero()[0].tolist():
             state = VariableState(
                 name=structure.variable_names[index],
                 index=index,
@@ -45,8 +45,7 @@ def apply_user_test(
                 code=code,
             )
             if answer := _ask(callback, state):
-                revised[position, on & (codes[position] == code)] = max(answer, 0)
-    return revised
+                codes[position, on & (built_in == code)] = max(answer, 0)
 
 
 def _ask(callback: Callback, state: VariableState) -> int:

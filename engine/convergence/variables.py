@@ -11,7 +11,7 @@ import numpy as np
 from engine.controls import TOLERANCE_SET
 from engine.convergence.batch import Batch
 from engine.measurement import Measurement, Structure
-from engine.support.arrays import Codes, Flags, Floats, Indices, Integers, Matrix
+from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel
 
 TESTS = TOLERANCE_SET
@@ -30,7 +30,6 @@ _SWITCH_OF = {
 """Each test's bit in convergenceops."""
 OFF = -np.inf
 """The limit of a test that is switched off."""
-_FAILED = 99
 DECIDED_BY = (*TESTS, "mvtol", "convergenceops", "autovariable", "validationtarget_r")
 """Settings that agree on these, and have had as many vetoes, have the same limits."""
 
@@ -121,54 +120,43 @@ def is_active(dual: float, mvtol: float) -> bool:
 
 
 @helper
-def _mark(
-    codes: Integers,
-    test: int,
-    value: float,
-    scale: float,
-    dual: float,
-    limits: Matrix,
-    mvtol: Floats,
-    own: Floats,
-) -> None:
-    """Give the code `test` to each group in which value ≤ scale · tolerance and `dual` is not
-    active. Tests are marked last to first, so the first that holds remains."""
-    limit, own_limit = limits[test - CTOL], own[test - CTOL]
-    for group in range(len(codes)):
-        within = value <= scale * tolerance_of(limit[group], own_limit)
-        codes[group] = test if within & (not is_active(dual, mvtol[group])) else codes[group]
+def passes(value: float, scale: float, limit: float, own: float) -> bool:
+    return value <= scale * tolerance_of(limit, own)
 
 
 @kernel
 def variable_codes(evidence: Evidence, limits: Matrix, mvtol: Floats) -> Codes:
-    """A row per nonlinear variable, and a column per group of settings.
-
-    The groups are the innermost loop throughout, where the processor takes many at once.
-    """
-    codes = np.empty((len(evidence.step), len(mvtol)), np.int32)
-    by_term = np.empty(len(mvtol), np.int32)
-    for variable, own in enumerate(evidence.tolerance_sets):
-        code = codes[variable]
-        if evidence.held[variable]:
-            code[:] = FX
-            continue
-        # Extended: the highest code that any of its terms needs.
-        code[:] = MTOL_A
-        for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
-            term = evidence.terms[place]
-            by_term[:] = _FAILED
-            scales = error_scales(evidence.effect[term], evidence.total[term])
-            for test in range(FX - 1, MTOL_A - 1, -1):
-                dual = evidence.duals[term] if test >= STOL_A else -np.inf
-                scale = scales[test - MTOL_A]
-                _mark(by_term, test, evidence.error[term], scale, dual, limits, mvtol, own)
-            for group in range(len(code)):
-                code[group] = max(code[group], by_term[group])
-        # Strict tests come before them, so they overwrite.
-        steps = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
+    """A row per nonlinear variable, and a column per group of settings."""
+    codes, own = np.empty((len(evidence.step), len(mvtol)), np.int32), evidence.tolerance_sets
+    for variable in range(len(codes)):
         step = abs(evidence.step[variable])
-        for test in range(MTOL_A - 1, CTOL - 1, -1):
-            _mark(code, test, step, steps[test - CTOL], -np.inf, limits, mvtol, own)
-        for group in range(len(code)):
-            code[group] = UNCONVERGED if code[group] == _FAILED else code[group]
+        steps = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
+        for group in range(len(mvtol)):
+            # Strict: the first test that holds.
+            code = FX if evidence.held[variable] else CTOL
+            while code < MTOL_A and not passes(
+                step, steps[code - CTOL], limits[code - CTOL, group], own[variable, code - CTOL]
+            ):
+                code += 1
+            if code != MTOL_A:
+                codes[variable, group] = code
+                continue
+            # Extended: the highest code that any of its terms needs.
+            for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
+                term, test = evidence.terms[place], MTOL_A
+                error = evidence.error[term]
+                scales = error_scales(evidence.effect[term], evidence.total[term])
+                end = STOL_A if is_active(evidence.duals[term], mvtol[group]) else FX
+                while test < end and not passes(
+                    error,
+                    scales[test - MTOL_A],
+                    limits[test - CTOL, group],
+                    own[variable, test - CTOL],
+                ):
+                    test += 1
+                if test == end:
+                    code = UNCONVERGED
+                    break
+                code = max(code, test)
+            codes[variable, group] = code
     return codes

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from engine.controls import DEFAULTS
 from engine.convergence.judge import Outcomes, Verdict
-from engine.convergence.status import STATUSES, count_codes
+from engine.convergence.status import STATUSES
 from engine.convergence.stops import STOPS
 from engine.convergence.variables import CODE_NAMES
 from engine.measurement import Measurement
@@ -60,7 +60,8 @@ class Observations:
         )
         self.events.append({name: getattr(verdict, name) for name in _EVENTS})
         self.running.append(verdict.settings)
-        self.counts.append(count_codes(verdict.codes, verdict.groups))
+        assert verdict.tested.counts is not None
+        self.counts.append(verdict.tested.counts.take(verdict.groups, axis=1))
         if self._codes:
             self.codes.append(np.minimum(verdict.codes, 255).astype(np.uint8).T[verdict.groups])
 

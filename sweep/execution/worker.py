@@ -130,7 +130,7 @@ class Worker:
             self.pulse += 1
             seen(measured, verdict)
 
-        walked = walk(replay, batch, self._user_test(task), observe)
+        walked = walk(replay, batch, self._user_test(task), observe, counting=options.traces)
         followed = self._follow(replay) if options.gap else None
         builder.add(positions, replay.structure.sense, walked, seen, followed)
         self._lp_solves += replay.path.work.lp_solves - solves_before

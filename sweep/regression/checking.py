@@ -141,7 +141,8 @@ def _judged_again(
         batch = Batch(settings.columns | as_walked, len(settings)).take(positions)
         seen = Observations(traces=True, codes=True)
         ended = replace(recording, ending=recording.ending or "stalled")
-        builder.add(positions, recording.structure.sense, walk(ended, batch, callback, seen), seen)
+        walked = walk(ended, batch, callback, seen, counting=True)
+        builder.add(positions, recording.structure.sense, walked, seen)
     tables = builder.tables()
     again = Side(plain(tables["runs"]), plain(tables.get("traces", TRACES.empty_table())), {})
     for setting, run in again.runs.items():

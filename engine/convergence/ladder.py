@@ -10,7 +10,8 @@ import numpy as np
 
 from engine.convergence.variables import CTOL, TESTS, Limits, is_active, passes
 from engine.support.arrays import Codes, Floats, Indices, Matrix
-from engine.support.kernel import helper, kernel
+from engine.support.kernel import kernel
+from engine.support.lean import lean
 
 WORD = 32
 """Groups per word of a set. A set is a row of a matrix of words."""
@@ -65,7 +66,7 @@ def _ladder(values: Matrix, order: Codes) -> Ladder:
     return Ladder(rungs, heights, order, places, table)
 
 
-@helper
+@lean
 def add_passing(
     sets: Codes, target: int, ladder: Ladder, test: int, value: float, scale: float, own: float
 ) -> None:
@@ -79,7 +80,7 @@ def add_passing(
     _add_from(sets, target, ladder, row, low)
 
 
-@helper
+@lean
 def add_inactive(sets: Codes, target: int, ladder: Ladder, dual: float) -> None:
     """Add the groups in which a row with this dual is not active."""
     low, high = 0, ladder.heights[_MVTOL]
@@ -90,7 +91,7 @@ def add_inactive(sets: Codes, target: int, ladder: Ladder, dual: float) -> None:
     _add_from(sets, target, ladder, _MVTOL, low)
 
 
-@helper
+@lean
 def _add_from(sets: Codes, target: int, ladder: Ladder, row: int, rung: int) -> None:
     order, table = ladder.order, ladder.table
     if rung == 0:

@@ -10,7 +10,8 @@ from engine.convergence.variables import (
     is_active,
 )
 from engine.support.arrays import Codes, Floats, Indices
-from engine.support.kernel import helper, kernel
+from engine.support.kernel import kernel
+from engine.support.lean import lean
 
 MEANINGS = {
     "a": "every variable has converged strictly",
@@ -23,7 +24,7 @@ STATUSES = "".join(MEANINGS)
 A, B, C, D, E = range(len(STATUSES))
 
 
-@helper
+@lean
 def largest_dual(term_starts: Indices, terms: Indices, duals: Floats, variable: int) -> float:
     """Among the rows in which a variable has a term; NaN if any is."""
     dual = 0.0

@@ -13,6 +13,7 @@ from engine.convergence.batch import Batch
 from engine.measurement import Measurement, Structure
 from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel
+from engine.support.lean import lean
 
 TESTS = TOLERANCE_SET
 CODE_NAMES = ("unconverged", *TESTS, "fx", "user")
@@ -124,39 +125,44 @@ def passes(value: float, scale: float, limit: float, own: float) -> bool:
     return value <= scale * tolerance_of(limit, own)
 
 
-@kernel
-def variable_codes(evidence: Evidence, limits: Matrix, mvtol: Floats) -> Codes:
-    """A row per nonlinear variable, and a column per group of settings."""
-    codes, own = np.empty((len(evidence.step), len(mvtol)), np.int32), evidence.tolerance_sets
+@lean
+def _fill_codes(codes: Codes, evidence: Evidence, limits: Matrix, mvtol: Floats) -> None:
+    own = evidence.tolerance_sets
     for variable in range(len(codes)):
         step = abs(evidence.step[variable])
         steps = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
         for group in range(len(mvtol)):
             # Strict: the first test that holds.
-            code = FX if evidence.held[variable] else CTOL
-            while code < MTOL_A and not passes(
-                step, steps[code - CTOL], limits[code - CTOL, group], own[variable, code - CTOL]
-            ):
-                code += 1
-            if code != MTOL_A:
+            code = FX if evidence.held[variable] else UNCONVERGED
+            for at in range(MTOL_A - CTOL):
+                if not code and passes(step, steps[at], limits[at, group], own[variable, at]):
+                    code = CTOL + at
+            if code:
                 codes[variable, group] = code
                 continue
             # Extended: the highest code that any of its terms needs.
+            code = MTOL_A
             for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
-                term, test = evidence.terms[place], MTOL_A
+                term, needed = evidence.terms[place], UNCONVERGED
                 error = evidence.error[term]
                 scales = error_scales(evidence.effect[term], evidence.total[term])
-                end = STOL_A if is_active(evidence.duals[term], mvtol[group]) else FX
-                while test < end and not passes(
-                    error,
-                    scales[test - MTOL_A],
-                    limits[test - CTOL, group],
-                    own[variable, test - CTOL],
-                ):
-                    test += 1
-                if test == end:
+                for test in range(MTOL_A, FX):
+                    if test >= STOL_A and is_active(evidence.duals[term], mvtol[group]):
+                        break
+                    at = test - CTOL
+                    if passes(error, scales[test - MTOL_A], limits[at, group], own[variable, at]):
+                        needed = test
+                        break
+                if needed == UNCONVERGED:
                     code = UNCONVERGED
                     break
-                code = max(code, test)
+                code = max(code, needed)
             codes[variable, group] = code
+
+
+@kernel
+def variable_codes(evidence: Evidence, limits: Matrix, mvtol: Floats) -> Codes:
+    """A row per nonlinear variable, and a column per group of settings."""
+    codes = np.empty((len(evidence.step), len(mvtol)), np.int32)
+    _fill_codes(codes, evidence, limits, mvtol)
     return codes

@@ -1,6 +1,7 @@
 """The judge: fed one measurement after another, it decides where each setting stops."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -198,15 +199,21 @@ class Judge:
         vetoed = doubtful & (proposal != NO_STOP) & (proposal != STOP["vtol"])
         stop = proposal.copy()
         if np.count_nonzero(vetoed):
-            gains = self._incumbent.relative(costs, costs[-1])
-            waived = vetoed & validation.waived(controls, infeasibilities, kkts, gains)
-            vetoed &= ~waived
-            stop[waived], stop[vetoed] = STOP["no_progress"], NO_STOP
+            if iteration > controls.least("validationcount"):
+                gains = self._incumbent.relative(costs, costs[-1])
+                waived = vetoed & self._waiver.holds(infeasibilities, kkts, gains)[running]
+                vetoed &= ~waived
+                stop[waived] = STOP["no_progress"]
+            stop[vetoed] = NO_STOP
             self.vetoes[running[vetoed]] += 1
             self._saved.drop(running[vetoed & restores])
         by_test = (stop != NO_STOP) & (stop < len(STOP_TESTS))
         self._returned[running[by_test]] = point[by_test]
         return proposal, stop, vetoed
+
+    @cached_property
+    def _waiver(self) -> validation.Waiver:
+        return validation.Waiver(self._batch)
 
     def _settle(self, stop: Integers, measured: Measurement) -> None:
         """Apply the limits, and let go of the settings that have stopped."""

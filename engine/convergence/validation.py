@@ -4,12 +4,14 @@ import numpy as np
 
 from engine.convergence.batch import Batch, Column, distinct_of
 from engine.incumbent import FEASIBLE, SIGNIFICANT
-from engine.support.arrays import Flags, Floats
+from engine.support.arrays import Flags, Floats, Integers
 
 DECIDED_BY = (
     *("validationtarget_r", "validationtarget_k", "convergenceops"),
     *("validationfactor", "validationcount"),
 )
+_AT_ONCE = 32
+"""Iterations whose misses are worked out together: all would take iterations × settings memory."""
 
 
 def feasible(controls: Batch, infeasibility: Floats | float) -> Flags:
@@ -47,26 +49,41 @@ def miss(controls: Batch, infeasibility: Column, kkt: Column) -> Floats:
     return np.where(np.isnan(ratio), np.inf, ratio)
 
 
-def waived(controls: Batch, infeasibilities: Floats, kkts: Floats, gains: Floats) -> Flags:
+class Waiver:
     """Against validationcount iterations ago, the smallest miss so far is not below
     (1 − validationfactor) times what it was, and the objective has gained no more than
-    validationtarget_k, nor has it since halfway. `gains` is relative, and by iteration.
+    validationtarget_k, nor has it since halfway.
 
     Only the path can tell that there is no feasible point, so a veto stands until one is near.
     """
-    iterations = len(kkts)
-    if iterations <= controls.least("validationcount"):
-        return np.zeros(controls.size, dtype=np.bool_)
-    first, group = distinct_of(controls.groups(DECIDED_BY))
-    distinct = controls.take(first)
-    misses = miss(distinct, infeasibilities[:, None], kkts[:, None])
-    smallest = np.broadcast_to(np.minimum.accumulate(misses), (iterations, len(first)))
-    earlier = iterations - distinct["validationcount"].astype(np.intp)
-    then = np.maximum(earlier, 1) - 1
-    before = smallest[then, np.arange(len(first))]
-    stuck: Flags = (earlier >= 1) & ~(smallest[-1] < (1 - distinct["validationfactor"]) * before)
-    gain = np.maximum(gains[then], gains[(then + iterations) // 2])
-    stuck = stuck & ~(gain > distinct["validationtarget_k"])
-    near = (infeasibilities <= FEASIBLE).any() | feasible(distinct, np.fmin.reduce(infeasibilities))
-    holds: Flags = stuck & (near | ~distinct.switched_on("feasibility"))
-    return holds[group]
+
+    def __init__(self, batch: Batch) -> None:
+        first, self._groups = distinct_of(batch.groups(DECIDED_BY))
+        self._distinct, self._iterations = batch.take(first), 0
+        self._smallest = self._before = np.full(len(first), np.inf)
+        """The smallest miss when last asked, and validationcount iterations before that."""
+
+    def holds(self, infeasibilities: Floats, kkts: Floats, gains: Floats) -> Flags:
+        """Per setting of the whole batch. The arguments are by iteration; `gains` is relative."""
+        distinct, iterations = self._distinct, len(kkts)
+
+        def least_miss(places: Integers) -> Floats:
+            places = np.maximum(places, 0)
+            least: Floats = miss(distinct, infeasibilities[places], kkts[places]).min(axis=0)
+            return least
+
+        earlier = iterations - distinct["validationcount"].astype(np.intp)
+        then = np.maximum(earlier, 1) - 1
+        unseen, self._iterations = np.arange(iterations - self._iterations)[:, None], iterations
+        for first in range(0, len(unseen), _AT_ONCE):
+            back = unseen[first : first + _AT_ONCE]
+            self._smallest = np.minimum(self._smallest, least_miss(iterations - 1 - back))
+            self._before = np.minimum(self._before, least_miss(then - back))
+        shrunk = self._smallest < (1 - distinct["validationfactor"]) * self._before
+        stuck: Flags = (earlier >= 1) & ~shrunk
+        gain = np.maximum(gains[then], gains[(then + iterations) // 2])
+        stuck = stuck & ~(gain > distinct["validationtarget_k"])
+        nearest = np.fmin.reduce(infeasibilities)
+        near = (nearest <= FEASIBLE) | feasible(distinct, nearest)
+        holds: Flags = stuck & (near | ~distinct.switched_on("feasibility"))
+        return holds[self._groups]

@@ -76,3 +76,21 @@ class Total:
     lp_solves: int
     lp_iterations: int
     seconds: float
+
+
+@dataclass(slots=True)
+class Summary:
+    """An iteration without its vectors, which are too large to keep for every one."""
+
+    objective: float
+    infeasibility: float
+    kkt: float
+    lp_solves: int = 0
+    lp_iterations: int = 0
+    seconds: float = 0.0
+
+
+def summary_of(point: Iterate, spent: Measurement | None = None) -> Summary:
+    """The start has cost nothing."""
+    work = (spent.lp_solves, spent.lp_iterations, spent.seconds) if spent else ()
+    return Summary(point.objective, point.infeasibility, point.kkt, *work)

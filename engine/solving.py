@@ -100,7 +100,7 @@ def solve_observed(
     path = Path(problem, controls)
     walked = walk(path, Batch(controls), callback, remember)
     outcomes = walked.outcomes
-    point = walked.iterates[outcomes.returned[0]]
+    point = walked.points[outcomes.returned[0]]
     names = [problem.variable_names[index] for index in problem.nonlinear]
     stop, spent = STOPS[outcomes.stop[0]], path.work
     return Result(

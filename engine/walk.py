@@ -7,8 +7,11 @@ from typing import Protocol
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Judge, Outcomes, Verdict
 from engine.convergence.user import Callback
-from engine.measurement import Iterate, Measurement, Structure, Total
+from engine.measurement import Iterate, Measurement, Structure, Summary, Total, summary_of
 from engine.support.arrays import Integers
+
+_PRUNING = 16
+"""Iterations between two looks for points that no run can return any more."""
 
 
 class Trajectory(Protocol):
@@ -34,8 +37,10 @@ class Trajectory(Protocol):
 @dataclass(frozen=True)
 class Walked:
     outcomes: Outcomes
-    iterates: list[Iterate]
+    history: list[Summary]
     """By iteration; the first is the start."""
+    points: dict[int, Iterate]
+    """By iteration, for those that a run returns."""
     outlasting: Integers
     """The settings that were still running when the path ended."""
     total: Total | None
@@ -52,17 +57,21 @@ def walk(
 ) -> Walked:
     """With `counting`, each verdict says how many variables have each code."""
     judge = Judge(trajectory.structure, trajectory.start, batch, callback, counting)
-    iterates = [trajectory.start]
+    history, points = [summary_of(trajectory.start)], {0: trajectory.start}
     for measured in trajectory:
-        iterates.append(measured.actual)
+        history.append(summary_of(measured.actual, measured))
+        points[measured.iteration] = measured.actual
         verdict = judge.judge(measured)
         if observe is not None:
             observe(measured, verdict)
         if not len(judge.running):
             break
+        if measured.iteration % _PRUNING == 0:
+            points = {iteration: points[iteration] for iteration in judge.returnable()}
     return Walked(
         outcomes=judge.outcomes(trajectory.ending),
-        iterates=iterates,
+        history=history,
+        points=points,
         outlasting=judge.running,
         total=trajectory.total,
     )

@@ -9,7 +9,7 @@ from engine.convergence import validation
 from engine.convergence.batch import Batch
 from engine.convergence.grouping import Grouping, Tested
 from engine.convergence.saved import SavedPoints
-from engine.convergence.status import E, with_step_bounds
+from engine.convergence.status import C, E, with_step_bounds
 from engine.convergence.stops import NO_STOP, STOP, STOP_TESTS, Proposals, Situation, propose
 from engine.convergence.user import Callback
 from engine.convergence.variables import DECIDED_BY
@@ -82,7 +82,8 @@ class Judge:
         # What a run would return if it ended now: its best feasible point, or else the last.
         self._returned = np.full(batch.size, _THE_LAST, dtype=np.int64)
         self._best_cost = np.full(batch.size, np.inf)
-        self._statuses: list[tuple[Integers, Integers]] = []
+        # Of that point, and of the last. At the start, nothing has converged.
+        self._returned_status, self._last_status = np.full((2, batch.size), E, dtype=np.uint8)
         self.running = np.arange(batch.size)
         self._controls = batch
         self._grouping = self._grouped()
@@ -90,7 +91,6 @@ class Judge:
 
     def judge(self, measured: Measurement) -> Verdict:
         with np.errstate(all="ignore"):
-            self._remember(measured)
             running, controls, grouping = self.running, self._controls, self._grouping
             iteration, tightening, groups = measured.iteration, grouping.tightening, grouping.groups
 
@@ -98,7 +98,8 @@ class Judge:
             status, active = with_step_bounds(
                 tested.status, groups, measured.step_bound_multipliers, grouping.djtol
             )
-            self._statuses.append((running, status))
+            self._last_status[running] = status
+            self._remember(measured)
 
             saved = due = vetoed = restored = np.zeros(len(running), dtype=np.bool_)
             if controls.uses("wcount"):
@@ -138,6 +139,13 @@ class Judge:
             groups=groups,
         )
 
+    def returnable(self) -> list[int]:
+        """The iterations so far whose points some run returns, or may yet."""
+        returned = np.where(self._returned >= 0, self._returned, self._iterations)
+        wanted = np.zeros(len(self._objectives) + 1, dtype=np.bool_)
+        wanted[returned] = wanted[self._saved.iteration[self.running]] = wanted[-1] = True
+        return np.flatnonzero(wanted).tolist()
+
     def outcomes(self, ending: str | None) -> Outcomes:
         """The result of every run. Those still running end as the path did."""
         if len(self.running):
@@ -148,11 +156,7 @@ class Judge:
             np.where(self._returned >= 0, self._returned, self._iterations),
             self._start,
         )
-        status = np.full(len(returned), E, dtype=np.uint8)  # at the start, nothing has converged
-        for iteration in set(returned.tolist()) - {0}:
-            settings, statuses = self._statuses[iteration - 1]
-            here = returned[settings] == iteration
-            status[settings[here]] = statuses[here]
+        status = np.where(returned == self._iterations, self._last_status, self._returned_status)
         infeasibility = np.array([start.infeasibility, *self._infeasibilities])[returned]
         kkt = np.array([start.kkt, *self._kkts])[returned]
         feasible = validation.feasible(self._batch, infeasibility)
@@ -184,6 +188,7 @@ class Judge:
             improved = self.running[feasible & (cost < self._best_cost[self.running])]
             self._best_cost[improved] = cost
             self._returned[improved] = iteration
+            self._returned_status[improved] = self._last_status[improved]
 
     def _validate(self, proposals: Proposals, iteration: int) -> tuple[Integers, Integers, Flags]:
         """The test that has the turn, the stops that stand, and the settings that are vetoed."""
@@ -209,6 +214,7 @@ class Judge:
             self._saved.drop(running[vetoed & restores])
         by_test = (stop != NO_STOP) & (stop < len(STOP_TESTS))
         self._returned[running[by_test]] = point[by_test]
+        self._returned_status[running[by_test & restores]] = C
         return proposal, stop, vetoed
 
     @cached_property

@@ -1,7 +1,6 @@
 """Judge a stop without the tolerances that are being swept: against the path's own end."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from engine.controls import CONTROLS, DEFAULTS, Given
 from engine.controls.domains import Tolerance
 from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP_TESTS
-from engine.measurement import Iterate, Measurement
+from engine.measurement import Summary
 from engine.support.arrays import Floats
 from sweep.store.schema import LABELS
 
@@ -30,18 +29,8 @@ TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).
 """The stop controls under which a path is followed to its end."""
 
 
-@dataclass(frozen=True)
-class Followed:
-    """A path that was followed to its end. Some setting may have gone further still."""
-
-    start: Iterate
-    measurements: Sequence[Measurement]
-    end: int
-    """The last iteration under TO_THE_END."""
-
-
 def labels_of(
-    iterates: Sequence[Iterate], end: int, sense: float, gap: float, outcomes: Outcomes
+    iterates: Sequence[Summary], end: int, sense: float, gap: float, outcomes: Outcomes
 ) -> tuple[Floats, float, int | None]:
     """Each run's label; the best feasible objective up to iteration `end`, or NaN; and the
     earliest accurate iteration."""

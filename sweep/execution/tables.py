@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from engine.controls import DEFAULTS
-from engine.convergence.judge import Outcomes, Verdict
+from engine.convergence.judge import Verdict
 from engine.convergence.status import STATUSES
 from engine.convergence.stops import STOPS
 from engine.convergence.variables import CODE_NAMES
-from engine.measurement import Measurement
+from engine.measurement import Measurement, Summary
 from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
 from engine.walk import Walked
-from sweep.execution.labels import Followed, labels_of
+from sweep.execution.labels import labels_of
 from sweep.execution.task import Task
 from sweep.spec.settings import Settings
 from sweep.store import schema
@@ -32,8 +32,6 @@ class Observations:
 
     def __init__(self, traces: bool, codes: bool) -> None:
         self._traces, self._codes = traces, codes
-        self.work: list[dict[str, float]] = [dict.fromkeys(_WORK, 0.0)]
-        """From the start, which has cost nothing."""
         self.path: list[dict[str, float]] = []
         self.events: list[dict[str, np.ndarray]] = []
         self.running: list[Integers] = []
@@ -41,8 +39,6 @@ class Observations:
         self.codes: list[np.ndarray] = []
 
     def __call__(self, measured: Measurement, verdict: Verdict) -> None:
-        work = {name: getattr(measured, name) for name in _WORK}
-        self.work.append(work)
         if not self._traces:
             return
         step, relative_step = step_sizes(measured.step, measured.assumed)
@@ -55,7 +51,7 @@ class Observations:
                 "relative_step": relative_step,
                 "step_bound": measured.step_bound,
                 "penalty": measured.penalty,
-                **work,
+                **{name: getattr(measured, name) for name in _WORK},
             }
         )
         self.events.append({name: getattr(verdict, name) for name in _EVENTS})
@@ -82,15 +78,17 @@ class TableBuilder:
         sense: float,
         walked: Walked,
         seen: Observations,
-        followed: Followed | None = None,
+        followed: list[Summary] | None = None,
     ) -> None:
         """Runs are labelled if their path was `followed` to its end."""
         outcomes, runs = walked.outcomes, dict[str, Any]()
         for name in _MEASURES:
-            measures = np.array([getattr(each, name) for each in walked.iterates])
+            measures = np.array([getattr(each, name) for each in walked.history])
             runs[name] = measures[outcomes.returned]
         for name in _WORK:
-            runs[name] = np.array([row[name] for row in seen.work])[outcomes.iterations]
+            runs[name] = np.array([getattr(each, name) for each in walked.history])[
+                outcomes.iterations
+            ]
             if walked.total is not None:
                 runs[name][walked.outlasting] = getattr(walked.total, name)
         for name in ("stop", "status", "converged", "feasible", "optimal", "iterations"):
@@ -100,12 +98,12 @@ class TableBuilder:
         if (reference := self._task.reference) is not None:
             runs["reference_gap"] = sense * (runs["objective"] - reference) / max(1, abs(reference))
         if followed is not None and (gap := self._task.options.gap):
-            runs |= _label_columns(followed, sense, gap, outcomes)
+            runs |= _label_columns(followed, sense, gap, walked)
         for name, values in runs.items():
             self._runs[name].append(values)
 
         for iteration in sorted(set(outcomes.returned.tolist())):
-            point = walked.iterates[iteration]
+            point = walked.points[iteration]
             row = {
                 "position": positions[0],
                 "iteration": iteration,
@@ -163,14 +161,15 @@ class TableBuilder:
 
 
 def _label_columns(
-    followed: Followed, sense: float, gap: float, outcomes: Outcomes
+    followed: list[Summary], sense: float, gap: float, walked: Walked
 ) -> dict[str, Any]:
-    iterates = [followed.start, *(each.actual for each in followed.measurements)]
-    labels, best, first = labels_of(iterates, followed.end, sense, gap, outcomes)
-    perfect = followed.measurements[first - 1] if first else None
+    # Some setting may have gone further than the path was followed.
+    history, outcomes = max(followed, walked.history, key=len), walked.outcomes
+    labels, best, first = labels_of(history, len(followed) - 1, sense, gap, outcomes)
+    perfect = history[first] if first else None
     of_the_path = {
         "path_best": best,
-        "perfect_iterations": perfect.iteration if perfect else np.nan,
+        "perfect_iterations": first or np.nan,
         "perfect_lp_solves": perfect.lp_solves if perfect else np.nan,
         "perfect_lp_iterations": perfect.lp_iterations if perfect else np.nan,
     }

@@ -15,14 +15,14 @@ from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback, split_reference
-from engine.measurement import Measurement, Total
+from engine.measurement import Measurement, Summary, Total
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, Notice
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
-from sweep.execution.labels import TO_THE_END, Followed
+from sweep.execution.labels import TO_THE_END
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import Answer, Task
 from sweep.spec.ids import as_text
@@ -44,8 +44,8 @@ class Replay:
     def __init__(self, path: Path, remembers: bool) -> None:
         self.path, self.structure, self.start = path, path.structure, path.start
         self.measurements: list[Measurement] = []
-        self.end: int | None = None
-        """The last iteration under very tight stop controls, once that is known."""
+        self.followed: list[Summary] | None = None
+        """The iterations under very tight stop controls, once that is known."""
         self._onward, self._remembers = iter(path), remembers
 
     @property
@@ -144,15 +144,15 @@ class Worker:
         options, path = task.options, Path(self._compiled(task, controls), controls)
         return Replay(path, remembers=bool(options.keep or options.measurements or options.gap))
 
-    def _follow(self, replay: Replay) -> Followed:
+    def _follow(self, replay: Replay) -> list[Summary]:
         """Go on to the path's end, against which stops are labelled."""
 
         def beat(*_: object) -> None:
             self.pulse += 1
 
-        if replay.end is None:
-            replay.end = walk(replay, Batch(TO_THE_END), None, beat).outcomes.iterations.item()
-        return Followed(start=replay.start, measurements=replay.measurements, end=replay.end)
+        if replay.followed is None:
+            replay.followed = walk(replay, Batch(TO_THE_END), None, beat).history
+        return replay.followed
 
     def _recall(self, key: _PathKey) -> Replay | None:
         replay = self._kept.pop(key, None)

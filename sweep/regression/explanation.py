@@ -99,7 +99,7 @@ def explain(
     callback = callback_of(source, read_files(reader.folder, source)) if source else None
     batch = Batch(controls | {"iterlimit": float(run["iterations"]), "timelimit": np.inf})
     walked = walk(trajectory, batch, callback, observe)
-    returned = walked.iterates[min(run["returned_iteration"], len(measurements))]
+    returned = walked.history[min(run["returned_iteration"], len(measurements))]
     if len(measurements) != run["iterations"] or returned.objective != run["objective"]:
         lines.append("Warning: today's engine does not repeat this run; what follows is today's.")
     if shown := measurements[:iteration]:

@@ -1,5 +1,6 @@
 """Why did it stop there? Judge one run again, and put one iteration into words."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from engine.convergence.status import STATUSES, A
 from engine.convergence.stops import MEANINGS, NO_STOP, STOP_TESTS, STOPS, Window
 from engine.convergence.validation import misses_a_target
 from engine.convergence.variables import FX, MTOL_A, UNCONVERGED, limits_of
-from engine.measurement import Measurement, Structure
+from engine.measurement import Iterate, Measurement, Structure, Summary
 from engine.model.problem import Problem
 from engine.path import Path
 from engine.solving import solve_observed
@@ -37,28 +38,19 @@ class _Moment:
 
     structure: Structure
     controls: Batch
-    measurements: list[Measurement]
-    verdicts: list[Verdict]
-    """Both up to and including this iteration."""
-    is_last: bool
-
-    @property
-    def measured(self) -> Measurement:
-        return self.measurements[-1]
-
-    @property
-    def verdict(self) -> Verdict:
-        return self.verdicts[-1]
-
-    @property
-    def previous(self) -> "_Moment":
-        return replace(
-            self, measurements=self.measurements[:-1], verdicts=self.verdicts[:-1], is_last=False
-        )
+    measured: Measurement
+    verdict: Verdict
+    history: list[Summary]
+    """The whole run's, from its start."""
+    vetoed: list[int]
+    saved: list[int]
+    """The iterations, up to this one at least, at which that happened."""
+    is_last: bool = False
+    previous: "_Moment | None" = None
 
     @property
     def tightening(self) -> np.ndarray:
-        vetoes = sum(int(verdict.vetoed[0]) for verdict in self.previous.verdicts)
+        vetoes = sum(iteration < self.measured.iteration for iteration in self.vetoed)
         return TIGHTENING.take([vetoes], mode="clip")
 
     def tolerance(self, name: str) -> float:
@@ -89,27 +81,36 @@ def explain(
         return "\n".join(lines)
 
     trajectory = _trajectory(reader, run, controls)
-    measurements, verdicts = list[Measurement](), list[Verdict]()
+    latest: deque[tuple[Measurement, Verdict]] = deque(maxlen=2)  # all would fill the memory
+    vetoed, saved = list[int](), list[int]()
 
     def observe(measured: Measurement, verdict: Verdict) -> None:
-        measurements.append(measured)
-        verdicts.append(verdict)
+        if iteration is None or measured.iteration <= iteration:
+            latest.append((measured, verdict))
+            vetoed.extend([measured.iteration] * bool(verdict.vetoed[0]))
+            saved.extend([measured.iteration] * bool(verdict.saved[0]))
 
     source = reader.manifest.callback_source()
     callback = callback_of(source, read_files(reader.folder, source)) if source else None
     batch = Batch(controls | {"iterlimit": float(run["iterations"]), "timelimit": np.inf})
-    walked = walk(trajectory, batch, callback, observe)
-    returned = walked.history[min(run["returned_iteration"], len(measurements))]
-    if len(measurements) != run["iterations"] or returned.objective != run["objective"]:
+    history = walk(trajectory, batch, callback, observe).history
+    returned = history[min(run["returned_iteration"], len(history) - 1)]
+    if len(history) - 1 != run["iterations"] or returned.objective != run["objective"]:
         lines.append("Warning: today's engine does not repeat this run; what follows is today's.")
-    if shown := measurements[:iteration]:
+    moment = None
+    for measured, verdict in latest:
         moment = _Moment(
             structure=trajectory.structure,
             controls=batch,
-            measurements=shown,
-            verdicts=verdicts[:iteration],
-            is_last=len(shown) == run["iterations"],
+            measured=measured,
+            verdict=verdict,
+            history=history,
+            vetoed=vetoed,
+            saved=saved,
+            is_last=measured.iteration == run["iterations"],
+            previous=moment,
         )
+    if moment:
         lines += ["", *_state(moment), "", *_decision(moment, run), "", *_variables(moment)]
     return "\n".join(lines).rstrip()
 
@@ -139,7 +140,7 @@ def _state(moment: _Moment) -> Iterator[str]:
     status = STATUSES[verdict.status[0]]
     yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
     yield f"  objective      {measured.actual.objective:.10g}"
-    yield from _against_targets(moment, measured)
+    yield from _against_targets(moment, measured.actual)
     if active := int(verdict.active_step_bounds[0]):
         leaning = np.argsort(-measured.step_bound_multipliers, kind="stable")[
             : min(active, _MOST_VARIABLES)
@@ -150,9 +151,9 @@ def _state(moment: _Moment) -> Iterator[str]:
         yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
 
 
-def _against_targets(moment: _Moment, measured: Measurement) -> Iterator[str]:
+def _against_targets(moment: _Moment, point: Iterate | Summary) -> Iterator[str]:
     for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
-        value, limit = getattr(measured.actual, name), moment.controls[target]
+        value, limit = getattr(point, name), moment.controls[target]
         verb = "meets" if value <= limit else "misses"
         yield f"  {name:14} {value:.3g} {verb} {target} = {limit:g}"
 
@@ -170,14 +171,13 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
             yield from _window(moment, test.name, test.window)
     if proposal == "xlimit":
         yield f"  xlimit: iteration {measured.iteration} > {controls['xlimit']:g}"
+    actual: Iterate | Summary = measured.actual
     if proposal == "wtol":
-        history = zip(moment.measurements, moment.verdicts, strict=True)
-        *_, measured = (each for each, said in history if said.saved[0])
-        yield f"  saved: iteration {measured.iteration}, at {measured.actual.objective:.10g}"
-        yield from _against_targets(moment, measured)
+        actual = moment.history[moment.saved[-1]]
+        yield f"  saved: iteration {moment.saved[-1]}, at {actual.objective:.10g}"
+        yield from _against_targets(moment, actual)
     if verdict.saved[0]:
         yield "WTOL saves this iteration."
-    actual = measured.actual
     doubt = "its point misses a target"
     if not misses_a_target(controls, actual.infeasibility, actual.kkt):
         doubt = "an earlier feasible point is better"
@@ -195,7 +195,7 @@ def _window(moment: _Moment, test: str, window: Window) -> Iterator[str]:
     count = int(moment.controls[window.count])
     if count < 2:
         return
-    values = [measured.actual.objective for measured in moment.measurements[-count:]]
+    values = [each.objective for each in moment.history[1 : moment.measured.iteration + 1][-count:]]
     if len(values) < count:
         yield f"  {test}: only {len(values)} of {count} objectives so far"
         return
@@ -215,7 +215,7 @@ def _variables(moment: _Moment) -> Iterator[str]:
         title, chosen = "Unconverged variables", codes == UNCONVERGED
     elif extended.any():
         title, chosen = "Variables that converged only by an extended test", extended
-    elif moment.previous.verdicts and moment.previous.verdict.status[0] != A:
+    elif moment.previous and moment.previous.verdict.status[0] != A:
         yield f"One iteration earlier, at {moment.previous.measured.iteration}:"
         yield from _variables(moment.previous)
         return

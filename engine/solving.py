@@ -12,7 +12,7 @@ from engine.convergence.status import STATUSES
 from engine.convergence.stops import MEANINGS, STOPS
 from engine.convergence.user import Callback
 from engine.loading.sources import load
-from engine.measurement import Measurement
+from engine.measurement import Measurement, Total
 from engine.model.builder import Model, Variable
 from engine.model.problem import Problem
 from engine.path import Path, prepare
@@ -87,7 +87,9 @@ def solve_observed(
     controls: Mapping[str, float],
     callback: Callback | None = None,
     observe: Callable[[Measurement, Verdict], object] | None = None,
+    watch: Callable[[Total], object] | None = None,
 ) -> Result:
+    """`observe` hears of each iteration, and `watch` of the work within a long one."""
     prepare(problem, controls)
     began = time.perf_counter()
     last: list[tuple[Measurement, Verdict]] = []
@@ -98,7 +100,7 @@ def solve_observed(
             observe(measured, verdict)
 
     path = Path(problem, controls)
-    walked = walk(path, Batch(controls), callback, remember)
+    walked = walk(path, Batch(controls), callback, remember, pulses=path.work, watch=watch)
     outcomes = walked.outcomes
     point = walked.points[outcomes.returned[0]]
     names = [problem.variable_names[index] for index in problem.nonlinear]

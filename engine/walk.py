@@ -34,6 +34,12 @@ class Trajectory(Protocol):
     def __iter__(self) -> Iterator[Measurement]: ...
 
 
+class Pulses(Protocol):
+    """What tells a watcher of a trajectory's work between two measurements."""
+
+    watcher: Callable[[Total], object] | None
+
+
 @dataclass(frozen=True)
 class Walked:
     outcomes: Outcomes
@@ -41,10 +47,13 @@ class Walked:
     """By iteration; the first is the start."""
     points: dict[int, Iterate]
     """By iteration, for those that a run returns."""
-    outlasting: Integers
-    """The settings that were still running when the path ended."""
-    total: Total | None
-    """Their work."""
+    cut_short: list[tuple[Integers, Total]]
+    """The settings that ended within an iteration, by their time limit or with the path, and
+    their work by then."""
+
+
+class _Abandoned(Exception):
+    """No run is left to use the iteration that the path is working on."""
 
 
 def walk(
@@ -54,24 +63,52 @@ def walk(
     observe: Callable[[Measurement, Verdict], object] | None = None,
     *,
     counting: bool = False,
+    pulses: Pulses | None = None,
+    watch: Callable[[Total], object] | None = None,
 ) -> Walked:
-    """With `counting`, each verdict says how many variables have each code."""
+    """With `counting`, each verdict says how many variables have each code. `watch` hears the
+    trajectory's `pulses`.
+
+    An iteration counts for a run only if it is complete within the run's time limit. So a pulse
+    only tells sooner what the next measurement would, and a recording is judged as its path was.
+    """
     judge = Judge(trajectory.structure, trajectory.start, batch, callback, counting)
     history, points = [summary_of(trajectory.start)], {0: trajectory.start}
-    for measured in trajectory:
-        history.append(summary_of(measured.actual, measured))
-        points[measured.iteration] = measured.actual
-        verdict = judge.judge(measured)
-        if observe is not None:
-            observe(measured, verdict)
-        if not len(judge.running):
-            break
-        if measured.iteration % _PRUNING == 0:
-            points = {iteration: points[iteration] for iteration in judge.returnable()}
-    return Walked(
-        outcomes=judge.outcomes(trajectory.ending),
-        history=history,
-        points=points,
-        outlasting=judge.running,
-        total=trajectory.total,
-    )
+    cut_short: list[tuple[Integers, Total]] = []
+
+    def check_the_time(spent: Total | Measurement) -> None:
+        if (late := judge.expire(spent.seconds)) is not None:
+            cut_short.append((late, Total(spent.lp_solves, spent.lp_iterations, spent.seconds)))
+            if not len(judge.running):
+                raise _Abandoned
+
+    def watcher(spent: Total) -> None:
+        check_the_time(spent)
+        if watch is not None:
+            watch(spent)
+
+    if pulses is not None:
+        pulses.watcher = watcher
+    try:
+        for measured in trajectory:
+            check_the_time(measured)
+            history.append(summary_of(measured.actual, measured))
+            points[measured.iteration] = measured.actual
+            verdict = judge.judge(measured)
+            if observe is not None:
+                observe(measured, verdict)
+            if not len(judge.running):
+                break
+            if measured.iteration % _PRUNING == 0:
+                points = {iteration: points[iteration] for iteration in judge.returnable()}
+        else:
+            if trajectory.total is not None:
+                check_the_time(trajectory.total)
+                cut_short.append((judge.running, trajectory.total))
+    except _Abandoned:
+        pass
+    finally:
+        if pulses is not None:
+            pulses.watcher = None
+    outcomes = judge.outcomes(trajectory.ending)
+    return Walked(outcomes=outcomes, history=history, points=points, cut_short=cut_short)

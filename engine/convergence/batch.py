@@ -20,6 +20,8 @@ _DEFAULTS = {name: np.float64(value) for name, value in DEFAULTS.items()}
 
 def distinct_of(keys: Integers) -> tuple[Indices, Indices]:
     """Where to find each distinct one of these small numbers, and each number's rank."""
+    if len(keys) == 1:
+        return np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64)
     present = np.bincount(keys).astype(np.bool_)
     ranks = present.cumsum()[keys] - 1
     positions = np.empty(np.count_nonzero(present), dtype=np.int64)
@@ -60,6 +62,8 @@ class Batch:
         return float(self._varying[name].max() if name in self._varying else self._constant[name])
 
     def take(self, positions: Integers) -> "Batch":
+        if not self._varying and len(positions) == self.size:
+            return self
         part = Batch({}, len(positions))
         part._constant = self._constant
         part._varying = {name: values[positions] for name, values in self._varying.items()}
@@ -85,11 +89,17 @@ class Batch:
         automatic = self[domain.factor] * self[domain.target] * tightening
         return automatic if name in self._constant else np.where(value < 0, automatic, value)
 
+    def ranked(self, name: str) -> tuple[Floats, Indices]:
+        """A control's distinct values in rising order, and each setting's place among them."""
+        if name in self._varying:
+            return np.unique(self._varying[name], return_inverse=True)
+        return np.array([self._constant[name]]), np.zeros(self.size, dtype=np.int64)
+
     def groups(self, names: Iterable[str]) -> Integers:
         """A number per setting, the same for settings that agree on all these controls."""
         groups = np.zeros(self.size, dtype=np.int64)
         for name in names:
             if name in self._varying:
-                values, codes = np.unique(self._varying[name], return_inverse=True)
-                _, groups = np.unique(groups * len(values) + codes, return_inverse=True)
+                values, ranks = self.ranked(name)
+                _, groups = np.unique(groups * len(values) + ranks, return_inverse=True)
         return groups

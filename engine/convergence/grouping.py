@@ -44,7 +44,6 @@ class Grouping:
         vetoes = np.minimum(vetoes, len(TIGHTENING) - 1)
         first, self.groups = distinct_of(kinds * len(TIGHTENING) + vetoes)
         self.tightening: Floats = TIGHTENING[vetoes]
-        self.djtol: Floats = np.full(len(kinds), controls["djtol"])
         self._distinct = controls.take(first)
         self._limits = limits_of(self._distinct, self.tightening[first])
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from engine.convergence import validation
-from engine.convergence.batch import Batch
+from engine.convergence.batch import Batch, Column
 from engine.convergence.grouping import Grouping, Tested
 from engine.convergence.saved import SavedPoints
 from engine.convergence.status import C, E, with_step_bounds
@@ -15,7 +15,7 @@ from engine.convergence.user import Callback
 from engine.convergence.variables import DECIDED_BY
 from engine.incumbent import Incumbent
 from engine.measurement import Iterate, Measurement, Structure
-from engine.support.arrays import Codes, Flags, Indices, Integers
+from engine.support.arrays import Codes, Flags, Indices, Integers, Matrix
 
 _THE_LAST = -1
 """In place of an iteration to return, while a run has passed no feasible point."""
@@ -70,8 +70,10 @@ class Judge:
         self._structure, self._start, self._batch = structure, start, batch
         self._callback, self._counting = callback, counting
         self._incumbent, self._loosest_target = Incumbent(), batch.most("validationtarget_r")
+        self._tightest_target = batch.least("validationtarget_r")
         self._first_iterlimit, self._first_timelimit = map(batch.least, ("iterlimit", "timelimit"))
         self._kinds = batch.groups(DECIDED_BY)
+        self._djtols, self._djtol_ranks = batch.ranked("djtol")
         self._saved = SavedPoints(batch.size)
         self._objectives: list[float] = []
         self._infeasibilities: list[float] = []
@@ -83,7 +85,8 @@ class Judge:
         self._returned = np.full(batch.size, _THE_LAST, dtype=np.int64)
         self._best_cost = np.full(batch.size, np.inf)
         # Of that point, and of the last. At the start, nothing has converged.
-        self._returned_status, self._last_status = np.full((2, batch.size), E, dtype=np.uint8)
+        self._last_status = np.full(batch.size, E, dtype=np.int64)
+        self._returned_status = self._last_status.copy()
         self.running = np.arange(batch.size)
         self._controls = batch
         self._grouping = self._grouped()
@@ -96,7 +99,11 @@ class Judge:
 
             tested = grouping.test(self._structure, measured, self._callback, self._counting)
             status, active = with_step_bounds(
-                tested.status, groups, measured.step_bound_multipliers, grouping.djtol
+                tested.status,
+                groups,
+                measured.step_bound_multipliers,
+                self._djtols,
+                self._djtol_ranks,
             )
             self._last_status[running] = status
             self._remember(measured)
@@ -139,11 +146,22 @@ class Judge:
             groups=groups,
         )
 
+    def expire(self, seconds: float) -> Integers | None:
+        """The path's clock shows this, and the next iteration is not complete. Stop the runs whose
+        time limit it has passed, and return them if there are any."""
+        if seconds <= self._first_timelimit:
+            return None
+        running = self.running
+        late: Flags = np.broadcast_to(seconds > self._controls["timelimit"], running.shape)
+        self._let_go(np.where(late, STOP["time_limit"], NO_STOP))
+        return running[late]
+
     def returnable(self) -> list[int]:
         """The iterations so far whose points some run returns, or may yet."""
         returned = np.where(self._returned >= 0, self._returned, self._iterations)
         wanted = np.zeros(len(self._objectives) + 1, dtype=np.bool_)
-        wanted[returned] = wanted[self._saved.iteration[self.running]] = wanted[-1] = True
+        wanted[returned] = wanted[self._saved.iteration[self.running]] = True
+        wanted[0] = wanted[-1] = True  # 0 also stands for a saved point that is dropped
         return np.flatnonzero(wanted).tolist()
 
     def outcomes(self, ending: str | None) -> Outcomes:
@@ -184,45 +202,57 @@ class Judge:
         cost = self._structure.sense * point.objective
         self._incumbent.offer(cost, point.infeasibility)
         if point.infeasibility <= self._loosest_target:
-            feasible = validation.feasible(self._controls, point.infeasibility)
-            improved = self.running[feasible & (cost < self._best_cost[self.running])]
-            self._best_cost[improved] = cost
-            self._returned[improved] = iteration
-            self._returned_status[improved] = self._last_status[improved]
+            improves = cost < self._best_cost[self.running]
+            if point.infeasibility > self._tightest_target:
+                improves &= validation.feasible(self._controls, point.infeasibility)
+            if len(improved := self.running[improves]):
+                self._best_cost[improved] = cost
+                self._returned[improved] = iteration
+                self._returned_status[improved] = self._last_status[improved]
 
     def _validate(self, proposals: Proposals, iteration: int) -> tuple[Integers, Integers, Flags]:
         """The test that has the turn, the stops that stand, and the settings that are vetoed."""
         running, controls, proposal = self.running, self._controls, proposals.first
-        infeasibilities, kkts = np.array(self._infeasibilities), np.array(self._kkts)
-        costs = self._structure.sense * np.array(self._objectives)
-        restores = proposal == STOP["wtol"]
-        point = np.where(restores, self._saved.iteration[running], iteration)
-        doubtful = validation.misses_a_target(controls, infeasibilities[point - 1], kkts[point - 1])
-        doubtful |= validation.is_beaten(controls, self._incumbent.shortfall(costs[point - 1]))
+        sense, restores = self._structure.sense, proposal == STOP["wtol"]
+        measures: Column = self._objectives[-1], self._infeasibilities[-1], self._kkts[-1]
+        if restoring := np.count_nonzero(restores):
+            point = np.where(restores, self._saved.iteration[running], iteration)
+            measures = self._history()[:, point - 1]
+        objective, infeasibility, kkt = measures
+        doubtful = validation.misses_a_target(controls, infeasibility, kkt)
+        shortfall = self._incumbent.shortfall(sense * objective)
+        doubtful = doubtful | validation.is_beaten(controls, shortfall)
         # VTOL is never vetoed, so it takes the turn of an earlier test that would be.
         proposal = np.where(doubtful & proposals.estimate, STOP["vtol"], proposal).astype(np.int8)
         vetoed = doubtful & (proposal != NO_STOP) & (proposal != STOP["vtol"])
         stop = proposal.copy()
         if np.count_nonzero(vetoed):
             if iteration > controls.least("validationcount"):
-                gains = self._incumbent.relative(costs, costs[-1])
+                objectives, infeasibilities, kkts = self._history()
+                gains = self._incumbent.relative(sense * objectives, sense * objectives[-1])
                 waived = vetoed & self._waiver.holds(infeasibilities, kkts, gains)[running]
                 vetoed &= ~waived
                 stop[waived] = STOP["no_progress"]
             stop[vetoed] = NO_STOP
             self.vetoes[running[vetoed]] += 1
-            self._saved.drop(running[vetoed & restores])
-        by_test = (stop != NO_STOP) & (stop < len(STOP_TESTS))
-        self._returned[running[by_test]] = point[by_test]
-        self._returned_status[running[by_test & restores]] = C
+            if restoring:
+                self._saved.drop(running[vetoed & restores])
+        self._returned[running[(stop != NO_STOP) & (stop < len(STOP_TESTS))]] = iteration
+        if restoring:
+            restored = running[stop == STOP["wtol"]]
+            self._returned[restored] = self._saved.iteration[restored]
+            self._returned_status[restored] = C
         return proposal, stop, vetoed
+
+    def _history(self) -> Matrix:
+        return np.array([self._objectives, self._infeasibilities, self._kkts])
 
     @cached_property
     def _waiver(self) -> validation.Waiver:
         return validation.Waiver(self._batch)
 
     def _settle(self, stop: Integers, measured: Measurement) -> None:
-        """Apply the limits, and let go of the settings that have stopped."""
+        """Apply the limits to the settings that no test has stopped."""
         for name, limit, used in (
             ("iteration_limit", "iterlimit", measured.iteration),
             ("time_limit", "timelimit", measured.seconds),
@@ -231,13 +261,21 @@ class Judge:
                 stop = np.where(
                     (stop == NO_STOP) & (used >= self._controls[limit]), STOP[name], stop
                 )
+        self._let_go(stop)
+
+    def _let_go(self, stop: Integers) -> None:
+        """Of the settings that have stopped. The others may have new tolerances."""
         stopped = stop != NO_STOP
-        self._stop[self.running[stopped]] = stop[stopped]
-        self._iterations[self.running[stopped]] = measured.iteration
-        self.running = self.running[~stopped]
-        if len(self.running):
+        if len(ended := self.running[stopped]):
+            self._stop[ended], self._iterations[ended] = stop[stopped], len(self._objectives)
+            self.running = self.running[~stopped]
+            if not len(self.running):
+                return
             self._controls = self._controls.take(np.flatnonzero(~stopped))
-            self._grouping = self._grouped()
+            self._djtol_ranks = self._djtol_ranks[~stopped]
+            self._first_iterlimit = self._controls.least("iterlimit")
+            self._first_timelimit = self._controls.least("timelimit")
+        self._grouping = self._grouped()
 
     def _grouped(self) -> Grouping:
         return Grouping(self._controls, self._kinds[self.running], self.vetoes[self.running])

@@ -37,8 +37,8 @@ class Ladder(NamedTuple):
 
 def ladder_of(limits: Limits) -> Ladder:
     values = np.vstack((limits.tests, limits.mvtol))
-    order = np.empty(values.shape, np.int32)
-    order[:] = np.arange(values.shape[1])
+    order = np.empty((len(values), len(limits.mvtol)), np.int32)
+    order[:] = np.arange(len(limits.mvtol))
     for row in np.flatnonzero((values[:, 1:] < values[:, :-1]).any(axis=1)):
         order[row] = values[row].argsort()
     return _ladder(values, order)

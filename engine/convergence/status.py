@@ -53,25 +53,23 @@ def status_of_variables(
 
 @kernel
 def with_step_bounds(
-    by_group: Indices, groups: Indices, multipliers: Floats, djtol: Floats
+    by_group: Indices, groups: Indices, multipliers: Floats, djtols: Floats, ranks: Indices
 ) -> tuple[Indices, Indices]:
-    """Per setting: the status, with (c) for (b) if a step bound is active, and how many are."""
-    status, active = np.empty(len(groups), np.int64), np.empty(len(groups), np.int64)
-    # Only those between the least and the largest DJTOL tell settings apart.
-    least, most = djtol.min(), djtol.max()
-    between, size, above = np.empty(len(multipliers)), 0, 0
+    """Per setting: the status, with (c) for (b) if a step bound is active, and how many are.
+    `djtols` has the distinct values in rising order, and `ranks` each setting's place there."""
+    counts = np.zeros(len(djtols) + 1, np.int64)
     for reduced_cost in multipliers:
-        if reduced_cost > most:
-            above += 1
-        elif reduced_cost > least:
-            between[size], size = reduced_cost, size + 1
-    between = np.sort(between[:size])
+        low, high = 0, len(djtols)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if reduced_cost > djtols[middle] else (low, middle)
+        counts[low] += 1
+    for rank in range(len(djtols) - 1, 0, -1):
+        counts[rank] += counts[rank + 1]
+    status, active = np.empty(len(groups), np.int64), np.empty(len(groups), np.int64)
     for setting, group in enumerate(groups):
-        count = (
-            above + size - np.searchsorted(between, djtol[setting], side="right") if size else above
-        )
+        active[setting] = count = counts[ranks[setting] + 1]
         status[setting] = C if by_group[group] == B and count > 0 else by_group[group]
-        active[setting] = count
     return status, active
 
 

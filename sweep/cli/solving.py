@@ -12,7 +12,7 @@ from engine.convergence.status import STATUSES
 from engine.convergence.stops import NO_STOP, STOPS
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback, split_reference
-from engine.measurement import Measurement
+from engine.measurement import Measurement, Total
 from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.solving import Result, solve_observed
@@ -24,6 +24,8 @@ _SCALARS = (
     *("iterations", "returned_iteration", "lp_solves", "lp_iterations", "seconds", "message"),
 )
 _MOST_VALUES = 30
+_SILENCE = 5.0
+"""The most seconds between two lines of the log, while the path gives signs of life."""
 
 
 def solve_one(
@@ -50,10 +52,30 @@ def solve_one(
         f"{len(problem.row_names)} rows, {len(problem.term_rows)} terms\n"
     )
     show("iter         objective  infeas     kkt    step penalty  pivots unconv status")
-    _conclude(solve_observed(problem, controls, user_test, _log))
+    log = Log()
+    _conclude(solve_observed(problem, controls, user_test, log.iteration, log.pulse))
 
 
-def _log(measured: Measurement, verdict: Verdict) -> None:
+class Log:
+    """A line per iteration, and one now and then within a long one."""
+
+    def __init__(self) -> None:
+        self._iteration, self._seconds = 0, 0.0
+
+    def iteration(self, measured: Measurement, verdict: Verdict) -> None:
+        self._iteration, self._seconds = measured.iteration, measured.seconds
+        show(_line(measured, verdict))
+
+    def pulse(self, spent: Total) -> None:
+        if spent.seconds >= self._seconds + _SILENCE:
+            self._seconds = spent.seconds
+            show(
+                f"     working on iteration {self._iteration + 1}: {spent.seconds:.0f} s, "
+                f"{spent.lp_solves} LPs and {spent.lp_iterations} pivots so far"
+            )
+
+
+def _line(measured: Measurement, verdict: Verdict) -> str:
     actual, events = measured.actual, ["saved"] * bool(verdict.saved[0])
     if verdict.proposal[0] != NO_STOP:
         events.append(STOPS[verdict.proposal[0]] + ", vetoed" * bool(verdict.vetoed[0]))
@@ -63,7 +85,7 @@ def _log(measured: Measurement, verdict: Verdict) -> None:
         *(f"{each:7.1e}" for each in sizes),
     ]
     cells.append(f"{measured.lp_iterations:7} {np.count_nonzero(verdict.codes == 0):6}")
-    show(f"{' '.join(cells)}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip())
+    return f"{' '.join(cells)}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip()
 
 
 def _conclude(result: Result) -> None:

@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Literal
 
+import numpy as np
 import pyarrow as pa
 
 from engine.controls import DEFAULTS, EXPERT_CONTROLS
@@ -108,6 +109,9 @@ class Runner:
             share=share,
             traces=spec.traces if traces is None else traces,
             gap=manifest.gap,
+            longest_time=max(
+                np.max(each.columns["timelimit"]) for each in (spec.settings, settings)
+            ),
             measurements=self._kind == "baseline",
             keep=self._kind == "calibration",
             callback=(spec.callback, read_files(folder, spec.callback)) if spec.callback else None,

@@ -89,8 +89,8 @@ class TableBuilder:
             runs[name] = np.array([getattr(each, name) for each in walked.history])[
                 outcomes.iterations
             ]
-            if walked.total is not None:
-                runs[name][walked.outlasting] = getattr(walked.total, name)
+            for settings, total in walked.cut_short:
+                runs[name][settings] = getattr(total, name)
         for name in ("stop", "status", "converged", "feasible", "optimal", "iterations"):
             runs[name] = getattr(outcomes, name)
         runs |= {"position": positions, "returned_iteration": outcomes.returned}

@@ -1,5 +1,6 @@
 """What travels between the driver and a worker."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ class Options:
     traces: bool = True
     gap: float | None = None
     """Label every run, with this gap."""
+    longest_time: float = math.inf
+    """The largest timelimit in the sweep. No path is followed for longer to label its runs."""
     measurements: bool = False
     """Return whole paths, for a baseline."""
     keep: bool = False

@@ -1,11 +1,13 @@
 """A worker: walks each path of a task once, and answers all its settings."""
 
+import math
 import tempfile
 import time
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path as FilePath
 
 import pyarrow as pa
@@ -15,7 +17,7 @@ from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback, split_reference
-from engine.measurement import Measurement, Summary, Total
+from engine.measurement import Measurement, Summary
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Indices
@@ -27,55 +29,15 @@ from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import Answer, Task
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
-from sweep.store.recordings import Recording, tables_of
+from sweep.store.recordings import tables_of
+from sweep.store.replay import Replay
 
 MEMORY_FOR_PATHS = 1024 * MEBIBYTE
+MEMORY_FOR_A_PATH = 512 * MEBIBYTE
+"""What does not fit is solved again when it is needed again."""
 
 _PathKey = tuple[str, int]
 """A model's digest, and the key of a path."""
-
-
-class Replay:
-    """A path that solves only to go further than it remembers.
-
-    One that does not remember is walked once, and holds no measurement: they may be large.
-    """
-
-    def __init__(self, path: Path, remembers: bool) -> None:
-        self.path, self.structure, self.start = path, path.structure, path.start
-        self.measurements: list[Measurement] = []
-        self.followed: list[Summary] | None = None
-        """The iterations under very tight stop controls, once that is known."""
-        self._onward, self._remembers = iter(path), remembers
-
-    @property
-    def ending(self) -> str | None:
-        return self.path.ending
-
-    @property
-    def total(self) -> Total | None:
-        return self.path.total
-
-    def __iter__(self) -> Iterator[Measurement]:
-        yield from self.measurements
-        for measured in self._onward:
-            if self._remembers:
-                self.measurements.append(measured)
-            yield measured
-
-    def recording(self) -> Recording:
-        return Recording(
-            structure=self.structure,
-            start=self.start,
-            measurements=self.measurements,
-            ending=self.ending,
-            total=self.total,
-        )
-
-    def size(self) -> int:
-        """Roughly, in bytes, with HiGHS and the compiled model."""
-        width = len(self.start.x) + len(self.start.duals) + len(self.structure.terms)
-        return (2000 + 32 * width) * (len(self.measurements) + 100)
 
 
 class Worker:
@@ -123,17 +85,18 @@ class Worker:
         path_key = int(task.settings.path_keys[first])
         key = task.source.digest, path_key
         replay = self._recall(key) or self._begin(task, task.settings.resolved(first))
-        solves_before = replay.path.work.lp_solves
+        solves_before = replay.lp_solves
         seen = Observations(traces=options.traces, codes=options.measurements)
 
         def observe(measured: Measurement, verdict: Verdict) -> None:
-            self.pulse += 1
+            self._beat()
             seen(measured, verdict)
 
-        walked = walk(replay, batch, self._user_test(task), observe, counting=options.traces)
-        followed = self._follow(replay) if options.gap else None
+        user_test = self._user_test(task)
+        walked = walk(replay, batch, user_test, observe, counting=options.traces, pulses=replay)
+        followed = self._follow(replay, options.longest_time) if options.gap else None
         builder.add(positions, replay.structure.sense, walked, seen, followed)
-        self._lp_solves += replay.path.work.lp_solves - solves_before
+        self._lp_solves += replay.lp_solves - solves_before
         if options.keep:
             self._keep(key, replay)
         if not options.measurements:
@@ -141,18 +104,20 @@ class Worker:
         return tables_of(task.source.name, as_text(path_key), replay.recording())
 
     def _begin(self, task: Task, controls: Mapping[str, float]) -> Replay:
-        options, path = task.options, Path(self._compiled(task, controls), controls)
-        return Replay(path, remembers=bool(options.keep or options.measurements or options.gap))
+        options, begin = task.options, partial(Path, self._compiled(task, controls), controls)
+        memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
+        return Replay(begin, math.inf if options.measurements else memory, self._beat)
 
-    def _follow(self, replay: Replay) -> list[Summary]:
+    def _follow(self, replay: Replay, seconds: float) -> list[Summary]:
         """Go on to the path's end, against which stops are labelled."""
-
-        def beat(*_: object) -> None:
-            self.pulse += 1
-
         if replay.followed is None:
-            replay.followed = walk(replay, Batch(TO_THE_END), None, beat).history
+            batch = Batch(TO_THE_END | {"timelimit": seconds})
+            walked = walk(replay, batch, None, lambda *_: self._beat(), pulses=replay)
+            replay.followed = walked.history
         return replay.followed
+
+    def _beat(self) -> None:
+        self.pulse += 1
 
     def _recall(self, key: _PathKey) -> Replay | None:
         replay = self._kept.pop(key, None)
@@ -169,7 +134,7 @@ class Worker:
         began, digest = time.perf_counter(), task.source.digest
         if digest not in self._problems:
             self._problems = {digest: compile_source(task.source, task.files)}
-        self.pulse += 1
+        self._beat()
         prepare(self._problems[digest], controls)
         self._loading_seconds += time.perf_counter() - began
         return self._problems[digest]

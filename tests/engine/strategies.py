@@ -95,7 +95,8 @@ def made_up_settings(pick):
         "wcount": (0, 1, 2, 3), "validationtarget_r": (0.25, 1), "validationtarget_k": (0.5, 2),
         "validationfactor": (0, 0.5), "validationcount": (1, 3, 20), "autovariable": (1, 4),
         "autoobjective": (0.5, 1), "iterlimit": (4, 100, 100, 100),
-        "timelimit": (4, *[math.inf] * 5), "convergenceops": (_mask(pick),),
+        "timelimit": (pick.choice([0.5, 2.5, 4, 4]), *[math.inf] * 5),
+        "convergenceops": (_mask(pick),),
     }  # fmt: skip
     return DEFAULTS | {name: float(pick.choice(values)) for name, values in choices.items()}
 

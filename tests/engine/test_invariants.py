@@ -115,7 +115,8 @@ def test_3_loosening_a_tolerance_never_unconverges_a_variable(case, name, extra)
     recording, batch = case
     tight = batch[0] | {name: max(batch[0][name], 0.0)}
     for measured in recording.measurements[:8]:
-        single = replace(recording, measurements=[replace(measured, iteration=1)], ending="stalled")
+        first = replace(measured, iteration=1, seconds=0.0)
+        single = replace(recording, measurements=[first], ending="stalled")
         before, after = (
             run.rows[0][0] for run in judged(single, [tight, tight | {name: tight[name] + extra}])
         )

@@ -173,6 +173,9 @@ def judge(trajectory, controls, callback=None):
         return point.infeasibility <= c["validationtarget_r"]
 
     for m in trajectory:
+        if m.seconds > c["timelimit"]:
+            stop = "time_limit"
+            break
         k = m.iteration
         points.append(m.actual)
         objectives, codes = [point.objective for point in points], rules.codes(m)
@@ -217,7 +220,8 @@ def judge(trajectory, controls, callback=None):
         if stop:
             break
     else:
-        stop = trajectory.ending
+        late = trajectory.total is not None and trajectory.total.seconds > c["timelimit"]
+        stop = "time_limit" if late else trajectory.ending
 
     passed = [start, *points]
     if stop not in TESTS:

@@ -1,0 +1,93 @@
+"""A path that can be walked again, and solves only to go further than it remembers."""
+
+from collections.abc import Callable, Iterator
+
+from engine.measurement import Measurement, Summary, Total
+from engine.path import Path
+from sweep.store.recordings import Recording
+
+
+class Replay:
+    """It remembers the beginning of its path, as far as `memory` bytes reach. That includes the
+    pulses between measurements, so a time limit ends a run at the same place in every walk."""
+
+    def __init__(
+        self, begin: Callable[[], Path], memory: float, beat: Callable[[], object]
+    ) -> None:
+        self._begin, self._memory, self._beat = begin, memory, beat
+        self._path = begin()
+        self.structure, self.start = self._path.structure, self._path.start
+        self.ending: str | None = None
+        self.total: Total | None = None
+        self.watcher: Callable[[Total], object] | None = None
+        self.followed: list[Summary] | None = None
+        """The iterations under very tight stop controls, once they are known."""
+        self.lp_solves = 0
+        """All that were really solved."""
+        self._events: list[Measurement | Total] = []
+        self._known = 0
+        """How many of the events are measurements."""
+        self._onward: Iterator[Measurement] | None = iter(self._path)
+        """The rest of the path, unless it was abandoned or has gone beyond what is remembered."""
+        self._is_whole = False
+
+    def __iter__(self) -> Iterator[Measurement]:
+        for event in self._events:
+            if isinstance(event, Measurement):
+                yield event
+            elif self.watcher:
+                self.watcher(event)
+        if self._is_whole:
+            return
+        onward, self._onward = self._onward or self._caught_up(), None
+        remembering = self.size() < self._memory
+        while measured := self._next(onward, self._pulse if remembering else self._pass_on):
+            if remembering:
+                self._events.append(measured)
+                self._known, self._onward = self._known + 1, onward
+            yield measured
+            self._onward, remembering = None, remembering and self.size() < self._memory
+        self.ending, self.total, self._is_whole = self._path.ending, self._path.total, remembering
+
+    def recording(self) -> Recording:
+        return Recording(
+            structure=self.structure,
+            start=self.start,
+            measurements=[event for event in self._events if isinstance(event, Measurement)],
+            ending=self.ending,
+            total=self.total,
+        )
+
+    def size(self) -> int:
+        """Roughly, in bytes, with HiGHS and the compiled model."""
+        width = len(self.start.x) + len(self.start.duals) + len(self.structure.terms)
+        return (2000 + 32 * width) * (self._known + 100)
+
+    def _caught_up(self) -> Iterator[Measurement]:
+        """A path cannot be wound back, so solve it again as far as it is remembered."""
+        self._path = self._begin()
+        onward = iter(self._path)
+        for _ in range(self._known):
+            self._next(onward, lambda _: self._beat())
+        return onward
+
+    def _next(
+        self, onward: Iterator[Measurement], watcher: Callable[[Total], object]
+    ) -> Measurement | None:
+        work = self._path.work
+        work.watcher, before = watcher, work.lp_solves
+        try:
+            return next(onward, None)
+        finally:
+            work.watcher = None  # a circle of references would keep a finished path in memory
+            self.lp_solves += work.lp_solves - before
+            self._beat()
+
+    def _pulse(self, total: Total) -> None:
+        self._events.append(total)
+        self._pass_on(total)
+
+    def _pass_on(self, total: Total) -> None:
+        self._beat()
+        if self.watcher:
+            self.watcher(total)

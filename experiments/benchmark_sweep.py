@@ -1,12 +1,14 @@
 """What sharing a path gains, and what the harness costs. Every figure is a ratio within one run.
 
-    python experiments/benchmark_sweep.py FOLDER [--only sharing tuners actors scale]
+    python experiments/benchmark_sweep.py FOLDER [--only sharing tuners actors scale judging]
 
 Ray's start-up is left out, and so is the loading of models by a tuner.
 """
 
 import argparse
+import multiprocessing
 import random
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,9 +20,12 @@ from pathlib import Path
 import numpy as np
 
 import engine
+import sweep
+from engine.controls import ORDINARY_CONTROLS
 from sweep.cli.output import show
 from sweep.execution.cluster import connect
 from sweep.execution.opening import open_pool
+from sweep.execution.pool import InProcess
 from sweep.execution.runner import Observer, Runner
 from sweep.spec.reader import read_spec
 
@@ -32,6 +37,8 @@ TOLERANCES = {
     "mtol_r": {"log": [1e-9, 1e-2], "n": 10},
     "validationtarget_k": {"log": [1e-8, 1e-2], "n": 10},
 }
+MANY_VARIABLES = "ex8_2_2b.nl"
+"""7,500 nonlinear variables in 15,000 terms."""
 
 
 def spec_of(files, grid, traces="all"):
@@ -171,8 +178,50 @@ def scale(files):
     )
 
 
+def judging(folder):
+    """10,000 settings on one path of a large model, each sweep in a process of its own."""
+    file = next(folder.absolute().rglob(MANY_VARIABLES), None)
+    if file is None:
+        show(f"Judging is not measured: the folder has no {MANY_VARIABLES}")
+        return
+    ranges = {name: {"log": [1e-9, 1e-2]} for name in ("atol_a", "atol_r", "mtol_r", "itol_r")}
+    for kind, axes in (
+        ("grid", {name: each | {"n": 10} for name, each in ranges.items()}),
+        ("sample", ranges | {"n": 10_000, "seed": 0}),
+    ):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            show(f"A {kind} of " + pool.apply(in_solves, ({"models": str(file), kind: axes},)))
+
+
+def in_solves(given):
+    """A sweep with traces, against a solve with the setting that goes furthest."""
+    spec, walking = read_spec(given), []
+
+    class Timed(InProcess):
+        def run(self, schedule, watchdog):
+            for deliveries in super().run(schedule, watchdog):
+                walking.extend(answer.seconds for _, answer in deliveries)
+                yield deliveries
+
+    with tempfile.TemporaryDirectory() as out:
+        began = time.perf_counter()
+        Runner(spec, out, "sweep", Timed, Observer()).extend(spec.settings)
+        whole = time.perf_counter() - began
+        peak = int(re.search(r"VmHWM:(.*)kB", Path("/proc/self/status").read_text())[1]) / 1024
+        longest = sweep.load(out).runs.sort_by([("iterations", "descending")]).slice(0, 1)
+    (run,) = longest.to_pylist()
+    began = time.perf_counter()
+    result = engine.solve(given["models"], {name: run[name] for name in ORDINARY_CONTROLS})
+    loaded = time.perf_counter() - began
+    return (
+        f"{len(spec.settings):,} settings: {sum(walking) / result.seconds:.2f} solves of "
+        f"{result.seconds:.2f} s and {result.iterations} iterations, or {whole / loaded:.2f} with "
+        f"loading and writing; {sum(walking) - run['seconds']:.2f} s off the path; {peak:.0f} MB"
+    )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (sharing, tuners, actors, scale)}
+    parts = {part.__name__: part for part in (sharing, tuners, actors, scale, judging)}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
@@ -182,7 +231,7 @@ def main() -> None:
     files = files[:: max(len(files) // MODELS, 1)][:MODELS]
     show(f"{len(files)} models, evenly through the folder's files under {LARGEST:,} bytes")
     for name in options.only:
-        parts[name](files)
+        parts[name](options.folder if name == "judging" else files)
 
 
 if __name__ == "__main__":

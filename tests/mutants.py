@@ -29,7 +29,7 @@ JUDGE = {
     "one term is enough": ("variables", "max(code, needed)", "needed"),
     "FX is not strict": ("status", "MTOL_A <= code < FX", "MTOL_A <= code <= FX"),
     "≥ for > on djtol": ("status", "reduced_cost > djtol", "reduced_cost >= djtol"),
-    "a tally forgets STOL's rows": ("tally", " & sets[_INACTIVE, word]", ""),
+    "a tally forgets STOL's rows": ("tally", "&= sets[_INACTIVE, word]", "&= -1"),
     "a tally needs only one term": ("tally", "sets[test, word] &= ", "sets[test, word] = "),
     "a carry is lost": ("counters", "(first & second) | (third", "(third"),
     "a late iteration counts": ("judge", "if seconds <= self._first_timelimit", "if True"),

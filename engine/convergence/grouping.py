@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from engine.convergence.batch import TIGHTENING, Batch, distinct_of
-from engine.convergence.ladder import Ladder, corners_of, ladder_of
+from engine.convergence.ladder import MVTOL, Ladder, corners_of, ladder_of
 from engine.convergence.status import count_codes, status_of_variables
 from engine.convergence.tally import tally
 from engine.convergence.user import Callback, apply_user_test
@@ -56,8 +56,11 @@ class Grouping:
             self._distinct.size,
         )
         if callback is None and count > FEW_GROUPS and count * len(measured.step) > FEW_CODES:
-            corners = variable_codes(evidence, *self._corners)
-            status, counts = tally(evidence, self._ladder, limits.mvtol, corners, counting)
+            corners = self._corners
+            extremes = variable_codes(evidence, corners[:MVTOL], corners[MVTOL])
+            status, counts = tally(
+                evidence, self._ladder, corners, extremes, limits.mvtol, counting
+            )
             return Tested(status, counts if counting else None, evidence, limits, None)
         codes = variable_codes(evidence, limits.tests, limits.mvtol)
         if callback is not None:
@@ -73,5 +76,5 @@ class Grouping:
         return ladder_of(self._limits)
 
     @cached_property
-    def _corners(self) -> tuple[Matrix, Floats]:
+    def _corners(self) -> Matrix:
         return corners_of(self._ladder)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.convergence.variables import CTOL, TESTS, Limits, is_active, passes
-from engine.support.arrays import Codes, Floats, Indices, Matrix
+from engine.convergence.variables import TESTS, Limits, is_active, passes
+from engine.support.arrays import Codes, Indices, Matrix
 from engine.support.kernel import kernel
 from engine.support.lean import lean
 
@@ -17,7 +17,8 @@ WORD = 32
 """Groups per word of a set. A set is a row of a matrix of words."""
 _STRIDE = 16
 """The table has a set for every so many places. One for each would be settings² bits per test."""
-_MVTOL = len(TESTS)
+MVTOL = len(TESTS)
+"""Its row of a ladder."""
 
 
 class Ladder(NamedTuple):
@@ -67,48 +68,45 @@ def _ladder(values: Matrix, order: Codes) -> Ladder:
 
 
 @lean
-def add_passing(
-    sets: Codes, target: int, ladder: Ladder, test: int, value: float, scale: float, own: float
-) -> None:
-    """Add the groups in which value ≤ scale · tolerance to the set `target`."""
-    row = test - CTOL
+def lowest_passing(ladder: Ladder, row: int, value: float, scale: float, own: float) -> int:
+    """The first rung at which value ≤ scale · tolerance, or the height if there is none."""
     low, high = 0, ladder.heights[row]
     while low < high:
-        middle = (low + high) // 2
+        middle = (low + high) >> 1
         holds = passes(value, scale, ladder.rungs[row, middle], own)
         low, high = (low, middle) if holds else (middle + 1, high)
-    _add_from(sets, target, ladder, row, low)
+    return low
 
 
 @lean
-def add_inactive(sets: Codes, target: int, ladder: Ladder, dual: float) -> None:
-    """Add the groups in which a row with this dual is not active."""
-    low, high = 0, ladder.heights[_MVTOL]
+def lowest_inactive(ladder: Ladder, dual: float) -> int:
+    """The first rung of MVTOL at which a row with this dual is not active."""
+    low, high = 0, ladder.heights[MVTOL]
     while low < high:
-        middle = (low + high) // 2
-        holds = not is_active(dual, ladder.rungs[_MVTOL, middle])
-        low, high = (low, middle) if holds else (middle + 1, high)
-    _add_from(sets, target, ladder, _MVTOL, low)
+        middle = (low + high) >> 1
+        active = is_active(dual, ladder.rungs[MVTOL, middle])
+        low, high = (middle + 1, high) if active else (low, middle)
+    return low
 
 
 @lean
-def _add_from(sets: Codes, target: int, ladder: Ladder, row: int, rung: int) -> None:
+def set_from(sets: Codes, target: int, ladder: Ladder, row: int, rung: int) -> None:
+    """Make `target` the set of the groups at this rung and above."""
     order, table = ladder.order, ladder.table
-    if rung == 0:
+    if rung == 0 or rung == ladder.heights[row]:
         for word in range(sets.shape[1]):
-            sets[target, word] = -1
-    elif rung < ladder.heights[row]:
-        first = ladder.places[row, rung]
-        stride = (first + _STRIDE - 1) // _STRIDE
-        source = row * (len(table) // len(order)) + stride
-        for word in range(sets.shape[1]):
-            sets[target, word] |= table[source, word]
-        for place in range(first, min(stride * _STRIDE, order.shape[1])):
-            sets[target, order[row, place] // WORD] |= 1 << order[row, place] % WORD
+            sets[target, word] = 0 if rung else -1
+        return
+    first = ladder.places[row, rung]
+    stride = (first + _STRIDE - 1) // _STRIDE
+    source = row * (len(table) // (MVTOL + 1)) + stride
+    for word in range(sets.shape[1]):
+        sets[target, word] = table[source, word]
+    for place in range(first, min(stride * _STRIDE, order.shape[1])):
+        sets[target, order[row, place] // WORD] |= 1 << order[row, place] % WORD
 
 
-def corners_of(ladder: Ladder) -> tuple[Matrix, Floats]:
-    """The limits and MVTOL of two made-up groups: the loosest in all things, and the tightest."""
+def corners_of(ladder: Ladder) -> Matrix:
+    """The tolerances of two made-up groups: the loosest in all things, and the tightest."""
     loosest = ladder.rungs[np.arange(len(ladder.rungs)), ladder.heights - 1]
-    corners = np.column_stack((loosest, ladder.rungs[:, 0]))
-    return corners[:_MVTOL], corners[_MVTOL]
+    return np.column_stack((loosest, ladder.rungs[:, 0]))

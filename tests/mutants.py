@@ -73,7 +73,10 @@ MEASURES = {
 }
 CATCHERS = {
     # The transcription is the quickest of the invariants to notice.
-    "convergence": (JUDGE, ["tests/engine/test_invariants.py", "-ktest_7"]),
+    "convergence": (
+        JUDGE,
+        ["tests/engine/test_large_batches.py", "tests/engine/test_invariants.py", "-ktest_7"],
+    ),
     "path": (MEASURES, ["tests/engine/test_measurements.py"]),
 }
 

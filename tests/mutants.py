@@ -22,25 +22,29 @@ JUDGE = {
     ),
     "VTOL forgets sbstart": ("stops", ' + now.controls["sbstart"]', ""),
     "OTOL not for (d)": ("stops", "(C, D)", "(C,)"),
-    "< for ≤": ("variables", "within = value <= scale", "within = value < scale"),
+    "< for ≤": ("variables", "return value <= scale", "return value < scale"),
     "no abs on the step": ("variables", "abs(evidence.step[variable])", "evidence.step[variable]"),
     "no abs on the dual": ("variables", "abs(row_duals[row])", "row_duals[row]"),
     "STOL in active rows": ("variables", "if test >= STOL_A", "if test > STOL_A"),
-    "one term is enough": ("variables", "max(code[group], by_term[group])", "by_term[group]"),
+    "one term is enough": ("variables", "max(code, needed)", "needed"),
     "FX is not strict": ("status", "MTOL_A <= code < FX", "MTOL_A <= code <= FX"),
     "≥ for > on djtol": ("status", "reduced_cost > djtol", "reduced_cost >= djtol"),
+    "a tally forgets STOL's rows": ("tally", "&= sets[_INACTIVE, word]", "&= -1"),
+    "a tally needs only one term": ("tally", "sets[test, word] &= ", "sets[test, word] = "),
+    "a carry is lost": ("counters", "(first & second) | (third", "(third"),
+    "a late iteration counts": ("judge", "if seconds <= self._first_timelimit", "if True"),
     "WTOL ignores the sense": (
         "judge",
         "self._structure.sense * measured.actual.objective",
         "measured.actual.objective",
     ),
-    "WTOL returns the new point": ("judge", "= point[by_test]", "= iteration"),
+    "WTOL returns the new point": ("judge", "= self._saved.iteration[restored]", "= iteration"),
     "WTOL one late": ("saved", '>= controls["wcount"]', '> controls["wcount"]'),
     "a vetoed point is kept": ("saved", "self.iteration[settings] = 0", "pass"),
     "VTOL is vetoed": ("judge", ' & (proposal != STOP["vtol"])', ""),
     "vetoes do not tighten": ("judge", "self.vetoes[running[vetoed]] += 1", "pass"),
     "VTOL loses its turn": ("judge", "doubtful & proposals.estimate", "False"),
-    "a better earlier point is ignored": ("judge", "doubtful |= validation", "_ = validation"),
+    "a better earlier point is ignored": ("judge", "doubtful = doubtful | val", "_ = val"),
     "a waiver despite gains": ("validation", "stuck = stuck & ~(gain", "_ = ~(gain"),
     "a waiver one early": (
         "validation",
@@ -69,7 +73,10 @@ MEASURES = {
 }
 CATCHERS = {
     # The transcription is the quickest of the invariants to notice.
-    "convergence": (JUDGE, ["tests/engine/test_invariants.py", "-ktest_7"]),
+    "convergence": (
+        JUDGE,
+        ["tests/engine/test_large_batches.py", "tests/engine/test_invariants.py", "-ktest_7"],
+    ),
     "path": (MEASURES, ["tests/engine/test_measurements.py"]),
 }
 

@@ -1,19 +1,21 @@
 """The judge: fed one measurement after another, it decides where each setting stops."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from engine.convergence import validation
-from engine.convergence.batch import TIGHTENING, Batch, distinct_of
+from engine.convergence.batch import Batch, Column
+from engine.convergence.grouping import Grouping, Tested
 from engine.convergence.saved import SavedPoints
-from engine.convergence.status import E, status_of_variables, with_step_bounds
+from engine.convergence.status import C, E, with_step_bounds
 from engine.convergence.stops import NO_STOP, STOP, STOP_TESTS, Proposals, Situation, propose
-from engine.convergence.user import Callback, apply_user_test
-from engine.convergence.variables import DECIDED_BY, Limits, evidence_of, limits_of, variable_codes
+from engine.convergence.user import Callback
+from engine.convergence.variables import DECIDED_BY
 from engine.incumbent import Incumbent
 from engine.measurement import Iterate, Measurement, Structure
-from engine.support.arrays import Codes, Flags, Floats, Indices, Integers
+from engine.support.arrays import Codes, Flags, Indices, Integers, Matrix
 
 _THE_LAST = -1
 """In place of an iteration to return, while a run has passed no feasible point."""
@@ -30,9 +32,13 @@ class Verdict:
     saved: Flags
     vetoed: Flags
     restored: Flags
-    codes: Codes
-    """A row per nonlinear variable and a column per group of settings."""
+    tested: Tested
     groups: Indices
+
+    @property
+    def codes(self) -> Codes:
+        """A row per nonlinear variable and a column per group of settings."""
+        return self.tested.codes()
 
 
 @dataclass(frozen=True)
@@ -52,33 +58,22 @@ class Outcomes:
         return (self.stop < len(STOP_TESTS)) & self.feasible
 
 
-@dataclass(slots=True)
-class _Grouping:
-    """The running settings, in groups that have the same variable limits."""
-
-    # Per setting.
-    groups: Indices
-    tightening: Floats
-    djtol: Floats
-
-    # Per group.
-    limits: Limits
-    asks_the_user: Flags
-
-
 class Judge:
     def __init__(
-        self, structure: Structure, start: Iterate, batch: Batch, callback: Callback | None
+        self,
+        structure: Structure,
+        start: Iterate,
+        batch: Batch,
+        callback: Callback | None,
+        counting: bool,
     ) -> None:
-        self._structure, self._start, self._batch, self._callback = (
-            structure,
-            start,
-            batch,
-            callback,
-        )
+        self._structure, self._start, self._batch = structure, start, batch
+        self._callback, self._counting = callback, counting
         self._incumbent, self._loosest_target = Incumbent(), batch.most("validationtarget_r")
+        self._tightest_target = batch.least("validationtarget_r")
         self._first_iterlimit, self._first_timelimit = map(batch.least, ("iterlimit", "timelimit"))
         self._kinds = batch.groups(DECIDED_BY)
+        self._djtols, self._djtol_ranks = batch.ranked("djtol")
         self._saved = SavedPoints(batch.size)
         self._objectives: list[float] = []
         self._infeasibilities: list[float] = []
@@ -89,7 +84,9 @@ class Judge:
         # What a run would return if it ended now: its best feasible point, or else the last.
         self._returned = np.full(batch.size, _THE_LAST, dtype=np.int64)
         self._best_cost = np.full(batch.size, np.inf)
-        self._statuses: list[tuple[Integers, Integers]] = []
+        # Of that point, and of the last. At the start, nothing has converged.
+        self._last_status = np.full(batch.size, E, dtype=np.int64)
+        self._returned_status = self._last_status.copy()
         self.running = np.arange(batch.size)
         self._controls = batch
         self._grouping = self._grouped()
@@ -97,15 +94,19 @@ class Judge:
 
     def judge(self, measured: Measurement) -> Verdict:
         with np.errstate(all="ignore"):
-            self._remember(measured)
             running, controls, grouping = self.running, self._controls, self._grouping
             iteration, tightening, groups = measured.iteration, grouping.tightening, grouping.groups
 
-            codes, status = self._test_variables(measured)
+            tested = grouping.test(self._structure, measured, self._callback, self._counting)
             status, active = with_step_bounds(
-                status, groups, measured.step_bound_multipliers, grouping.djtol
+                tested.status,
+                groups,
+                measured.step_bound_multipliers,
+                self._djtols,
+                self._djtol_ranks,
             )
-            self._statuses.append((running, status))
+            self._last_status[running] = status
+            self._remember(measured)
 
             saved = due = vetoed = restored = np.zeros(len(running), dtype=np.bool_)
             if controls.uses("wcount"):
@@ -141,9 +142,27 @@ class Judge:
             saved=saved,
             vetoed=vetoed,
             restored=restored,
-            codes=codes,
+            tested=tested,
             groups=groups,
         )
+
+    def expire(self, seconds: float) -> Integers | None:
+        """The path's clock shows this, and the next iteration is not complete. Stop the runs whose
+        time limit it has passed, and return them if there are any."""
+        if seconds <= self._first_timelimit:
+            return None
+        running = self.running
+        late: Flags = np.broadcast_to(seconds > self._controls["timelimit"], running.shape)
+        self._let_go(np.where(late, STOP["time_limit"], NO_STOP))
+        return running[late]
+
+    def returnable(self) -> list[int]:
+        """The iterations so far whose points some run returns, or may yet."""
+        returned = np.where(self._returned >= 0, self._returned, self._iterations)
+        wanted = np.zeros(len(self._objectives) + 1, dtype=np.bool_)
+        wanted[returned] = wanted[self._saved.iteration[self.running]] = True
+        wanted[0] = wanted[-1] = True  # 0 also stands for a saved point that is dropped
+        return np.flatnonzero(wanted).tolist()
 
     def outcomes(self, ending: str | None) -> Outcomes:
         """The result of every run. Those still running end as the path did."""
@@ -155,11 +174,7 @@ class Judge:
             np.where(self._returned >= 0, self._returned, self._iterations),
             self._start,
         )
-        status = np.full(len(returned), E, dtype=np.uint8)  # at the start, nothing has converged
-        for iteration in set(returned.tolist()) - {0}:
-            settings, statuses = self._statuses[iteration - 1]
-            here = returned[settings] == iteration
-            status[settings[here]] = statuses[here]
+        status = np.where(returned == self._iterations, self._last_status, self._returned_status)
         infeasibility = np.array([start.infeasibility, *self._infeasibilities])[returned]
         kkt = np.array([start.kkt, *self._kkts])[returned]
         feasible = validation.feasible(self._batch, infeasibility)
@@ -187,49 +202,57 @@ class Judge:
         cost = self._structure.sense * point.objective
         self._incumbent.offer(cost, point.infeasibility)
         if point.infeasibility <= self._loosest_target:
-            feasible = validation.feasible(self._controls, point.infeasibility)
-            improved = self.running[feasible & (cost < self._best_cost[self.running])]
-            self._best_cost[improved] = cost
-            self._returned[improved] = iteration
-
-    def _test_variables(self, measured: Measurement) -> tuple[Codes, Indices]:
-        """The codes, and the status before step bounds are looked at, for each group."""
-        evidence, limits = evidence_of(self._structure, measured), self._grouping.limits
-        codes = variable_codes(evidence, limits.tests, limits.mvtol)
-        if self._callback is not None:
-            asks = self._grouping.asks_the_user
-            codes = apply_user_test(self._callback, self._structure, measured, codes, asks)
-        status = status_of_variables(
-            evidence.term_starts, evidence.terms, evidence.duals, codes, limits.mvtol
-        )
-        return codes, status
+            improves = cost < self._best_cost[self.running]
+            if point.infeasibility > self._tightest_target:
+                improves &= validation.feasible(self._controls, point.infeasibility)
+            if len(improved := self.running[improves]):
+                self._best_cost[improved] = cost
+                self._returned[improved] = iteration
+                self._returned_status[improved] = self._last_status[improved]
 
     def _validate(self, proposals: Proposals, iteration: int) -> tuple[Integers, Integers, Flags]:
         """The test that has the turn, the stops that stand, and the settings that are vetoed."""
         running, controls, proposal = self.running, self._controls, proposals.first
-        infeasibilities, kkts = np.array(self._infeasibilities), np.array(self._kkts)
-        costs = self._structure.sense * np.array(self._objectives)
-        restores = proposal == STOP["wtol"]
-        point = np.where(restores, self._saved.iteration[running], iteration)
-        doubtful = validation.misses_a_target(controls, infeasibilities[point - 1], kkts[point - 1])
-        doubtful |= validation.is_beaten(controls, self._incumbent.shortfall(costs[point - 1]))
+        sense, restores = self._structure.sense, proposal == STOP["wtol"]
+        measures: Column = self._objectives[-1], self._infeasibilities[-1], self._kkts[-1]
+        if restoring := np.count_nonzero(restores):
+            point = np.where(restores, self._saved.iteration[running], iteration)
+            measures = self._history()[:, point - 1]
+        objective, infeasibility, kkt = measures
+        doubtful = validation.misses_a_target(controls, infeasibility, kkt)
+        shortfall = self._incumbent.shortfall(sense * objective)
+        doubtful = doubtful | validation.is_beaten(controls, shortfall)
         # VTOL is never vetoed, so it takes the turn of an earlier test that would be.
         proposal = np.where(doubtful & proposals.estimate, STOP["vtol"], proposal).astype(np.int8)
         vetoed = doubtful & (proposal != NO_STOP) & (proposal != STOP["vtol"])
         stop = proposal.copy()
         if np.count_nonzero(vetoed):
-            gains = self._incumbent.relative(costs, costs[-1])
-            waived = vetoed & validation.waived(controls, infeasibilities, kkts, gains)
-            vetoed &= ~waived
-            stop[waived], stop[vetoed] = STOP["no_progress"], NO_STOP
+            if iteration > controls.least("validationcount"):
+                objectives, infeasibilities, kkts = self._history()
+                gains = self._incumbent.relative(sense * objectives, sense * objectives[-1])
+                waived = vetoed & self._waiver.holds(infeasibilities, kkts, gains)[running]
+                vetoed &= ~waived
+                stop[waived] = STOP["no_progress"]
+            stop[vetoed] = NO_STOP
             self.vetoes[running[vetoed]] += 1
-            self._saved.drop(running[vetoed & restores])
-        by_test = (stop != NO_STOP) & (stop < len(STOP_TESTS))
-        self._returned[running[by_test]] = point[by_test]
+            if restoring:
+                self._saved.drop(running[vetoed & restores])
+        self._returned[running[(stop != NO_STOP) & (stop < len(STOP_TESTS))]] = iteration
+        if restoring:
+            restored = running[stop == STOP["wtol"]]
+            self._returned[restored] = self._saved.iteration[restored]
+            self._returned_status[restored] = C
         return proposal, stop, vetoed
 
+    def _history(self) -> Matrix:
+        return np.array([self._objectives, self._infeasibilities, self._kkts])
+
+    @cached_property
+    def _waiver(self) -> validation.Waiver:
+        return validation.Waiver(self._batch)
+
     def _settle(self, stop: Integers, measured: Measurement) -> None:
-        """Apply the limits, and let go of the settings that have stopped."""
+        """Apply the limits to the settings that no test has stopped."""
         for name, limit, used in (
             ("iteration_limit", "iterlimit", measured.iteration),
             ("time_limit", "timelimit", measured.seconds),
@@ -238,24 +261,21 @@ class Judge:
                 stop = np.where(
                     (stop == NO_STOP) & (used >= self._controls[limit]), STOP[name], stop
                 )
-        stopped = stop != NO_STOP
-        self._stop[self.running[stopped]] = stop[stopped]
-        self._iterations[self.running[stopped]] = measured.iteration
-        self.running = self.running[~stopped]
-        if len(self.running):
-            self._controls = self._controls.take(np.flatnonzero(~stopped))
-            self._grouping = self._grouped()
+        self._let_go(stop)
 
-    def _grouped(self) -> _Grouping:
-        """Find the running settings that have the same variable limits, and work those out once."""
-        vetoes = np.minimum(self.vetoes[self.running], len(TIGHTENING) - 1)
-        keys = self._kinds[self.running] * len(TIGHTENING) + vetoes
-        first, groups = distinct_of(keys)
-        distinct, tightening = self._controls.take(first), TIGHTENING[vetoes]
-        return _Grouping(
-            groups=groups,
-            tightening=tightening,
-            djtol=np.full(len(keys), self._controls["djtol"]),
-            limits=limits_of(distinct, tightening[first]),
-            asks_the_user=np.full(len(first), distinct.switched_on("user")),
-        )
+    def _let_go(self, stop: Integers) -> None:
+        """Of the settings that have stopped. The others may have new tolerances."""
+        stopped = stop != NO_STOP
+        if len(ended := self.running[stopped]):
+            self._stop[ended], self._iterations[ended] = stop[stopped], len(self._objectives)
+            self.running = self.running[~stopped]
+            if not len(self.running):
+                return
+            self._controls = self._controls.take(np.flatnonzero(~stopped))
+            self._djtol_ranks = self._djtol_ranks[~stopped]
+            self._first_iterlimit = self._controls.least("iterlimit")
+            self._first_timelimit = self._controls.least("timelimit")
+        self._grouping = self._grouped()
+
+    def _grouped(self) -> Grouping:
+        return Grouping(self._controls, self._kinds[self.running], self.vetoes[self.running])

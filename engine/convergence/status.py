@@ -11,6 +11,7 @@ from engine.convergence.variables import (
 )
 from engine.support.arrays import Codes, Floats, Indices
 from engine.support.kernel import kernel
+from engine.support.lean import lean
 
 MEANINGS = {
     "a": "every variable has converged strictly",
@@ -23,6 +24,15 @@ STATUSES = "".join(MEANINGS)
 A, B, C, D, E = range(len(STATUSES))
 
 
+@lean
+def largest_dual(term_starts: Indices, terms: Indices, duals: Floats, variable: int) -> float:
+    """Among the rows in which a variable has a term; NaN if any is."""
+    dual = 0.0
+    for place in range(term_starts[variable], term_starts[variable + 1]):
+        dual = np.maximum(dual, duals[terms[place]])
+    return dual
+
+
 @kernel
 def status_of_variables(
     term_starts: Indices, terms: Indices, duals: Floats, codes: Codes, mvtol: Floats
@@ -31,10 +41,9 @@ def status_of_variables(
     unconverged one has a term in an active row."""
     status = np.full(len(mvtol), A)
     for variable in range(len(codes)):
-        dual = 0.0
-        for place in range(term_starts[variable], term_starts[variable + 1]):
-            dual = np.maximum(dual, duals[terms[place]])
-        for group, code in enumerate(codes[variable]):
+        dual = largest_dual(term_starts, terms, duals, variable)
+        for group in range(len(mvtol)):
+            code = codes[variable, group]
             if code == UNCONVERGED:
                 status[group] = max(status[group], E if is_active(dual, mvtol[group]) else D)
             elif MTOL_A <= code < FX:
@@ -44,30 +53,31 @@ def status_of_variables(
 
 @kernel
 def with_step_bounds(
-    by_group: Indices, groups: Indices, multipliers: Floats, djtol: Floats
+    by_group: Indices, groups: Indices, multipliers: Floats, djtols: Floats, ranks: Indices
 ) -> tuple[Indices, Indices]:
-    """Per setting: the status, with (c) for (b) if a step bound is active, and how many are."""
+    """Per setting: the status, with (c) for (b) if a step bound is active, and how many are.
+    `djtols` has the distinct values in rising order, and `ranks` each setting's place there."""
+    counts = np.zeros(len(djtols) + 1, np.int64)
+    for reduced_cost in multipliers:
+        low, high = 0, len(djtols)
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if reduced_cost > djtols[middle] else (low, middle)
+        counts[low] += 1
+    for rank in range(len(djtols) - 1, 0, -1):
+        counts[rank] += counts[rank + 1]
     status, active = np.empty(len(groups), np.int64), np.empty(len(groups), np.int64)
-    count = 0
     for setting, group in enumerate(groups):
-        if setting == 0 or djtol[setting] != djtol[setting - 1]:
-            count = 0
-            for reduced_cost in multipliers:
-                count += reduced_cost > djtol[setting]
+        active[setting] = count = counts[ranks[setting] + 1]
         status[setting] = C if by_group[group] == B and count > 0 else by_group[group]
-        active[setting] = count
     return status, active
 
 
 @kernel
-def count_codes(codes: Codes, groups: Indices) -> Codes:
-    """How many variables have each code: a row per code, and a column per setting."""
-    by_group = np.zeros((USER + 1, codes.shape[1]), np.int32)
+def count_codes(codes: Codes) -> Codes:
+    """How many variables have each code: a row per code, and a column per group."""
+    counts = np.zeros((USER + 1, codes.shape[1]), np.int32)
     for variable in range(len(codes)):
-        for group, code in enumerate(codes[variable]):
-            by_group[min(code, USER), group] += 1
-    counts = np.empty((USER + 1, len(groups)), np.int32)
-    for code in range(USER + 1):
-        for setting, group in enumerate(groups):
-            counts[code, setting] = by_group[code, group]
+        for group in range(codes.shape[1]):
+            counts[min(codes[variable, group], USER), group] += 1
     return counts

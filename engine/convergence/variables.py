@@ -11,8 +11,9 @@ import numpy as np
 from engine.controls import TOLERANCE_SET
 from engine.convergence.batch import Batch
 from engine.measurement import Measurement, Structure
-from engine.support.arrays import Codes, Flags, Floats, Indices, Integers, Matrix
+from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel
+from engine.support.lean import lean
 
 TESTS = TOLERANCE_SET
 CODE_NAMES = ("unconverged", *TESTS, "fx", "user")
@@ -30,7 +31,6 @@ _SWITCH_OF = {
 """Each test's bit in convergenceops."""
 OFF = -np.inf
 """The limit of a test that is switched off."""
-_FAILED = 99
 DECIDED_BY = (*TESTS, "mvtol", "convergenceops", "autovariable", "validationtarget_r")
 """Settings that agree on these, and have had as many vetoes, have the same limits."""
 
@@ -121,54 +121,48 @@ def is_active(dual: float, mvtol: float) -> bool:
 
 
 @helper
-def _mark(
-    codes: Integers,
-    test: int,
-    value: float,
-    scale: float,
-    dual: float,
-    limits: Matrix,
-    mvtol: Floats,
-    own: Floats,
-) -> None:
-    """Give the code `test` to each group in which value ≤ scale · tolerance and `dual` is not
-    active. Tests are marked last to first, so the first that holds remains."""
-    limit, own_limit = limits[test - CTOL], own[test - CTOL]
-    for group in range(len(codes)):
-        within = value <= scale * tolerance_of(limit[group], own_limit)
-        codes[group] = test if within & (not is_active(dual, mvtol[group])) else codes[group]
+def passes(value: float, scale: float, limit: float, own: float) -> bool:
+    return value <= scale * tolerance_of(limit, own)
+
+
+@lean
+def _fill_codes(codes: Codes, evidence: Evidence, limits: Matrix, mvtol: Floats) -> None:
+    own = evidence.tolerance_sets
+    for variable in range(len(codes)):
+        step = abs(evidence.step[variable])
+        steps = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
+        for group in range(len(mvtol)):
+            # Strict: the first test that holds.
+            code = FX if evidence.held[variable] else UNCONVERGED
+            for at in range(MTOL_A - CTOL):
+                if not code and passes(step, steps[at], limits[at, group], own[variable, at]):
+                    code = CTOL + at
+            if code:
+                codes[variable, group] = code
+                continue
+            # Extended: the highest code that any of its terms needs.
+            code = MTOL_A
+            for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
+                term, needed = evidence.terms[place], UNCONVERGED
+                error = evidence.error[term]
+                scales = error_scales(evidence.effect[term], evidence.total[term])
+                for test in range(MTOL_A, FX):
+                    if test >= STOL_A and is_active(evidence.duals[term], mvtol[group]):
+                        break
+                    at = test - CTOL
+                    if passes(error, scales[test - MTOL_A], limits[at, group], own[variable, at]):
+                        needed = test
+                        break
+                if needed == UNCONVERGED:
+                    code = UNCONVERGED
+                    break
+                code = max(code, needed)
+            codes[variable, group] = code
 
 
 @kernel
 def variable_codes(evidence: Evidence, limits: Matrix, mvtol: Floats) -> Codes:
-    """A row per nonlinear variable, and a column per group of settings.
-
-    The groups are the innermost loop throughout, where the processor takes many at once.
-    """
+    """A row per nonlinear variable, and a column per group of settings."""
     codes = np.empty((len(evidence.step), len(mvtol)), np.int32)
-    by_term = np.empty(len(mvtol), np.int32)
-    for variable, own in enumerate(evidence.tolerance_sets):
-        code = codes[variable]
-        if evidence.held[variable]:
-            code[:] = FX
-            continue
-        # Extended: the highest code that any of its terms needs.
-        code[:] = MTOL_A
-        for place in range(evidence.term_starts[variable], evidence.term_starts[variable + 1]):
-            term = evidence.terms[place]
-            by_term[:] = _FAILED
-            scales = error_scales(evidence.effect[term], evidence.total[term])
-            for test in range(FX - 1, MTOL_A - 1, -1):
-                dual = evidence.duals[term] if test >= STOL_A else -np.inf
-                scale = scales[test - MTOL_A]
-                _mark(by_term, test, evidence.error[term], scale, dual, limits, mvtol, own)
-            for group in range(len(code)):
-                code[group] = max(code[group], by_term[group])
-        # Strict tests come before them, so they overwrite.
-        steps = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
-        step = abs(evidence.step[variable])
-        for test in range(MTOL_A - 1, CTOL - 1, -1):
-            _mark(code, test, step, steps[test - CTOL], -np.inf, limits, mvtol, own)
-        for group in range(len(code)):
-            code[group] = UNCONVERGED if code[group] == _FAILED else code[group]
+    _fill_codes(codes, evidence, limits, mvtol)
     return codes

@@ -6,8 +6,7 @@ import numpy as np
 
 from engine.convergence.ladder import WORD
 from engine.support.arrays import Codes, Indices
-from engine.support.kernel import helper
-from engine.support.lean import lean
+from engine.support.kernel import helper, lean
 
 _DIGITS = 32
 

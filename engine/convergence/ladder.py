@@ -10,8 +10,7 @@ import numpy as np
 
 from engine.convergence.variables import TESTS, Limits, is_active, passes
 from engine.support.arrays import Codes, Indices, Matrix
-from engine.support.kernel import kernel
-from engine.support.lean import lean
+from engine.support.kernel import kernel, lean
 
 WORD = 32
 """Groups per word of a set. A set is a row of a matrix of words."""

@@ -10,8 +10,7 @@ from engine.convergence.variables import (
     is_active,
 )
 from engine.support.arrays import Codes, Floats, Indices
-from engine.support.kernel import kernel
-from engine.support.lean import lean
+from engine.support.kernel import kernel, lean
 
 MEANINGS = {
     "a": "every variable has converged strictly",

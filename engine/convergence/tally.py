@@ -30,8 +30,7 @@ from engine.convergence.variables import (
     step_scales,
 )
 from engine.support.arrays import Codes, Floats, Indices, Matrix
-from engine.support.kernel import kernel
-from engine.support.lean import lean
+from engine.support.kernel import kernel, lean
 
 # Set k, below FX, has the groups in which the variable at hand would have code k, or a lower one.
 # The next has those in which it has no code yet.

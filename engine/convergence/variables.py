@@ -12,8 +12,7 @@ from engine.controls import TOLERANCE_SET
 from engine.convergence.batch import Batch
 from engine.measurement import Measurement, Structure
 from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
-from engine.support.kernel import helper, kernel
-from engine.support.lean import lean
+from engine.support.kernel import helper, kernel, lean
 
 TESTS = TOLERANCE_SET
 CODE_NAMES = ("unconverged", *TESTS, "fx", "user")

@@ -44,6 +44,12 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(error_model="numpy")(function))
 
 
+def lean(function: Function) -> Function:
+    """A helper that makes no array, and so need not count references to those that it is given.
+    In an inner loop that counting costs more than the work, and so does a call: it is inlined."""
+    return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+
+
 def kernel(function: Function) -> Function:
     """A function compiled on import for its annotated types, and kept on disk for the next time."""
     hints = get_type_hints(function)
@@ -51,9 +57,9 @@ def kernel(function: Function) -> Function:
     # Numba's cache watches only the kernel's own file, so its name carries the others' digest.
     function.__qualname__ += "_" + _digest(function.__module__.split(".")[1])
     try:
-        compiled = numba.njit(signature, cache=True, error_model="numpy")(function)
+        compiled = numba.njit(signature, cache=True, error_model="numpy", nogil=True)(function)
     except (RuntimeError, OSError):  # there is nowhere to keep it
-        compiled = numba.njit(signature, error_model="numpy")(function)
+        compiled = numba.njit(signature, error_model="numpy", nogil=True)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
     if compiled.stats.cache_misses:
@@ -88,6 +94,6 @@ def _digest(part: str) -> str:
     """Of the sources that can reach a kernel of this part: other kernels, records and types."""
     files = [file for each in (*_SHARED, part) for file in sorted((_ENGINE / each).rglob("*.py"))]
     sources = [file.read_bytes() for file in files]
-    marks = (b"@kernel", b"@helper", b"NamedTuple", b"NDArray")
+    marks = (b"@kernel", b"@helper", b"@lean", b"NamedTuple", b"NDArray")
     compiled = [source for source in sources if any(mark in source for mark in marks)]
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]

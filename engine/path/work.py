@@ -2,8 +2,12 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
 
 from engine.measurement import Total
+
+Result = TypeVar("Result")
 
 _PULSE = 0.05
 """Seconds between two calls of the watcher."""
@@ -16,6 +20,8 @@ class Work:
         self.iterations = 0
         self.lp_solves = 0
         self.lp_iterations = 0
+        self.pivots_under_way = 0
+        """Those of the LP that is being solved, as far as they are known."""
         self.lp_seconds = 0.0
         self.watcher: Callable[[Total], object] | None = None
         """Hears of the work within an iteration. It may abandon the path by raising."""
@@ -38,7 +44,20 @@ class Work:
             self._pulsed = self.elapsed()
             self.watcher(self.total())
 
+    def watched(self, call: Callable[[], Result], abandon: Callable[[], object]) -> Result:
+        """Make a long call into compiled code in another thread, while this one pulses and takes
+        Ctrl-C. If either raises, `abandon` must make the call return soon."""
+        with ThreadPoolExecutor(max_workers=1) as thread:
+            try:
+                running = thread.submit(call)
+                while not wait([running], timeout=_PULSE).done:
+                    self.pulse()
+            except BaseException:
+                abandon()
+                raise
+        self.pulse()
+        return running.result()
+
     def total(self) -> Total:
-        return Total(
-            lp_solves=self.lp_solves, lp_iterations=self.lp_iterations, seconds=self.elapsed()
-        )
+        pivots = self.lp_iterations + self.pivots_under_way
+        return Total(lp_solves=self.lp_solves, lp_iterations=pivots, seconds=self.elapsed())

@@ -5,38 +5,62 @@ from typing import NamedTuple
 
 import highspy
 import numpy as np
-from highspy import HighsModelStatus, HighsStatus
+from highspy import HighsBasisStatus, HighsModelStatus, HighsStatus
 
 from engine.model.pattern import Pattern, column_starts
+from engine.path.lp.watch import Watch
 from engine.path.work import Work
-from engine.support.arrays import Floats
+from engine.support.arrays import Floats, Indices
 
 TOLERANCE = 1e-9
 """HiGHS's primal and dual feasibility tolerance, on the scaled LP."""
+_LARGE_TOLERANCE = 1e-7
+"""The primal one of a large LP. Under less, a degenerate one can stall for its whole limit."""
 
 Options = dict[str, bool | int | float | str]
 
 _OPTIONS: Options = {
     "output_flag": False,
     "threads": 1,
-    "solver": "simplex",
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
     "small_matrix_value": 1e-12,
-    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
+}
+_LARGE: Options = {
+    "primal_feasibility_tolerance": _LARGE_TOLERANCE,
+    "dual_feasibility_tolerance": 1e-8,
+    "small_matrix_value": 1e-10,
+    "ipm_iteration_limit": 300,
 }
 _DUAL, _PRIMAL = 1, 4
 """HiGHS's numbers for its simplex methods."""
-_WARM: Options = {"presolve": "off", "simplex_strategy": _DUAL, "simplex_scale_strategy": 0}
+_WARM: Options = {
+    "solver": "simplex",
+    "presolve": "off",
+    "simplex_strategy": _DUAL,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
+}
 """For an LP that comes scaled, and starts from the last one's basis."""
 _FALLBACKS: tuple[Options, ...] = (
-    {"presolve": "on", "simplex_strategy": _DUAL, "simplex_scale_strategy": 2},
-    {"presolve": "off", "simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
+    {"presolve": "on", "simplex_scale_strategy": 2},
+    {"simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
 )
 """Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
+_INTERIOR: Options = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
+"""Tried before those on a large LP, and at once if it has no basis."""
+_PERTURBATION = "dual_simplex_cost_perturbation_multiplier"
+_WARM_PIVOTS, _WARM_PIVOTS_PER_ROW = 2000, 1.5
+"""After this many pivots, a large LP would have been quicker from a cold start."""
+_LONG_ROWS, _LONG_ENTRIES = 2500, 5000
+"""An LP with so many of either is watched."""
 _SPARE_PIVOTS, _PIVOTS_PER_DIMENSION = 1000, 5
 """An LP is taken to cycle after this many pivots, plus this many per row and column."""
 _COLUMNWISE, _MINIMIZE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+
+_PLACES = np.array(
+    [HighsBasisStatus.kLower, HighsBasisStatus.kBasic, HighsBasisStatus.kUpper], dtype=object
+)
 
 
 class Solution(NamedTuple):
@@ -67,7 +91,8 @@ class Unsolved(Exception):
 class Simplex:
     """Use one per descent: HiGHS remembers its past."""
 
-    def __init__(self, pattern: Pattern, work: Work) -> None:
+    def __init__(self, pattern: Pattern, work: Work, large: bool = False) -> None:
+        self.large, self.tolerance = large, _LARGE_TOLERANCE if large else TOLERANCE
         self._height, self._width, self._work = pattern.height, pattern.width, work
         self._starts = column_starts(pattern).astype(np.int32)
         self._rows = pattern.rows.astype(np.int32)
@@ -76,9 +101,31 @@ class Simplex:
         began = time.perf_counter()
         self._highs = highspy._core._Highs()  # its subclass adds a modelling layer, slowly
         # A count of pivots, unlike a time limit, ends a cycling LP at the same place every time.
-        limit = _SPARE_PIVOTS + _PIVOTS_PER_DIMENSION * (pattern.height + pattern.width)
-        self._set(_OPTIONS | _WARM | {"simplex_iteration_limit": limit})
+        self._limit = _SPARE_PIVOTS + _PIVOTS_PER_DIMENSION * (pattern.height + pattern.width)
+        warm = _WARM_PIVOTS + int(_WARM_PIVOTS_PER_ROW * pattern.height) if large else self._limit
+        self._warm = _WARM | {"simplex_iteration_limit": warm}
+        self._set(_OPTIONS | self._warm | (_LARGE if large else {}))
+        long = pattern.height >= _LONG_ROWS or len(pattern.rows) >= _LONG_ENTRIES
+        self._call = Watch(self._highs, work).run if long else self._highs.run
+        self._is_near = False
         work.lp_seconds += time.perf_counter() - began
+
+    def suggest(self, columns: Indices, rows: Indices, near: bool) -> None:
+        """Start from this basis: −1 at the lower bound, 1 at the upper, 0 basic. If it is `near`
+        to optimal, the next LP is spared the perturbed costs that would lead away from it."""
+        basis = self._basis = highspy.HighsBasis()
+        basis.col_status, basis.row_status = (
+            _PLACES[columns + 1].tolist(),
+            _PLACES[rows + 1].tolist(),
+        )
+        basis.alien, basis.valid, self._is_near = False, True, near
+        self._set({_PERTURBATION: 0.0 if near else 1.0})
+
+    def move_on(self) -> None:
+        """The LP for which a basis was suggested is done."""
+        if self._is_near:
+            self._is_near = False
+            self._set({_PERTURBATION: 1.0})
 
     def solve(self, cost: Floats, program: Program, aside: bool = False) -> Solution:
         """The next LP starts from this one's basis, unless it is solved as an `aside`."""
@@ -107,24 +154,25 @@ class Simplex:
         )
 
     def _run_until_solved(self) -> None:
-        status = self._run()
-        for options in _FALLBACKS:
+        cold = self.large and self._basis is None
+        status = HighsModelStatus.kNotset if cold else self._run()
+        for options in (_INTERIOR, *_FALLBACKS) if self.large else _FALLBACKS:
             if status in (HighsModelStatus.kOptimal, HighsModelStatus.kUnbounded):
                 break
             self._highs.clearSolver()
-            self._set(options)
+            self._set(options | {"simplex_iteration_limit": self._limit})
             status = self._run()
-            self._set(_WARM)
+            self._set(self._warm)
         if status != HighsModelStatus.kOptimal:
             raise Unsolved(status)
 
     def _run(self) -> HighsModelStatus:
-        failed = self._highs.run() == HighsStatus.kError
+        failed = self._call() == HighsStatus.kError
         if failed and self._highs.getModelStatus() == HighsModelStatus.kNotset:
             # HiGHS refuses one thread if the program has already used it with more. The simplex
             # is serial either way.
             self._set({"threads": 0})
-            self._highs.run()
+            self._call()
         self._work.lp_solves += 1
         known, count = self._highs.getInfoValue("simplex_iteration_count")
         # After a failed run the count is uninitialised memory.

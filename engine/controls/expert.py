@@ -44,6 +44,8 @@ EXPERT = (
             "Most working sets tried for one Newton step."),
     _expert("activesetbackoff", _GROWTH, 8,
             "Divides the reach within which crossed bounds are added, when they contradict."),
+    _expert("denseeffort", Real(0, 1e20), 5e6,
+            "Operations in a factorisation above which each working set gets its own ordering."),
     _expert("newtonsteps", Count(1, 1000), 10,
             "Most Newton steps in a row between two LPs."),
     _expert("newtonratio", _SHARE, 0.25,

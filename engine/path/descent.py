@@ -86,7 +86,7 @@ class Descent:
         self._form = ElasticForm(problem, work)
         self._penalty = Penalty(controls)
         layout = layout_of(problem) if controls["acceleration"] else None
-        self._newton = Newton(problem, controls, layout) if layout else None
+        self._newton = Newton(problem, controls, layout, work) if layout else None
         self._progress = Progress(problem, controls, start, self._units.natural, can_restart)
         self._has_ray = False
         """The LP is unbounded in linear variables, so any feasible point proves the model so."""

@@ -157,12 +157,14 @@ def best_step(
     near: float,
     rounds: int,
     back_off: float,
+    may_drop: bool,
 ) -> tuple[Candidate, float]:
     """The best step found, and the regularisation that the search needed.
 
     Each round minimises on the working set. It then adds every bound that the minimiser crosses,
     or else drops those whose multipliers have the wrong sign. If the bounds that were added turn
     out to contradict each other, it backs off to the ones that are crossed first.
+    Unless it `may_drop` bounds, that is left to the next LP.
     """
     working_set, dropped = model.working_set, np.zeros(len(model.working_set), np.bool_)
     factorisation = convexified(system, model, working_set, shifts, 0.0)
@@ -174,7 +176,7 @@ def best_step(
             working_set = _with_blocking_bounds(model, trusted, reach)
         else:
             working_set, dropped, changed = _without_wrong_signs(model, trusted, dropped)
-            if not changed:
+            if not (changed and may_drop):
                 break
         factorisation = convexified(system, model, working_set, shifts, regularisation)
         if not factorisation.convex:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.model.pattern import Pattern, largest, times
-from engine.path.newton.ldl import Analysis, Factor, factorise, substitute
+from engine.path.factors import Analysis, Factor, factorise, substitute
 from engine.path.newton.quadratic import Quadratic
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper
@@ -35,6 +35,8 @@ class System(NamedTuple):
     pattern: Pattern
     analysis: Analysis
     is_nonlinear: Flags
+    abandoned: Flags
+    """One flag, which ends a factorisation in another thread."""
 
 
 class Shifts(NamedTuple):
@@ -76,7 +78,7 @@ def _factorised(
     for row in range(width, size):
         used[row] = working_set[row] != 0
         rows_held += used[row]
-    factor = factorise(system.analysis, model.matrix, diagonal, used)
+    factor = factorise(system.analysis, model.matrix, diagonal, used, system.abandoned)
     return Factorisation(
         factor=factor,
         used=used,

@@ -4,6 +4,7 @@ After Fletcher and Sainz de la Maza (1989), and Byrd, Gould, Nocedal and Waltz (
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -12,18 +13,22 @@ import numpy as np
 from engine.model.pattern import Pattern, dot, largest
 from engine.model.point import Bounds, Point, excess
 from engine.model.problem import Hessian, Problem
+from engine.path.factors import analyse, fill_reducing_order, operations
 from engine.path.globalisation import Merit, NewtonStep, Probe
 from engine.path.linearisation import Linearisation, moved
 from engine.path.lp import LpStep
 from engine.path.newton import kkt
 from engine.path.newton.active_set import Candidate, best_step
-from engine.path.newton.ldl import analyse
+from engine.path.newton.ordering import reordered
 from engine.path.newton.quadratic import Quadratic, quadratic_model
+from engine.path.work import Work
 from engine.support.arrays import Floats
 from engine.support.kernel import kernel
 
 FACTOR_LIMIT = 10_000_000
 """Most entries in the factor of the Newton system."""
+_LONG = 1e6
+"""With a factorisation of this many operations, a Newton step may take long enough to watch."""
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e8
 """The range of μ: from a pure Newton step to one of about the LP's tolerance."""
 _MOSTLY = 0.5
@@ -54,11 +59,18 @@ def _lay_out(problem: Problem, hessian: Hessian) -> Layout | None:
     size, below = jacobian.width + jacobian.height, jacobian.width + jacobian.rows
     rows = np.concatenate((hessian.pattern.rows, below, jacobian.columns))
     columns = np.concatenate((hessian.pattern.columns, jacobian.columns, below))
-    analysis = analyse(rows, columns, np.arange(len(rows)), size)
+    analysis = analyse(
+        rows, columns, np.arange(len(rows)), fill_reducing_order(rows, columns, size)
+    )
     if analysis.factor_starts[size] > FACTOR_LIMIT:
         return None
     pattern = Pattern(rows=rows, columns=columns, height=size, width=size)
-    system = kkt.System(pattern=pattern, analysis=analysis, is_nonlinear=problem.is_nonlinear)
+    system = kkt.System(
+        pattern=pattern,
+        analysis=analysis,
+        is_nonlinear=problem.is_nonlinear,
+        abandoned=np.zeros(1, np.bool_),
+    )
     return Layout(hessian=hessian, system=system)
 
 
@@ -75,9 +87,14 @@ class Base(NamedTuple):
 
 
 class Newton:
-    def __init__(self, problem: Problem, controls: Mapping[str, float], layout: Layout) -> None:
-        self._problem, self._controls = problem, controls
-        self._hessian, self._system = layout.hessian, layout.system
+    def __init__(
+        self, problem: Problem, controls: Mapping[str, float], layout: Layout, work: Work
+    ) -> None:
+        self._problem, self._controls, self._work = problem, controls, work
+        self._hessian = layout.hessian
+        self._system = layout.system._replace(abandoned=np.zeros(1, np.bool_))
+        effort = operations(layout.system.analysis)
+        self._is_dense, self._is_long = effort > controls["denseeffort"], effort > _LONG
         self._corrections = int(controls["corrections"]) if problem.is_nonlinear_row.any() else 0
         self._damping = controls["newtondamping"]
         """μ. The damping is μ times the reduced gradient, which keeps a step below about 1 / μ
@@ -90,12 +107,11 @@ class Newton:
         controls, linearisation, width = self._controls, base.linearisation, len(base.point.x)
         near = controls["activetolerance"] * base.lp.tolerance
         model, weights = self._model(base, near), merit.weights / linearisation.row_scales
+        if self._is_dense and not len(base.working_set):
+            self._system = reordered(self._system, model)
         for _ in range(int(controls["newtonattempts"]) if model.residual else 1):
             shifts = self._shifts(model)
-            found, regularisation = best_step(
-                self._system, model, shifts, weights, near,
-                int(controls["activesetrounds"]), controls["activesetbackoff"],
-            )  # fmt: skip
+            found, regularisation = self._best_step(model, shifts, weights, near)
             if found.cost == np.inf:
                 return None
             self._regularisation = regularisation or self._regularisation
@@ -121,6 +137,18 @@ class Newton:
                     duals=found.multipliers[width:] * -model.scale,
                 )  # fmt: skip
         return None
+
+    def _best_step(
+        self, model: Quadratic, shifts: kkt.Shifts, weights: Floats, near: float
+    ) -> tuple[Candidate, float]:
+        controls, system = self._controls, self._system
+        search = partial(
+            best_step, system, model, shifts, weights, near,
+            int(controls["activesetrounds"]), controls["activesetbackoff"], not self._is_dense,
+        )  # fmt: skip
+        if self._is_long:
+            return self._work.watched(search, partial(system.abandoned.fill, True))
+        return search()
 
     def _model(self, base: Base, near: float) -> Quadratic:
         """With H = ∇²f − Σ λ_i·∇²c_i."""

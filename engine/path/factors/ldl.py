@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import casadi
 import numpy as np
+from numpy import uint64 as unsigned
 
 from engine.model.pattern import Pattern, column_starts, merged
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
-_ROOT = -1
+ROOT = -1
 """The parent, in the elimination tree, of a node that has none."""
 
 
@@ -37,15 +38,20 @@ class Factor(NamedTuple):
     negative_pivots: int
 
 
-def analyse(rows: Indices, columns: Indices, sources: Indices, size: int) -> Analysis:
-    """Prepare for a matrix with these entries, of both triangles."""
+def fill_reducing_order(rows: Indices, columns: Indices, size: int) -> Indices:
+    """Approximate minimum degree, for a symmetric matrix with these entries."""
     diagonal = np.arange(size)
     whole, _ = merged(
         np.concatenate((rows, columns, diagonal)), np.concatenate((columns, rows, diagonal)),
         size, size,
     )  # fmt: skip
     sparsity = casadi.Sparsity(size, size, column_starts(whole).tolist(), whole.rows.tolist())
-    order = np.array(sparsity.amd(), dtype=np.int64)
+    return np.array(sparsity.amd(), dtype=np.int64)
+
+
+def analyse(rows: Indices, columns: Indices, sources: Indices, order: Indices) -> Analysis:
+    """Prepare for a matrix with these entries, of both triangles."""
+    size = len(order)
     place = np.argsort(order)
     upper = np.flatnonzero(place[rows] <= place[columns])
     upper = upper[np.argsort(place[columns[upper]], kind="stable")]
@@ -59,12 +65,18 @@ def analyse(rows: Indices, columns: Indices, sources: Indices, size: int) -> Ana
     )
 
 
+def operations(analysis: Analysis) -> float:
+    """The arithmetic in factorising the whole matrix."""
+    counts = np.diff(analysis.factor_starts) + 1
+    return float(np.sum(counts * counts))
+
+
 @helper
-def _climb(node: int, row: int, parent: Indices, seen: Indices, stack: Indices, top: int) -> int:
+def climb(node: int, row: int, parent: Indices, seen: Indices, stack: Indices, top: int) -> int:
     """Put the unseen ancestors of a node in the elimination tree on the stack, lowest on top."""
     length = 0
     while seen[node] != row:
-        if parent[node] == _ROOT:
+        if parent[node] == ROOT:
             parent[node] = row
         stack[length], seen[node] = node, row
         length, node = length + 1, parent[node]
@@ -76,40 +88,43 @@ def _climb(node: int, row: int, parent: Indices, seen: Indices, stack: Indices, 
 @kernel
 def _column_counts(starts: Indices, rows: Indices) -> Indices:
     size = len(starts) - 1
-    parent, seen = np.full(size, _ROOT), np.full(size, _ROOT)
+    parent, seen = np.full(size, ROOT), np.full(size, ROOT)
     stack, counts = np.empty(size, np.int64), np.zeros(size, np.int64)
     for row in range(size):
         seen[row], top = row, size
         for entry in range(starts[row], starts[row + 1]):
-            top = _climb(rows[entry], row, parent, seen, stack, top)
+            top = climb(rows[entry], row, parent, seen, stack, top)
         for column in stack[top:]:
             counts[column] += 1
     return counts
 
 
 @kernel
-def factorise(analysis: Analysis, matrix: Floats, diagonal: Floats, used: Flags) -> Factor:
-    """Factorise the used part of matrix + diag(diagonal)."""
+def factorise(
+    analysis: Analysis, matrix: Floats, diagonal: Floats, used: Flags, abandoned: Flags
+) -> Factor:
+    """Factorise the used part of matrix + diag(diagonal), unless another thread sets the flag
+    that nobody waits for it any more."""
     order, size = analysis.order, len(used)
     ends, room = analysis.factor_starts[:size].copy(), analysis.factor_starts[size]
     rows, values, pivots = np.empty(room, np.int64), np.empty(room), np.full(size, np.inf)
-    parent, seen = np.full(size, _ROOT), np.full(size, _ROOT)
+    parent, seen = np.full(size, ROOT), np.full(size, ROOT)
     stack, work = np.empty(size, np.int64), np.zeros(size)
     negative = 0
     for row in range(size):
-        if not used[order[row]]:
+        if abandoned[0] or not used[order[row]]:
             continue  # an infinite pivot makes this entry of every solution zero
         seen[row], top = row, size
         for entry in range(analysis.starts[row], analysis.starts[row + 1]):
             column, value = analysis.rows[entry], matrix[analysis.sources[entry]]
             if value != 0 and used[order[column]]:
                 work[column] += value
-                top = _climb(column, row, parent, seen, stack, top)
+                top = climb(column, row, parent, seen, stack, top)
         pivot, work[row] = work[row] + diagonal[order[row]], 0.0
         for column in stack[top:]:
             value, work[column], end = work[column], 0.0, ends[column]
-            for entry in range(analysis.factor_starts[column], end):
-                work[rows[entry]] -= values[entry] * value
+            for entry in range(unsigned(analysis.factor_starts[column]), unsigned(end)):
+                work[unsigned(rows[entry])] -= values[entry] * value
             rows[end], values[end] = row, value / pivots[column]
             ends[column] = end + 1
             pivot -= values[end] * value
@@ -125,11 +140,11 @@ def substitute(analysis: Analysis, factor: Factor, right: Floats) -> Floats:
     for place, index in enumerate(analysis.order):
         work[place] = right[index]
     for column in range(size):
-        for entry in range(starts[column], factor.ends[column]):
-            work[factor.rows[entry]] -= factor.values[entry] * work[column]
+        for entry in range(unsigned(starts[column]), unsigned(factor.ends[column])):
+            work[unsigned(factor.rows[entry])] -= factor.values[entry] * work[column]
     for column in range(size - 1, -1, -1):
         value = work[column] / factor.pivots[column]
-        for entry in range(starts[column], factor.ends[column]):
-            value -= factor.values[entry] * work[factor.rows[entry]]
+        for entry in range(unsigned(starts[column]), unsigned(factor.ends[column])):
+            value -= factor.values[entry] * work[unsigned(factor.rows[entry])]
         work[column] = solution[analysis.order[column]] = value
     return solution

@@ -85,7 +85,7 @@ TABLE = (
     Control("iterlimit", "stop", Count(1), 1000, classic=1000,
             meaning="Most iterations."),
     Control("timelimit", "stop", Real(0, math.inf), math.inf,
-            meaning="Most seconds on the path, checked after each iteration."),
+            meaning="Most seconds on the path. An iteration that is not done by then is lost."),
 
     Control("algorithm", "path", ALGORITHM, 0, classic=6,
             meaning="When step bounds come into force, and how the first is found."),

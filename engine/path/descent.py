@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.measurement import Measurement
 from engine.model.lifted import Lifted, lifted_of
-from engine.model.pattern import dot
+from engine.model.pattern import dot, largest
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.path.globalisation import (
@@ -21,8 +21,10 @@ from engine.path.globalisation import (
     StepBounds,
     TrialStep,
     choose,
+    while_open,
 )
 from engine.path.infeasibility import minimises_violation
+from engine.path.interior import Guide
 from engine.path.linearisation import Linearisation, Scales, distance, linearise, moved
 from engine.path.lp import ElasticForm, LpStep, Penalty, Pieces, Subproblem, Unsolved, cascade
 from engine.path.measure import measure
@@ -44,6 +46,9 @@ class Ended(NamedTuple):
 
 _LP_ATTEMPTS = 5
 """At one point: enough to bring the step bounds in, find a ray, and cut the bounds three times."""
+_GUIDED_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
+"""After an interior phase, any more than the first would throw its point away. Variables rest if
+that point is within the second of a solution."""
 _LP_CUT = 0.1
 """Multiplies the step bounds after an LP has failed."""
 _DOMAIN_ATTEMPTS = 50
@@ -66,6 +71,7 @@ class Descent:
         care: float,
         can_restart: bool,
         can_return: bool,
+        guide: Guide | None,
     ) -> None:
         problem, lifted = model, lifted_of(model) if controls["kinkrounds"] else None
         if lifted and (lifted_start := lifted.evaluate(start.x)).finite:
@@ -83,13 +89,32 @@ class Descent:
         if care > 1:
             given_bounds = np.fmin(given_bounds, sizes / care)
         self._step_bounds = StepBounds(controls, given_bounds, problem.is_nonlinear)
-        self._form = ElasticForm(problem, work)
+        many = problem.pattern.height >= controls["largerows"]
+        self._is_large = many and bool(controls["acceleration"])
+        self._form = ElasticForm(problem, work, self._is_large)
         self._penalty = Penalty(controls)
         layout = layout_of(problem) if controls["acceleration"] else None
         self._newton = Newton(problem, controls, layout, work) if layout else None
         self._progress = Progress(problem, controls, start, self._units.natural, can_restart)
         self._has_ray = False
         """The LP is unbounded in linear variables, so any feasible point proves the model so."""
+        self._known_duals: Floats | None = None
+        if guide:
+            self._follow(guide, sizes)
+
+    def _follow(self, guide: Guide, sizes: Floats) -> None:
+        """Take over what the interior phase knows: the basis, the radius and the duals."""
+        problem, controls = self._problem, self._controls
+        scales = self._scaling.scales(guide.point, sizes)
+        linearisation = linearise(problem.pattern, guide.point, problem.bounds, scales)
+        rest = controls["restgain"] if guide.distance <= _RESTING_RADIUS else 0.0
+        self._form.suggest(linearisation, guide.freedom, rest)
+        radius = min(max(guide.distance, controls["interiorradius"]), _GUIDED_RADIUS)
+        self._step_bounds.cut(sizes, problem.is_nonlinear, radius)
+        self._known_duals = guide.duals
+        if guide.finished:
+            duals = (guide.duals / scales.rows)[problem.is_elastic]
+            self._penalty.value = controls["meritmargin"] * largest(duals)
 
     def iterations(self) -> Generator[Measurement, None, Ended]:
         """The method. It yields each iteration's measurement, and returns why there is no more."""
@@ -120,7 +145,9 @@ class Descent:
             # Measure. Here the judge may stop a run, but nothing comes back from it.
             work.iterations += 1
             sizes = units.sizes(trial.actual.x)
-            duals, kkt = optimality(problem, trial, sizes, self._form, self._start.objective)
+            duals, kkt = optimality(
+                problem, trial, sizes, self._form, self._start.objective, self._known_duals
+            )
             measured = measure(
                 self._model,
                 problem,
@@ -146,10 +173,14 @@ class Descent:
 
             # Adapt the step bounds, the penalty and the units.
             step = taken = trial.lp.step
+            radius, smooth = choice.radius, not problem.has_kinks
             if choice.newton:
                 taken = (choice.point.x - trial.assumed.x) / scales.sizes
-            smooth = not problem.has_kinks
-            step_bounds.adapt(step, taken, scales.sizes, choice.radius, choice.refused, smooth)
+                if self._is_large and radius and trial.is_held_back():
+                    radius = while_open(controls, trial.radius, radius, kkt)
+                if self._known_duals is not None:
+                    self._known_duals = choice.newton.duals * scales.rows
+            step_bounds.adapt(step, taken, scales.sizes, radius, choice.refused, smooth)
             self._penalty.relax(trial.lp)
             if (factors := units.follow(assumed)) is not None:
                 step_bounds.follow(factors)

@@ -44,6 +44,9 @@ def measure(
     assumed, actual, width = trial.assumed, trial.actual, model.pattern.width
     if problem is not model:
         assumed, actual = model.evaluate(assumed.x[:width]), model.evaluate(actual.x[:width])
+    bounds = (
+        step_bounds.values if lp.resting is None else np.where(lp.resting, 0, step_bounds.values)
+    )
     error, total = term_measures(
         model.term_pattern, model.term_rows, model.linear_pattern, model.linear_values,
         assumed, actual,
@@ -54,7 +57,7 @@ def measure(
         assumed=assumed.x[nonlinear],
         step=(actual.x - assumed.x)[nonlinear],
         step_bound_multipliers=_step_bound_multipliers(
-            nonlinear, trial.linearisation, lp.step, lp.reduced_costs, step_bounds.values
+            nonlinear, trial.linearisation, lp.step, lp.reduced_costs, bounds
         ),
         held=trial.held[nonlinear],
         effect=assumed.terms.copy(),  # a view would keep the whole point alive

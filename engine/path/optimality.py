@@ -18,8 +18,8 @@ _MARGIN = 100.0
 """A size below 1 rests on evidence that may mislead, so its variable gets this much more room."""
 _SHORT, _EXPECTED = 1e-5, 1e3
 """A step shorter than the first should leave a kkt below the second times its length."""
-_SMALL = 1e-7
-"""A kkt that is not worth another LP."""
+_SMALL, _SMALL_IF_KNOWN = 1e-7, 1e-5
+"""A kkt that is not worth another LP; and one that is not if two sets of duals have been tried."""
 _HARD, _FURTHEST = 1e-8, 1e8
 """A reduced cost above this share of the slope can give a room of up to this many sizes."""
 _BLUR = 1e-12
@@ -38,12 +38,18 @@ class Optimality(NamedTuple):
 
 
 def optimality(
-    problem: Problem, trial: TrialStep, sizes: Floats, form: ElasticForm, first_objective: float
+    problem: Problem,
+    trial: TrialStep,
+    sizes: Floats,
+    form: ElasticForm,
+    first_objective: float,
+    known: Floats | None,
 ) -> Optimality:
     """The best multipliers at hand, and kkt with them: the gain over the objective's size.
 
-    The LP's duals are those of x0 within the step bounds. Where the step is so short that they
-    look to blame for a large kkt, better ones are sought, and at last rounding is allowed for.
+    The LP's duals are those of x0 within the step bounds; those `known` from the step that led
+    to x0 may be better. Where the step is so short that the duals look to blame for a large kkt,
+    the best are sought, and at last rounding is allowed for.
     """
     point, bounds, pattern = trial.actual, trial.bounds, problem.pattern
     duals = _unscaled(trial.lp.duals, trial.linearisation.row_scales, bounds)
@@ -58,15 +64,20 @@ def optimality(
         variation = min(_variation_within(problem, point, sizes), 1.0)
         size = max(size, min(variation, abs(first_objective)), _LEAST_SHARE * variation) or 1.0
 
-    if length > _SHORT or gain <= size * max(_SMALL, _EXPECTED * length):
-        return Optimality(duals=duals, kkt=gain / size)
-
     def uncertain(duals: Floats) -> float:
         return _uncertain(duals / trial.linearisation.row_scales, trial.lp.slope)
 
+    def better(others: Floats) -> tuple[Floats, float]:
+        with_others = _gain(pattern, point, point, others, rooms, bounds) + uncertain(others)
+        return (others, with_others) if with_others < gain else (duals, gain)
+
+    if known is not None:
+        duals, gain = better(_unscaled(known, np.ones(len(known)), bounds))
+    small = _SMALL if known is None else _SMALL_IF_KNOWN
+    if length > _SHORT or gain <= size * max(small, _EXPECTED * length):
+        return Optimality(duals=duals, kkt=gain / size)
     if pattern.height and (best := _best_multipliers(problem, trial, rooms, form)) is not None:
-        with_best = _gain(pattern, point, point, best, rooms, bounds) + uncertain(best)
-        duals, gain = (best, with_best) if with_best < gain else (duals, gain)
+        duals, gain = better(best)
     # Across a kink that the LP does not hold, slopes differ by more than rounding.
     if length <= _BLUR and gain > size * _SMALL and not problem.has_kinks:
         inside = np.minimum(point.x - bounds.lower, bounds.upper - point.x)  # it may be a pole

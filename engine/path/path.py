@@ -12,6 +12,7 @@ from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.path.descent import Descent, Ended, Ending
 from engine.path.globalisation import BestPoints
+from engine.path.interior import Interior
 from engine.path.measure import iterate_at, structure_of
 from engine.path.newton import layout_of
 from engine.path.start import Units, given_start, large_units, random_start, usable_start
@@ -21,9 +22,21 @@ from engine.support.arrays import Floats
 
 def prepare(problem: Problem, controls: Mapping[str, float]) -> None:
     """Do the part of loading that only some paths need, so that it is not timed as solving."""
-    lifted = lifted_of(problem) if controls["kinkrounds"] else None
+    stepped = _stepped_on(problem, controls)
     if controls["acceleration"]:
-        layout_of(lifted or problem)
+        layout_of(stepped)
+
+
+def is_too_dense(problem: Problem, controls: Mapping[str, float]) -> bool:
+    """Whether Newton steps are asked for, but their Hessian or its factor cannot be afforded."""
+    stepped = _stepped_on(problem, controls)
+    if not controls["acceleration"] or layout_of(stepped):
+        return False
+    return stepped.too_dense or stepped.hessian is not None
+
+
+def _stepped_on(problem: Problem, controls: Mapping[str, float]) -> Problem:
+    return (lifted_of(problem) if controls["kinkrounds"] else None) or problem
 
 
 class Path:
@@ -80,21 +93,28 @@ class Path:
         return ""
 
     def _descents(self) -> Generator[Measurement, None, Ended]:
-        """Descend from the start. While another descent could end better, go back to the best
-        point that was passed and tread more carefully, or else start from a random point."""
+        """Descend from the start. While another descent could end better, repair the point
+        that it came to; or go back to the best that was passed, and tread more carefully; or else
+        start from a random point."""
         problem, controls, x = self._problem, self._controls, self.start.x
         restarts, returns, care = int(controls["restarts"]), 0, 1.0
         if problem.bounds.contradict():
             return Ended(reason="infeasible", x=x)
-        while (start := usable_start(problem, x, self.work)).finite:
+        interior = Interior(problem, controls, self._given_bounds, self._reach, self.work)
+        guide = interior.first(self.start)
+        while (start := guide.point if guide else usable_start(problem, x, self.work)).finite:
             can_return = controls["restarts"] > 0 and returns < controls["returns"]
             descent = Descent(
                 problem, _careful(controls, care), start, self._natural_units, self._given_bounds,
                 self.work, self._best, care=care, can_restart=restarts > 0, can_return=can_return,
+                guide=guide,
             )  # fmt: skip
             ended = yield from descent.iterations()
             if not self._is_local(ended):
                 return ended
+            trapped = ended.reason in ("infeasible", "stuck")
+            if guide := interior.repair(ended.x[: len(x)]) if trapped else None:
+                continue
             is_first = not returns and restarts == controls["restarts"]
             if can_return and (back := self._way_back(is_first)) is not None:
                 x, returns, care = back, returns + 1, care * controls["returncare"]

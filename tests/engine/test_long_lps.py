@@ -63,3 +63,13 @@ def test_a_watcher_hears_of_pivots_under_way_and_can_end_the_lp(eager, error):
     assert threading.active_count() == threads
 
 
+def test_being_watched_changes_no_iterate(eager):
+    problem, pulses = Problem(engine.random_pooling(30, 8, 14, 12, seed=0)), []
+
+    def iterates(watcher):
+        path = Path(problem, DEFAULTS)
+        path.work.watcher = watcher
+        return [each.actual.x.tobytes() for each in itertools.islice(path, 3)]
+
+    assert iterates(pulses.append) == iterates(None)
+    assert any(each.lp_solves == 0 for each in pulses), "the interior phase has no pulse"

@@ -5,7 +5,6 @@ import itertools
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 import engine
@@ -13,8 +12,8 @@ from engine import InputError, Model, Problem, solve
 from engine.controls import CONTROLS, PATH_CONTROLS, parse_controls, resolve
 from engine.library import CATALOGUE
 from engine.path import Path
-from engine.path.newton import ldl
 from tests.engine.hard_models import INFEASIBLE, SOLVABLE, Change
+from tests.engine.large_models import tracking
 
 
 def walked(model, count, **controls):
@@ -171,7 +170,7 @@ def varied_problems():
     models += [case.build() for case in (SOLVABLE | INFEASIBLE).values()]
     models += [case.build(Change(units=(1e6, 1e-3))) for case in SOLVABLE.values()]
     models += [engine.random_pooling(12, 4, 6, 2, seed) for seed in range(3)]
-    return [Problem(model) for model in models]
+    return [Problem(model) for model in (*models, tracking())]
 
 
 @pytest.mark.parametrize("name", [name for name, each in CONTROLS.items() if each.expert])
@@ -184,21 +183,7 @@ def test_every_expert_control_changes_some_path(name):
     default = CONTROLS[name].default
     far = {"penaltyshare": 0.99, "activetolerance": 1e8, "armijo": 0.5, "boundspread": 0.5}
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
+    far |= {"interiorsteps": 0, "interiorsize": 0, "interioreffort": 0, "restgain": 0}
+    far |= {"largerows": 0, "denseeffort": 0, "repairs": 0}
     value = far.get(name, default * 2 if default > 1 else default / 2)
     assert any(path(each, **{name: value}) != path(each) for each in varied_problems())
-
-
-def test_the_factorisation_solves_and_gives_the_inertia_of_the_used_part():
-    generator = np.random.default_rng(0)
-    dense = generator.normal(size=(30, 30)) * (generator.random((30, 30)) < 0.1)
-    dense += dense.T
-    diagonal, used = generator.choice([-9.0, 9.0], 30), generator.random(30) < 0.8
-    rows, columns = np.nonzero(dense)
-    analysis = ldl.analyse(rows, columns, np.arange(len(rows)), 30)
-    right = generator.normal(size=30)
-    part = (dense + np.diag(diagonal))[np.ix_(used, used)]
-    factor = ldl.factorise(analysis, dense[rows, columns], diagonal, used)
-    assert factor.negative_pivots == sum(np.linalg.eigvalsh(part) < 0)
-    solution = ldl.substitute(analysis, factor, right)
-    assert solution[used] == pytest.approx(np.linalg.solve(part, right[used]))
-    assert not solution[~used].any()

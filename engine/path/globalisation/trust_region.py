@@ -11,6 +11,9 @@ _AT_THE_RADIUS = 0.9
 _AS_PREDICTED = 0.1
 """A ρ this close to 1 shows the quadratic model to be right."""
 
+_OPEN, _SHARE_OF_KKT, _OPEN_RADIUS = 1e-6, 1e-2, 1e-4
+"""Above the first kkt, the radius of a large LP stays at the second times kkt, up to the third."""
+
 
 def after_lp_step(
     controls: Mapping[str, float], radius: float, length: float, ratio: float
@@ -89,3 +92,11 @@ def while_lp_leans(
     if reach <= controls["leanratio"] * max(covered, radius):
         return wanted
     return max(wanted, min(reach / controls["leanratio"], controls["leangrowth"] * radius))
+
+
+def while_open(controls: Mapping[str, float], radius: float, wanted: float, kkt: float) -> float:
+    """A short Newton step shows that its own face is done, but an LP that is held back that another
+    is not. Only the LP can find that one, and a large LP cannot in a radius below its tolerance."""
+    if kkt <= _OPEN:
+        return wanted
+    return max(wanted, min(_SHARE_OF_KKT * kkt, _OPEN_RADIUS, controls["leangrowth"] * radius))

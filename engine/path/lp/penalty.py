@@ -10,6 +10,11 @@ _CEILING = 1e9
 """Relative to the objective's slope. Beyond it the LP is the feasibility LP."""
 _HARMLESS = 1e-10
 """A violation that is not worth a higher penalty: it may be rounding in dependent rows."""
+_HARMLESS_IF_LARGE, _ENOUGH, _HELP, _RISES = 1e-8, 0.5, 0.01, 3
+"""For a large LP: the same; the shares of the violation that a step may leave, and that a higher
+penalty must win; and the most rises in one iteration."""
+_TELLING = 1e6
+"""Relative to the slope. Under such a penalty, a step leaves about the least violation."""
 _ALMOST = 0.999
 """A dual this close to the penalty is the penalty, but for rounding."""
 
@@ -34,6 +39,8 @@ class Penalty:
         lp = self._solve_bounded(subproblem, ceiling if step_bounded else 0.0)
         if not (lp.violation > _HARMLESS and self.value < ceiling):
             return lp
+        if subproblem.large:
+            return self._steer_thriftily(subproblem, lp)
         least = subproblem.solve_for_feasibility().violation
         share = self._share * (lp.violation_before - least)
         goal = lp.violation_before - share + lp.tolerance if least else 0.0
@@ -41,6 +48,24 @@ class Penalty:
             self.value *= self._rise
             lp = subproblem.solve(self.value)
         return lp._replace(least_violation=least)
+
+    def _steer_thriftily(self, subproblem: Subproblem, lp: LpStep) -> LpStep:
+        """Without the feasibility LP, which has no costs to guide it and so takes the most pivots.
+
+        A step that halves the violation will do. Otherwise ν rises while that helps, and once
+        anyway if the step has hardly mended anything. So only a very high ν shows what is least.
+        """
+        before = lp.violation_before
+        for _ in range(_RISES):
+            if lp.violation <= max(_ENOUGH * before, _HARMLESS_IF_LARGE):
+                return lp._replace(least_violation=0.0)
+            dearer = subproblem.solve(self.value * self._rise)
+            helps = dearer.violation <= lp.violation - _HELP * before
+            if helps or before - lp.violation < self._share * before:
+                self.value, lp = self.value * self._rise, dearer
+            if not helps:
+                break
+        return lp if self.value > _TELLING * lp.slope else lp._replace(least_violation=0.0)
 
     def _solve_bounded(self, subproblem: Subproblem, ceiling: float) -> LpStep:
         """An LP that is unbounded only because slacks are cheap gets dearer slacks."""

@@ -4,6 +4,7 @@ minimise    g·d + ν·Σ s
 subject to  lower ≤ A·d ± s ≤ upper,  s ≥ 0,  d within the model's and the step bounds.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ import numpy as np
 from engine.model.pattern import Pattern, largest
 from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
+from engine.path.lp.crash import crash
 from engine.path.lp.highs import TOLERANCE, Program, Simplex
+from engine.path.lp.resting import Resting
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
@@ -40,12 +43,14 @@ class LpStep(NamedTuple):
     """‖g‖∞."""
     tolerance: float
     """What the LP cannot tell from zero."""
+    resting: Flags | None
+    """The variables that were left where they are, as if by a step bound of zero."""
 
 
 class ElasticForm:
     """What a descent's LPs share: a column per variable, then a slack per finite side of a row."""
 
-    def __init__(self, problem: Problem, work: Work) -> None:
+    def __init__(self, problem: Problem, work: Work, large: bool) -> None:
         pattern, bounds = problem.pattern, problem.bounds
         raising = np.flatnonzero(bounds.row_lower > -np.inf)
         self.slack_rows = np.concatenate((raising, np.flatnonzero(bounds.row_upper < np.inf)))
@@ -58,7 +63,19 @@ class ElasticForm:
             height=pattern.height,
             width=pattern.width + len(slacks),
         )
-        self.simplex = Simplex(with_slacks, work)
+        self.simplex, self._pattern = Simplex(with_slacks, work, large), pattern
+        self.resting: Resting | None = None
+
+    def suggest(self, linearisation: Linearisation, freedom: Floats, rest: float) -> None:
+        """Start from a basis of the activities with the most `freedom`. With a `rest` above 0,
+        the other free variables stay where they are unless they can gain that."""
+        width = self._pattern.width
+        basic = crash(self._pattern, linearisation.jacobian, freedom)
+        places = np.where(basic, 0, np.where(linearisation.upper < -linearisation.lower, 1, -1))
+        columns = np.append(places[:width], np.full(len(self.slack_rows), -1))
+        self.simplex.suggest(columns, places[width:], near=rest > 0)
+        if rest:
+            self.resting = Resting((~basic & (freedom > 1))[:width], rest)
 
 
 class Subproblem:
@@ -73,7 +90,8 @@ class Subproblem:
         elastic: bool = True,
     ) -> None:
         """Unless it is `elastic`, no row may be missed by more than it is already."""
-        self._simplex, self._gradient = form.simplex, linearisation.gradient
+        self._simplex, self._resting, self.large = form.simplex, form.resting, form.simplex.large
+        self._linearisation, self._gradient = linearisation, linearisation.gradient
         self._unit = min(max(radius, _FINEST_UNIT), 1.0)
         self._has_slacks = len(form.slack_rows) > 0
         self.slope = _slope(linearisation)
@@ -100,7 +118,12 @@ class Subproblem:
         width, program = len(self._gradient), self._program
         cost = np.empty(len(program.lower))
         cost[:width], cost[width:] = gradient, penalty
-        solution = self._simplex.solve(cost, program, aside)
+        if self._resting is None:
+            solution, resting = self._simplex.solve(cost, program, aside), None
+        else:
+            solve = partial(self._simplex.solve, cost, aside=aside)
+            solution, resting = self._resting.solve(solve, program, self._linearisation, aside)
+            self._simplex.move_on()
         step, violation = _read(solution.values, program.lower, program.upper, width, self._unit)
         return LpStep(
             step=step,
@@ -110,7 +133,8 @@ class Subproblem:
             violation=violation,
             least_violation=violation,
             slope=self.slope,
-            tolerance=TOLERANCE * self._unit,
+            tolerance=self._simplex.tolerance * self._unit,
+            resting=resting,
         )
 
 

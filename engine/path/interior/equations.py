@@ -1,0 +1,87 @@
+"""The primal-dual Newton equations of a stage, in its scales, with the rows' activities eliminated:
+
+    | H + Σ + shift   Aᵀ         | |  d  |
+    | A               −(D + Σ⁻¹) | | −Δy |
+
+Σ is price / gap, summed over an activity's sides. The matrix is quasi-definite where the model
+is convex, so it needs no pivoting (Vanderbei, 1995).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.model.pattern import largest, times
+from engine.path.factors import Supernodes, factorise_blocks, substitute_blocks
+from engine.path.interior.stage import Stage, State
+from engine.path.newton import Layout
+from engine.support.arrays import Floats
+
+_PRIMAL_FLOOR, _DUAL_FLOOR = 1e-10, 1e-11
+"""Keep the pivots from zero. Refinement takes them out again."""
+_EVERYWHERE = 1e-3
+"""Times the level: what a variable without second derivatives gets of a regularisation."""
+_REFINEMENTS, _REFINED = 5, 1e-9
+
+
+class Direction(NamedTuple):
+    activities: Floats
+    duals: Floats
+
+
+class Equations:
+    """At one state. Factorise them until they are convex, and then solve."""
+
+    def __init__(
+        self, layout: Layout, nodes: Supernodes, stage: Stage, state: State, damping: float
+    ) -> None:
+        self._stage, self._nodes, self._pattern = stage, nodes, layout.system.pattern
+        sides, scales, width, point = stage.sides, stage.scales, stage.width, state.point
+        gaps = sides.gaps(state.activities)
+        self._gradient = stage.gradient(state, stage.weight / gaps)
+        barrier = sides.total(state.prices / gaps) * scales * scales / stage.slope
+        self._own = barrier[:width] + damping * stage.problem.is_nonlinear
+        self._slack = np.where(barrier[width:] > 0, 1 / barrier[width:], 0.0)
+
+        sizes, rows = (scales * sides.used)[:width], (sides.used / scales)[width:]
+        self._second, first = layout.hessian.pattern, stage.problem.pattern
+        hessian = layout.hessian.at(point.x, state.duals) / stage.slope
+        hessian *= sizes[self._second.rows] * sizes[self._second.columns]
+        self._hessian = np.where(np.isfinite(hessian), hessian, 0.0)
+        jacobian = point.jacobian * rows[first.rows] * sizes[first.columns]
+        self._matrix = np.concatenate((self._hessian, jacobian, jacobian))
+
+    def factorise(self, regularisation: float) -> bool:
+        """Return whether the stage is convex with this share of a shift that makes it so."""
+        stage, width = self._stage, self._stage.width
+        shifted = self._own + regularisation * self._dominating() if regularisation else self._own
+        self._diagonal = np.concatenate((shifted, -self._slack - stage.give))
+        # An unknown that is not used has no other entry, and just a pivot of its sign.
+        floors = np.where(stage.sides.used, _PRIMAL_FLOOR, 1.0)
+        floors[width:] = np.where(stage.sides.used[width:], -_DUAL_FLOOR, -1.0)
+        self._blocks = factorise_blocks(self._nodes, self._matrix, self._diagonal + floors, width)
+        return self._blocks.negative_pivots == len(self._slack)
+
+    def _dominating(self) -> Floats:
+        """The shift under which H is diagonally dominant when each variable is measured by how far
+        the barrier lets it move. It spares a variable whose partners are held at their bounds."""
+        level = self._stage.level
+        reach = 1 / np.sqrt(self._own + level)
+        shift: Floats = times(self._second, np.abs(self._hessian), reach) / reach
+        return shift + _EVERYWHERE * level
+
+    def solve(self, residual: Floats) -> Direction:
+        """The step, in the model's units, that removes this residual of the rows."""
+        stage, width, gradient = self._stage, self._stage.width, self._gradient
+        right = np.concatenate((-gradient[:width], -residual - gradient[width:] * self._slack))
+        right *= stage.sides.used
+        solution = substitute_blocks(self._nodes, self._blocks, right)
+        first, last = largest(right), np.inf
+        for _ in range(_REFINEMENTS):
+            left = right - times(self._pattern, self._matrix, solution) - self._diagonal * solution
+            if not _REFINED * first < (error := largest(left)) < last / 2:
+                break
+            solution, last = solution + substitute_blocks(self._nodes, self._blocks, left), error
+        duals = -solution[width:] * stage.slope / stage.scales[width:]
+        solution[width:] = (solution[width:] - gradient[width:]) * self._slack
+        return Direction(activities=solution * stage.scales, duals=duals)

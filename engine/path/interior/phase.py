@@ -1,0 +1,179 @@
+"""Follow the stages down as μ falls.
+
+While μ is large every flow is well off zero and the rows of products give way, so the problem is
+nearly convex and no pool is empty. Its minimum then leads to a good one of the model's.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.model.pattern import dot, largest
+from engine.model.point import Point
+from engine.model.problem import Problem
+from engine.path.factors import operations, supernodes_of
+from engine.path.interior.equations import Equations
+from engine.path.interior.search import Search, Step
+from engine.path.interior.setting import Setting
+from engine.path.interior.stage import Stage, State
+from engine.path.newton import Layout
+from engine.path.work import Work
+from engine.support.arrays import Floats
+
+_DRAG = 1e-2
+"""Per unit of μ and of scale. An activity with one bound goes about its inverse from it."""
+_SOLVED, _EASY = 10.0, 2
+"""A stage is solved at an error of this times its level, and easy within this many steps."""
+_SHORT, _LONG = 0.3, 0.7
+"""Step lengths. After a short step the regularisation doubles, and only after a long one falls."""
+_PATIENCE = 4
+"""A stage whose steps are short gets this many times stagesteps; one that is dear, half of them."""
+_DEAR = 40
+"""It is dear if the effort that is left pays for fewer factorisations than this."""
+_FIRST, _LEAST, _RISE, _FALL, _MOST = 1e-2, 1e-3, 4.0, 3.0, 1e6
+"""The regularisation: where it starts, where it is dropped, its factors and its end."""
+_DAMPING_RISE, _DAMPING_FALL, _LEAST_DAMPING = 4.0, 10.0, 1e-3
+"""Damping rises, to at least the level, after a step that was cut twice."""
+_FAILURES = 4
+"""Steps in a row that may be refused."""
+_REOPENED = 1e-3
+"""Where the objective's slope has fallen, μ stays and so the level rises, but at most to this."""
+_LOST = 0.1
+"""A phase that fails is of no use if it misses a scaled row by this."""
+_LP_EFFORT, _LEAST_EFFORT = 100.0, 2e10
+"""A phase may take about as many operations as the LPs that it saves: the first per row and entry
+of the Jacobian, and at least the second."""
+_ROOM, _ROUGH = 100.0, 1e-4
+"""The first LP may move this many times as far as a row is missed, and at least the second if
+the phase is not finished."""
+
+
+class Guide(NamedTuple):
+    """Where a phase ended, and what it knows there."""
+
+    point: Point
+    duals: Floats
+    freedom: Floats
+    """Per activity: above 1 if no bound holds it."""
+    finished: bool
+    """Whether the last stage was solved, so that the point is as good as optimal."""
+    distance: float
+    """How far the point may be from a solution, relative to the variables' sizes."""
+
+
+def affordable(problem: Problem, controls: Mapping[str, float], layout: Layout) -> float:
+    """How many factorisations a phase may take."""
+    saved = _LP_EFFORT * problem.pattern.height * len(problem.pattern.rows)
+    effort = controls["interioreffort"] * max(_LEAST_EFFORT, saved)
+    return effort / operations(layout.system.analysis)
+
+
+class Phase:
+    def __init__(
+        self,
+        problem: Problem,
+        controls: Mapping[str, float],
+        layout: Layout,
+        x: Floats,
+        sizes: Floats,
+        work: Work,
+    ) -> None:
+        self._setting = Setting(problem, layout.hessian, controls, x, sizes)
+        self._controls, self._layout, self._work = controls, layout, work
+        self._nodes = supernodes_of(layout.system.analysis)
+        self._steps = int(controls["interiorsteps"])
+        self._factorisations = affordable(problem, controls, layout)
+        """How many of each are left. Counts, unlike a clock, always end a phase at one place."""
+        self._regularisation = self._needed = self._damping = 0.0
+        self._failures = 0
+
+    def run(self) -> Guide | None:
+        """None if the model is undefined inside its bounds, or the phase has lost its way."""
+        setting, controls = self._setting, self._controls
+        if not (point := setting.problem.evaluate(setting.x)).finite:
+            return None
+        sides, (scales, slope) = setting.sides, setting.scales(point)
+        drag = _DRAG * sides.total(sides.signs) / scales
+        activities, level = setting.first_activities(point, scales), controls["interiorstart"]
+        # The start is central only if the barrier can stand up to the pull of the rows.
+        pull = Stage(setting, level, scales, slope, drag).missed(point.rows, activities)
+        pull *= setting.stiffness
+        level = max(level, math.sqrt(dot(pull, pull) / max(len(pull), 1)))
+        prices = level * slope / sides.gaps(activities)
+        state = State(point=point, activities=activities, duals=np.zeros(len(pull)), prices=prices)
+        last, cut = controls["interiorend"], controls["interiorcut"]
+        while True:
+            stage, before = Stage(setting, level, scales, slope, drag), self._steps
+            state, solved = self._solve(stage, state)
+            scales, new_slope = setting.scales(state.point)
+            if new_slope < slope:
+                level = min(level * slope / new_slope, max(level, _REOPENED))
+            if level <= last or not self._goes_on():
+                return self._guide(stage, state, finished=solved and level <= last)
+            easy = solved and before - self._steps <= _EASY
+            level, slope = max(level * cut * (cut if easy else 1.0), last), new_slope
+
+    def _goes_on(self) -> bool:
+        return self._steps > 0 and self._factorisations > 0 and self._failures < _FAILURES
+
+    def _solve(self, stage: Stage, state: State) -> tuple[State, bool]:
+        """The state to which the stage gets, and whether that solves it."""
+        usual = int(self._controls["stagesteps"])
+        for taken in range(1, _PATIENCE * usual + 1):
+            step = self._step(stage, state)
+            state = step.state or state
+            if step.length > _SHORT / 3 and stage.error(state) <= _SOLVED * stage.level:
+                return state, True
+            hurried = 2 * taken >= usual and self._factorisations < _DEAR
+            if hurried or (taken >= usual and step.length > _SHORT) or not self._goes_on():
+                break
+        return state, False
+
+    def _step(self, stage: Stage, state: State) -> Step:
+        self._steps -= 1
+        equations = Equations(self._layout, self._nodes, stage, state, self._damping)
+        if (used := self._convexify(equations)) is None:
+            self._failures = _FAILURES
+            return Step(state=None, length=0.0, cuts=0)
+        step = Search(stage, equations, state, convex=not used).step()
+        self._failures = 0 if step.state else self._failures + 1
+
+        self._regularisation = used / _FALL if used > _LEAST else 0.0
+        if step.length < _LONG:
+            kept = min(2 * used, 1.0) if step.length < _SHORT else used
+            self._regularisation = max(self._regularisation, kept)
+        if step.cuts > 1:
+            self._damping = max(_DAMPING_RISE * self._damping, stage.level)
+        elif not step.cuts:
+            matters = self._damping > _LEAST_DAMPING * stage.level
+            self._damping = self._damping / _DAMPING_FALL if matters else 0.0
+        return step
+
+    def _convexify(self, equations: Equations) -> float | None:
+        """The regularisation with which the equations have been factorised."""
+        share = self._regularisation
+        while share < _MOST:
+            self._work.pulse()
+            self._factorisations -= 1
+            if equations.factorise(share):
+                self._needed = share or self._needed
+                return share
+            share = _RISE * share or (
+                max(self._needed / _FALL, 1 / _MOST) if self._needed else _FIRST
+            )
+        return None
+
+    def _guide(self, stage: Stage, state: State, finished: bool) -> Guide | None:
+        missed = largest(stage.missed(state.point.rows, state.activities))
+        if missed > _LOST and self._factorisations > 0:
+            return None
+        rough = 0.0 if finished else max(stage.level, min(stage.error(state), _ROUGH))
+        return Guide(
+            point=state.point,
+            duals=state.duals,
+            freedom=stage.freedom(state),
+            finished=finished,
+            distance=max(_ROOM * missed, rough),
+        )

@@ -1,0 +1,83 @@
+"""When a path has an interior phase: before its first descent, and to repair an infeasible one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from engine.controls.table import ALGORITHM
+from engine.measurement import Iterate
+from engine.model.problem import Problem
+from engine.path.globalisation import FEASIBLE
+from engine.path.interior.phase import Guide, Phase, affordable
+from engine.path.interior.setting import product_rows
+from engine.path.newton import Layout, layout_of
+from engine.path.work import Work
+from engine.support.arrays import Floats
+
+_CHOSEN = 0.9
+"""A start is the user's own if it gives this share of the nonlinear variables a value but 0."""
+_BLEND = 2
+"""Rows of products that make a model a blend: a pool's balance, and a product's quality."""
+_NEAR = 1e-3
+"""The first barrier parameter, and the push off the bounds, of a phase that stays nearby."""
+_FIRM = 10.0
+"""In a repair, rows of products are as stiff as the others were, and those this much stiffer."""
+_LATE = ALGORITHM.flag("nobounds") | ALGORITHM.flag("oscillation")
+
+
+class Interior:
+    def __init__(
+        self,
+        problem: Problem,
+        controls: Mapping[str, float],
+        given_bounds: Floats,
+        sizes: Floats,
+        work: Work,
+    ) -> None:
+        self._problem, self._controls, self._sizes, self._work = problem, controls, sizes, work
+        self._layout = _layout(problem, controls) if np.isnan(given_bounds).all() else None
+        self._repairs = int(controls["repairs"]) if controls["restarts"] else 0
+
+    def first(self, start: Iterate) -> Guide | None:
+        """For a blend or a large model. A start that the user chose is kept if it is feasible or
+        the model is small, and otherwise the phase stays near it."""
+        problem, controls = self._problem, self._controls
+        if self._layout is None:
+            return None
+        large = problem.pattern.width + problem.pattern.height >= controls["interiorsize"]
+        given = np.count_nonzero(np.abs(problem.start[problem.nonlinear]) > 0)
+        if controls["startseed"] or given >= _CHOSEN * len(problem.nonlinear):
+            needed = large and start.infeasibility > FEASIBLE
+            return self._near(start.x, {}) if needed else None
+        if large or np.count_nonzero(product_rows(problem, self._layout.hessian)) >= _BLEND:
+            return Phase(problem, controls, self._layout, start.x, self._sizes, self._work).run()
+        return None
+
+    def repair(self, x: Floats) -> Guide | None:
+        """The feasibility phase: from an infeasible x, with firm rows, and with the bounds that
+        trap the descent loosened. Unlike a restart it keeps what has been won."""
+        problem, stiffness = self._problem, self._controls["rowstiffness"]
+        if not (self._layout and self._repairs):
+            return None
+        if problem.infeasibility(problem.evaluate(x), self._sizes) <= FEASIBLE:
+            return None
+        self._repairs -= 1
+        return self._near(x, {"productstiffness": stiffness, "rowstiffness": _FIRM * stiffness})
+
+    def _near(self, x: Floats, changes: dict[str, float]) -> Guide | None:
+        assert self._layout
+        controls = {**self._controls, "interiorstart": _NEAR, "interiorpush": _NEAR, **changes}
+        return Phase(self._problem, controls, self._layout, x, self._sizes, self._work).run()
+
+
+def _layout(problem: Problem, controls: Mapping[str, float]) -> Layout | None:
+    """None where a phase is switched off, or cannot be afforded. It needs a smooth model, and an
+    LP that can be kept near its result: so step bounds from the first iteration."""
+    if not (controls["acceleration"] and controls["interiorsteps"]) or problem.has_kinks:
+        return None
+    if controls["sbstart"] or int(controls["algorithm"]) & _LATE:
+        return None
+    layout = layout_of(problem)
+    if layout and affordable(problem, controls, layout) >= 1:
+        return layout
+    return None

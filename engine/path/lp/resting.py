@@ -1,0 +1,54 @@
+"""Leave a variable where it is while it has next to nothing to gain by moving.
+
+At an optimum that is no vertex, the simplex method would push each such variable to a step bound,
+at a pivot or more apiece. Newton steps move them instead.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from engine.path.linearisation import Linearisation
+from engine.path.lp.highs import Program, Solution
+from engine.support.arrays import Flags
+
+_FALL, _LEAST = 1e-2, 1e-8
+"""After each LP the gain that wakes a variable falls by the first, until it is the second."""
+_STEEP = 0.1
+"""A reduced cost that wakes a variable however little room it has."""
+_ROUNDS = 2
+"""After this many extra LPs, all wake."""
+
+
+class Resting:
+    """Gains and reduced costs are relative to the objective's slope."""
+
+    def __init__(self, variables: Flags, gain: float) -> None:
+        self.variables, self._gain = variables, gain
+
+    def solve(
+        self,
+        solve: Callable[[Program], Solution],
+        program: Program,
+        linearisation: Linearisation,
+        aside: bool,
+    ) -> tuple[Solution, Flags]:
+        """The LP's solution, and the variables that rested in it."""
+        width = len(self.variables)
+        below, above = -linearisation.lower[:width], linearisation.upper[:width]
+        resting, rounds = self.variables & (below >= 0) & (above >= 0), 0
+        while True:
+            lower, upper = program.lower.copy(), program.upper.copy()
+            lower[:width][resting] = upper[:width][resting] = 0.0
+            solution = solve(program._replace(lower=lower, upper=upper))
+            costs = solution.reduced_costs[:width]
+            room, slopes = np.minimum(np.where(costs > 0, below, above), 1.0), np.abs(costs)
+            woken = resting & ((slopes * room > self._gain) | ((slopes > _STEEP) & (room > 0)))
+            if not woken.any():
+                break
+            resting, rounds = resting & ~woken & (rounds < _ROUNDS), rounds + 1
+        if not aside:
+            # Only a basic variable has a reduced cost of exactly zero.
+            self.variables = resting | ((slopes > 0) & (slopes <= self._gain))
+            self._gain = max(_FALL * self._gain, _LEAST)
+        return solution, resting

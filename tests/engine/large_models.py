@@ -1,0 +1,27 @@
+"""Models that are large enough for the devices of large ones, and still quick."""
+
+import math
+
+from engine import Model
+
+
+def tracking(steps=600):
+    """Steer a damped state along a wave. Every control is between its bounds at the optimum."""
+    model, state, cost = Model(), 0.0, []
+    for step in range(steps):
+        push, following = model.variable(f"u{step}", -5, 5), model.variable(f"x{step}")
+        model.constrain(following == 0.9 * state - 0.01 * state**3 + push)
+        state = following
+        cost.append((state - math.sin(step / 10)) ** 2 + 0.1 * push**2)
+    model.minimize(sum(cost))
+    return model
+
+
+def wells(count=250, start=None):
+    """Each variable has a good minimum near −1 and a poor one near 1."""
+    model = Model()
+    xs = [model.variable(f"x{index}", -2, 2, start=start) for index in range(count)]
+    for left, right in zip(xs, xs[1:], strict=False):
+        model.constrain(left**2 + right**2 <= 3)
+    model.minimize(sum((x**2 - 1) ** 2 + 0.3 * x for x in xs))
+    return model

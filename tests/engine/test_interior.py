@@ -1,0 +1,77 @@
+"""The interior phase: pools are filled, pivots are saved, and a user's start is respected."""
+
+import numpy as np
+import pytest
+
+import engine
+from engine import Problem, solve
+from engine.library import CATALOGUE
+from tests.engine.large_models import tracking, wells
+
+
+@pytest.mark.parametrize("name", ["adhya1", "haverly1", "haverly3"])
+def test_a_blend_does_not_stop_with_its_pools_empty(name):
+    result = solve(f"builtin:{name}")
+    assert result.converged
+    assert result.objective == pytest.approx(CATALOGUE[name].optimum, rel=1e-5)
+
+
+def test_a_blend_may_still_stop_at_a_local_optimum_that_uses_its_pool():
+    assert solve("builtin:haverly2").objective in (pytest.approx(400), pytest.approx(600))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_start_is_about_as_good_as_the_best_of_several_random_ones(seed):
+    problem = Problem(engine.random_pooling(12, 4, 6, 2, seed))
+    seeded = [solve(problem, startseed=each) for each in range(1, 7)]
+    best = min(problem.sense * each.objective for each in seeded if each.feasible)
+    result = solve(problem)
+    assert result.converged
+    assert problem.sense * result.objective <= best + 0.03 * abs(best)
+
+
+def test_a_smooth_large_model_needs_next_to_no_pivots():
+    problem = Problem(tracking())
+    guided, unguided = solve(problem), solve(problem, interiorsteps=0, largerows=10**6)
+    assert guided.converged and guided.optimal and unguided.converged
+    assert guided.objective == pytest.approx(unguided.objective, rel=1e-7)
+    assert guided.duals == pytest.approx(unguided.duals, abs=1e-4)
+    assert guided.lp_iterations <= 10 and unguided.lp_iterations >= 600
+
+
+def test_resting_variables_do_not_keep_a_tight_target_out_of_reach():
+    result = solve(tracking(), validationtarget_k=1e-10, validationtarget_r=1e-10)
+    assert result.converged and result.kkt <= 1e-10
+
+
+def test_a_feasible_start_of_the_users_stays_in_its_own_basin():
+    assert (solve(wells(start=1.1)).x > 0.9).all()
+    assert (solve(wells()).x < -0.9).all()
+
+
+def test_an_infeasible_start_of_the_users_does_too():
+    result = solve(wells(start=1.3))
+    assert result.converged and (result.x > 0.9).all()
+
+
+@pytest.mark.parametrize("preset", ["plain", "textbook", "classic"])
+def test_the_other_presets_have_no_interior_phase(preset):
+    def path(**controls):
+        result = solve("builtin:adhya1", controls, preset=preset)
+        return result.lp_iterations, result.x.tobytes()
+
+    assert path() == path(interiorsteps=0)
+
+
+def test_plain_slp_solves_a_large_lp_as_it_does_any_other():
+    problem = Problem(tracking())
+    first, second = (solve(problem, preset="plain", iterlimit=3, largerows=n) for n in (1, 10**6))
+    assert np.array_equal(first.x, second.x)
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_a_phase_that_is_cut_short_still_leads_to_the_optimum(steps):
+    problem = Problem(tracking())
+    result = solve(problem, interiorsteps=steps)
+    assert result.converged
+    assert result.objective == pytest.approx(solve(problem).objective, rel=1e-7)

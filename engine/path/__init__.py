@@ -4,6 +4,6 @@
 """
 
 from engine.path.measure import step_sizes
-from engine.path.path import Path, prepare
+from engine.path.path import Path, is_too_dense, prepare
 
-__all__ = ["Path", "prepare", "step_sizes"]
+__all__ = ["Path", "is_too_dense", "prepare", "step_sizes"]

@@ -15,6 +15,7 @@ from engine.loading.user_code import load_callback, split_reference
 from engine.measurement import Measurement, Total
 from engine.model.pattern import largest
 from engine.model.problem import Problem
+from engine.path import is_too_dense
 from engine.solving import Result, solve_observed
 from engine.support.errors import InputError, located
 from sweep.cli.output import show, show_table
@@ -51,6 +52,8 @@ def solve_one(
         f"{len(problem.variable_names)} variables ({len(problem.nonlinear)} nonlinear), "
         f"{len(problem.row_names)} rows, {len(problem.term_rows)} terms\n"
     )
+    if is_too_dense(problem, controls):
+        show("This model has too many second derivatives for Newton steps; expect a slow end.\n")
     show("iter         objective  infeas     kkt    step penalty  pivots unconv status")
     log = Log()
     _conclude(solve_observed(problem, controls, user_test, log.iteration, log.pulse))

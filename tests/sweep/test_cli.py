@@ -169,3 +169,17 @@ def test_a_closed_pipe_is_no_error_message():
         f"{sys.executable} -m sweep controls | true", shell=True, capture_output=True, check=True
     )
     assert result.stderr == b""
+
+
+def test_the_log_says_so_when_a_model_must_go_without_newton_steps(cli, tmp_path):
+    source = write(
+        tmp_path / "dense.py",
+        "import math, engine\n"
+        "def build():\n"
+        "    model = engine.Model()\n"
+        "    model.minimize(math.prod(model.variable(None, 1, 2) for _ in range(1500)))\n"
+        "    return model\n",
+    )
+    warning = "too many second derivatives for Newton steps"
+    assert warning in cli("solve", f"{source}:build", "--set", "iterlimit=1").out
+    assert warning not in cli("solve", "builtin:hs71").out

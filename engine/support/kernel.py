@@ -79,7 +79,7 @@ def _direct(compiled: Any, signature: tuple[Any, ...]) -> Any:
 @cache
 def _explain_the_wait() -> None:
     if sys.stderr and sys.stderr.isatty():
-        print("Compiling the engine for this machine, once: up to a minute.", file=sys.stderr)
+        print("Compiling the engine for this machine, once: a minute or two.", file=sys.stderr)
 
 
 def _type(annotation: Any) -> Any:

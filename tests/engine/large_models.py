@@ -1,5 +1,6 @@
 """Models that are large enough for the devices of large ones, and still quick."""
 
+import itertools
 import math
 
 from engine import Model
@@ -21,7 +22,7 @@ def wells(count=250, start=None):
     """Each variable has a good minimum near −1 and a poor one near 1."""
     model = Model()
     xs = [model.variable(f"x{index}", -2, 2, start=start) for index in range(count)]
-    for left, right in zip(xs, xs[1:], strict=False):
+    for left, right in itertools.pairwise(xs):
         model.constrain(left**2 + right**2 <= 3)
     model.minimize(sum((x**2 - 1) ** 2 + 0.3 * x for x in xs))
     return model

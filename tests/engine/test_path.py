@@ -184,6 +184,7 @@ def test_every_expert_control_changes_some_path(name):
     far = {"penaltyshare": 0.99, "activetolerance": 1e8, "armijo": 0.5, "boundspread": 0.5}
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
     far |= {"interiorsteps": 0, "interiorsize": 0, "interioreffort": 0, "restgain": 0}
-    far |= {"largerows": 0, "denseeffort": 0, "repairs": 0}
+    far |= {"largerows": 0, "denseeffort": 0, "repairs": 0, "activesetrounds": 2}
+    far |= {"activesetbackoff": 1.1}
     value = far.get(name, default * 2 if default > 1 else default / 2)
     assert any(path(each, **{name: value}) != path(each) for each in varied_problems())

@@ -40,7 +40,7 @@ def test_each_test_gives_its_code(code, name):
 
 
 def test_the_quality_of_an_empty_pool_is_fx():
-    assert solve("builtin:adhya1").codes["quality[p1,0]"] == 10
+    assert solve("builtin:adhya1", interiorsteps=0).codes["quality[p1,0]"] == 10
 
 
 def test_a_tolerance_set_belongs_to_its_variable():

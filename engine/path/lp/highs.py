@@ -8,6 +8,7 @@ import numpy as np
 from highspy import HighsBasisStatus, HighsModelStatus, HighsStatus
 
 from engine.model.pattern import Pattern, column_starts
+from engine.path.lp.crash import crash
 from engine.path.lp.watch import Watch
 from engine.path.work import Work
 from engine.support.arrays import Floats, Indices
@@ -62,6 +63,11 @@ _PLACES = np.array(
     [HighsBasisStatus.kLower, HighsBasisStatus.kBasic, HighsBasisStatus.kUpper], dtype=object
 )
 
+_SIDES = {status: side for side, status in enumerate(_PLACES, start=-1)}
+_BROKEN = HighsModelStatus.kSolveError, HighsModelStatus.kUnknown, HighsModelStatus.kNotset
+_KEPT, _SPARE = 1e4, 1e-2
+"""The freedom, in mending a basis, of its own columns and of the others."""
+
 
 class Solution(NamedTuple):
     values: Floats
@@ -88,12 +94,20 @@ class Unsolved(Exception):
         )
 
 
+def _basis_of(columns: Indices, rows: Indices) -> highspy.HighsBasis:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = _PLACES[columns + 1].tolist(), _PLACES[rows + 1].tolist()
+    basis.alien, basis.valid = False, True
+    return basis
+
+
 class Simplex:
     """Use one per descent: HiGHS remembers its past."""
 
     def __init__(self, pattern: Pattern, work: Work, large: bool = False) -> None:
         self.large, self.tolerance = large, _LARGE_TOLERANCE if large else TOLERANCE
         self._height, self._width, self._work = pattern.height, pattern.width, work
+        self._pattern = pattern
         self._starts = column_starts(pattern).astype(np.int32)
         self._rows = pattern.rows.astype(np.int32)
         self._continuous = np.zeros(pattern.width, dtype=np.int32)
@@ -113,12 +127,7 @@ class Simplex:
     def suggest(self, columns: Indices, rows: Indices, near: bool) -> None:
         """Start from this basis: −1 at the lower bound, 1 at the upper, 0 basic. If it is `near`
         to optimal, the next LP is spared the perturbed costs that would lead away from it."""
-        basis = self._basis = highspy.HighsBasis()
-        basis.col_status, basis.row_status = (
-            _PLACES[columns + 1].tolist(),
-            _PLACES[rows + 1].tolist(),
-        )
-        basis.alien, basis.valid, self._is_near = False, True, near
+        self._basis, self._is_near = _basis_of(columns, rows), near
         self._set({_PERTURBATION: 0.0 if near else 1.0})
 
     def move_on(self) -> None:
@@ -141,7 +150,7 @@ class Simplex:
                 raise Unsolved(HighsModelStatus.kModelError)
             if self._basis is not None:
                 highs.setBasis(self._basis)
-            self._run_until_solved()
+            self._run_until_solved(program)
             basis, solution = highs.getBasis(), highs.getSolution()
             if not aside:
                 self._basis = basis if basis.valid else None
@@ -153,9 +162,11 @@ class Simplex:
             duals=np.array(solution.row_dual),
         )
 
-    def _run_until_solved(self) -> None:
+    def _run_until_solved(self, program: Program) -> None:
         cold = self.large and self._basis is None
         status = HighsModelStatus.kNotset if cold else self._run()
+        if self.large and status in _BROKEN and self._mend_basis(program):
+            status = self._run()
         for options in (_INTERIOR, *_FALLBACKS) if self.large else _FALLBACKS:
             if status in (HighsModelStatus.kOptimal, HighsModelStatus.kUnbounded):
                 break
@@ -165,6 +176,19 @@ class Simplex:
             self._set(self._warm)
         if status != HighsModelStatus.kOptimal:
             raise Unsolved(status)
+
+    def _mend_basis(self, program: Program) -> bool:
+        """Swap out the few columns with which the last basis has become almost singular here, as
+        it does when a flow falls to almost zero. Return whether there was a basis."""
+        if (basis := self._basis) is None:
+            return False
+        places = np.array([_SIDES.get(each, -1) for each in basis.col_status + basis.row_status])
+        fixed = np.append(program.lower == program.upper, program.row_lower == program.row_upper)
+        freedom = np.where(places == 0, _KEPT, np.where(fixed, 0.0, _SPARE))
+        places = np.where(crash(self._pattern, program.matrix, freedom), 0, places - (places == 0))
+        self._highs.clearSolver()
+        self._highs.setBasis(_basis_of(places[: self._width], places[self._width :]))
+        return True
 
     def _run(self) -> HighsModelStatus:
         failed = self._call() == HighsStatus.kError

@@ -49,6 +49,8 @@ _LP_ATTEMPTS = 5
 _GUIDED_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
 """After an interior phase, any more than the first would throw its point away. Variables rest if
 that point is within the second of a solution."""
+_SOFTER = 0.1
+"""Multiplies the first penalty after a phase that ended early, so that the rows stay soft."""
 _LP_CUT = 0.1
 """Multiplies the step bounds after an LP has failed."""
 _DOMAIN_ATTEMPTS = 50
@@ -115,6 +117,8 @@ class Descent:
         if guide.finished:
             duals = (guide.duals / scales.rows)[problem.is_elastic]
             self._penalty.value = controls["meritmargin"] * largest(duals)
+        elif guide.distance > _GUIDED_RADIUS:
+            self._penalty = Penalty({**controls, "penalty": _SOFTER * controls["penalty"]})
 
     def iterations(self) -> Generator[Measurement, None, Ended]:
         """The method. It yields each iteration's measurement, and returns why there is no more."""

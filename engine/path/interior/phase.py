@@ -40,9 +40,12 @@ _FAILURES = 4
 """Steps in a row that may be refused."""
 _REOPENED = 1e-3
 """Where the objective's slope has fallen, μ stays and so the level rises, but at most to this."""
+_LATE, _SETTLING, _HEAVY, _SETTLED = 1e-5, 6, 1.0, 1e-7
+"""Below the first level, an unfinished phase ends with up to so many steps, with this damping,
+towards this residual."""
 _LOST = 0.1
 """A phase that fails is of no use if it misses a scaled row by this."""
-_LP_EFFORT, _LEAST_EFFORT = 100.0, 2e10
+_LP_EFFORT, _LEAST_EFFORT = 60.0, 2e10
 """A phase may take about as many operations as the LPs that it saves: the first per row and entry
 of the Jacobian, and at least the second."""
 _ROOM, _ROUGH = 100.0, 1e-4
@@ -111,7 +114,10 @@ class Phase:
             if new_slope < slope:
                 level = min(level * slope / new_slope, max(level, _REOPENED))
             if level <= last or not self._goes_on():
-                return self._guide(stage, state, finished=solved and level <= last)
+                finished = solved and level <= last
+                return self._guide(
+                    stage, state if finished else self._settled(stage, state), finished
+                )
             easy = solved and before - self._steps <= _EASY
             level, slope = max(level * cut * (cut if easy else 1.0), last), new_slope
 
@@ -130,6 +136,17 @@ class Phase:
             if hurried or (taken >= usual and step.length > _SHORT) or not self._goes_on():
                 break
         return state, False
+
+    def _settled(self, stage: Stage, state: State) -> State:
+        """Back on the rows, by steps so damped that they do little else. A late stage that is left
+        unsolved misses them by far more than it gives way, and LPs would pay for that in pivots."""
+        for _ in range(_SETTLING if stage.level <= _LATE else 0):
+            residual = stage.residual(state.point.rows, state.activities, state.duals)
+            if largest(residual) <= _SETTLED:
+                break
+            self._damping = max(self._damping, _HEAVY)
+            state = self._step(stage, state).state or state
+        return state
 
     def _step(self, stage: Stage, state: State) -> Step:
         self._steps -= 1
@@ -169,7 +186,7 @@ class Phase:
         missed = largest(stage.missed(state.point.rows, state.activities))
         if missed > _LOST and self._factorisations > 0:
             return None
-        rough = 0.0 if finished else max(stage.level, min(stage.error(state), _ROUGH))
+        rough = 0.0 if finished else max(stage.level, _ROUGH)
         return Guide(
             point=state.point,
             duals=state.duals,

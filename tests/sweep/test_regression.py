@@ -105,8 +105,8 @@ def test_an_unchanged_engine_passes_on_ray_with_other_hashes_and_vector_units(tm
 FAULTS = {
     "< for ≤": (
         "convergence/variables.py",
-        "within = value <= scale",
-        "within = value < scale",
+        "return value <= scale",
+        "return value < scale",
         "the judge changed at iteration 1: code of level: 2 -> 0",
     ),
     "VTOL one late": (

@@ -17,6 +17,7 @@ from engine.model.builder import Model, Variable
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Floats
+from engine.support.interrupts import interruptible
 from engine.walk import walk
 
 
@@ -82,6 +83,7 @@ def solve(
     return solve_observed(problem, resolve(given), callback)
 
 
+@interruptible
 def solve_observed(
     problem: Problem,
     controls: Mapping[str, float],

@@ -9,6 +9,7 @@ from engine.convergence.judge import Judge, Outcomes, Verdict
 from engine.convergence.user import Callback
 from engine.measurement import Iterate, Measurement, Structure, Summary, Total, summary_of
 from engine.support.arrays import Integers
+from engine.support.interrupts import interruptible
 
 _PRUNING = 16
 """Iterations between two looks for points that no run can return any more."""
@@ -56,6 +57,7 @@ class _Abandoned(Exception):
     """No run is left to use the iteration that the path is working on."""
 
 
+@interruptible
 def walk(
     trajectory: Trajectory,
     batch: Batch,

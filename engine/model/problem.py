@@ -25,6 +25,7 @@ from engine.model.symbolic import Compiled, column, compile_function, gather
 from engine.model.terms import split
 from engine.support.arrays import Floats, Indices
 from engine.support.errors import InputError
+from engine.support.interrupts import interruptible
 
 INFINITE_BOUND = 1e20
 
@@ -44,6 +45,7 @@ class Hessian:
 class Problem:
     """A compiled model. Compile once to solve many times."""
 
+    @interruptible
     def __init__(self, model: Model) -> None:
         variables, rows = model.variables, model.rows
         if not variables:

@@ -22,6 +22,7 @@ from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, Notice
+from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep.execution.labels import TO_THE_END
@@ -51,6 +52,7 @@ class Worker:
         self._kept_size = self._lp_solves = 0
         self._loading_seconds = 0.0
 
+    @interruptible
     def execute(self, task: Task) -> Answer:
         began, builder = time.perf_counter(), TableBuilder(task)
         self._lp_solves, self._loading_seconds = 0, 0.0

@@ -1,0 +1,56 @@
+"""Let Ctrl-C, or any other signal whose handler raises, strike only where that is safe.
+
+Numba calls Python to build a kernel's result, and crashes the process if that raises. A signal that
+arrived while the kernel ran would be handled exactly there.
+"""
+
+import _thread
+import signal
+import threading
+from collections.abc import Callable
+from functools import wraps
+from traceback import walk_stack
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM
+_DELAY = 0.002
+
+
+class _Careful:
+    def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
+        self.handler = handler
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if frame and any(map(_builds_a_result, (each for each, _ in walk_stack(frame)))):
+            threading.Timer(_DELAY, _thread.interrupt_main, [number]).start()
+        else:
+            self.handler(number, frame)
+
+
+def _builds_a_result(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).startswith(("numba.core.serialize", "namedtuple_"))
+
+
+def interruptible(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For a function from which kernels are called."""
+
+    @wraps(function)
+    def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        careful = {}
+        try:
+            for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+                handler = signal.getsignal(number)
+                if callable(handler) and not isinstance(handler, _Careful):
+                    careful[number] = _Careful(handler)
+                    signal.signal(number, careful[number])
+            return function(*arguments, **keywords)
+        finally:
+            for number, each in careful.items():
+                if signal.getsignal(number) is each:
+                    signal.signal(number, each.handler)
+
+    return guarded

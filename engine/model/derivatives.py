@@ -24,6 +24,8 @@ from engine.support.arrays import Flags, Indices
 
 HESSIAN_LIMIT = 2_000_000
 """Most second derivatives for which the Hessian is built."""
+_SUM_LIMIT = 100_000
+"""The same for those of one sum that can be lifted, which is then far quicker."""
 _MOST_VISITS = 10_000_000
 """To a graph's nodes, over all sweeps: a few seconds' work. Below it, terms are taken whole."""
 
@@ -60,10 +62,12 @@ class Derivatives:
 
     @cached_property
     def too_dense(self) -> bool:
-        """Whether there are more second derivatives than `HESSIAN_LIMIT`."""
+        """Whether there are more second derivatives than the limits allow."""
         if self._has_dense_elements or not self._sums.nodes:
             return self._has_dense_elements
-        return bool(np.sum(self._widths * self._partners) > HESSIAN_LIMIT)
+        counts, width = self._widths * self._partners, self.jacobian.pattern.width
+        of_sums = counts[width:][self._partners[width:] > NARROW]
+        return bool(counts.sum() > HESSIAN_LIMIT or of_sums.max(initial=0) > _SUM_LIMIT)
 
     def dense_sums(self) -> list[Expression]:
         """The sums to blame for `too_dense`, such as that of log(Σx) but not that of w·Σx."""
@@ -154,7 +158,8 @@ def _are_wide(terms: Summands, order: Sequence[Expression], values: SX, x: SX) -
 
     def too_wide(widths: Indices) -> bool:
         sweeps = widths.max(initial=0)
-        return bool(np.sum(widths * widths) > HESSIAN_LIMIT or sweeps * len(order) > _MOST_VISITS)
+        dense = sweeps * sweeps > _SUM_LIMIT or np.sum(widths * widths) > HESSIAN_LIMIT
+        return bool(dense or sweeps * len(order) > _MOST_VISITS)
 
     # Counting occurrences is quick, and clears nearly every model.
     counts = occurrences(order, x.numel())

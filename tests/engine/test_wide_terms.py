@@ -139,6 +139,12 @@ def test_a_model_that_must_go_without_a_hessian_says_so(objective):
     assert problem.too_dense and problem.hessian is None and lifted_of(problem) is None
 
 
+def test_a_sum_of_some_hundreds_is_lifted_too_since_its_hessian_takes_seconds_to_build():
+    problem = Problem(model_of(400, lambda x: sum(x) ** 2 + sum((each - 1) ** 2 for each in x))[0])
+    assert problem.hessian is None and lifted_of(problem)
+    assert solve(problem).objective == pytest.approx(400**2 / 401)
+
+
 def test_a_linear_model_has_no_hessian_and_loses_nothing():
     problem = Problem(model_of(WIDE, sum)[0])
     assert problem.hessian is None and not problem.too_dense

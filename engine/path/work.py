@@ -3,9 +3,13 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from engine.measurement import Total
+from engine.support.arrays import Flags
 
 Result = TypeVar("Result")
 
@@ -57,6 +61,13 @@ class Work:
                 raise
         self.pulse()
         return running.result()
+
+    def call(self, kernel: Callable[[Flags], Result], long: bool) -> Result:
+        """A kernel that gives up once its flag is set, watched if it may take `long`."""
+        abandoned = np.zeros(1, np.bool_)
+        if not long:
+            return kernel(abandoned)
+        return self.watched(partial(kernel, abandoned), partial(abandoned.fill, True))
 
     def total(self) -> Total:
         pivots = self.lp_iterations + self.pivots_under_way

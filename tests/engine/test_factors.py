@@ -6,6 +6,7 @@ import pytest
 from engine.model.pattern import Pattern
 from engine.path import factors
 from engine.path.lp.crash import crash
+from engine.path.work import Work
 
 
 def symmetric(size, density):
@@ -35,7 +36,7 @@ def test_the_factorisation_by_blocks_does_so_for_the_whole(size, density):
     generator, dense, analysis, values = symmetric(size, density)
     diagonal, right = generator.choice([-40.0, 40.0], size), generator.normal(size=size)
     whole, nodes = dense + np.diag(diagonal), factors.supernodes_of(analysis)
-    blocks = factors.factorise_blocks(nodes, values, diagonal, size)
+    blocks = factors.factorise_blocks(nodes, values, diagonal, size, np.zeros(1, bool))
     assert blocks.negative_pivots == sum(np.linalg.eigvalsh(whole) < 0)
     solution = factors.substitute_blocks(nodes, blocks, right)
     assert solution == pytest.approx(np.linalg.solve(whole, right), abs=1e-12)
@@ -44,7 +45,7 @@ def test_the_factorisation_by_blocks_does_so_for_the_whole(size, density):
 def basis_of(dense, freedom):
     columns, rows = map(np.ascontiguousarray, np.nonzero(dense.T))
     pattern = Pattern(rows=rows, columns=columns, height=len(dense), width=dense.shape[1])
-    basic = crash(pattern, dense[rows, columns], freedom)
+    basic = crash(pattern, dense[rows, columns], freedom, Work())
     return basic, np.hstack((dense, np.eye(len(dense))))[:, basic]
 
 

@@ -140,6 +140,22 @@ def test_a_program_that_has_used_highs_with_more_threads_gets_the_same_path():
     assert printed == f"{solve('builtin:hs71').x.tolist()}\n"
 
 
+def test_a_program_can_use_highs_with_more_threads_after_a_solve_and_within_one():
+    script = """
+import engine, highspy
+def own(_=None):
+    highs = highspy.Highs()
+    highs.silent(), highs.setOptionValue("threads", 2), highs.minimize(highs.addVariable())
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    highspy.Highs.resetGlobalScheduler(True)
+    return 0
+engine.solve("builtin:hs71")
+own()
+assert engine.solve("builtin:hs71", callback=own).converged
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_every_path_control_changes_some_path():
     problems = [
         Problem(engine.load(f"builtin:{name}"))

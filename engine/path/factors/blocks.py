@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint64 as unsigned
 
 from engine.path.factors.supernodes import WIDEST, Supernodes
-from engine.support.arrays import Floats, Indices, Matrix
+from engine.support.arrays import Flags, Floats, Indices, Matrix
 from engine.support.kernel import kernel, lean
 
 _TILE, _ABREAST = 256, 4
@@ -76,7 +76,9 @@ def _subtract(
 
 
 @kernel
-def factorise_blocks(nodes: Supernodes, matrix: Floats, diagonal: Floats, width: int) -> Blocks:
+def factorise_blocks(
+    nodes: Supernodes, matrix: Floats, diagonal: Floats, width: int, abandoned: Flags
+) -> Blocks:
     """Factorise matrix + diag(diagonal), whose first `width` unknowns are the variables."""
     count, size, rows = len(nodes.firsts) - 1, len(diagonal), nodes.rows
     values, pivots, gross = np.zeros(nodes.block_starts[count]), np.empty(size), np.zeros(size)
@@ -89,6 +91,8 @@ def factorise_blocks(nodes: Supernodes, matrix: Floats, diagonal: Floats, width:
     weights, sums = np.zeros((WIDEST + 3, _ABREAST)), np.empty(_ABREAST * _TILE)
     negative = 0
     for node in range(count):
+        if abandoned[0]:
+            break
         first, last, start = nodes.firsts[node], nodes.firsts[node + 1], nodes.row_starts[node]
         block, height = nodes.block_starts[node], nodes.row_starts[node + 1] - start
         for place in range(height):

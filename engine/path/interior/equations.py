@@ -15,7 +15,7 @@ from engine.model.pattern import largest, times
 from engine.path.factors import Supernodes, factorise_blocks, substitute_blocks
 from engine.path.interior.stage import Stage, State
 from engine.path.newton import Layout
-from engine.support.arrays import Floats
+from engine.support.arrays import Flags, Floats
 
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-10, 1e-11
 """Keep the pivots from zero. Refinement takes them out again."""
@@ -51,7 +51,7 @@ class Equations:
         jacobian = point.jacobian * rows[first.rows] * sizes[first.columns]
         self._matrix = np.concatenate((self._hessian, jacobian, jacobian))
 
-    def factorise(self, regularisation: float) -> bool:
+    def factorise(self, regularisation: float, abandoned: Flags) -> bool:
         """Return whether the stage is convex with this share of a shift that makes it so."""
         stage, width = self._stage, self._stage.width
         shifted = self._own + regularisation * self._dominating() if regularisation else self._own
@@ -59,7 +59,8 @@ class Equations:
         # An unknown that is not used has no other entry, and just a pivot of its sign.
         floors = np.where(stage.sides.used, _PRIMAL_FLOOR, 1.0)
         floors[width:] = np.where(stage.sides.used[width:], -_DUAL_FLOOR, -1.0)
-        self._blocks = factorise_blocks(self._nodes, self._matrix, self._diagonal + floors, width)
+        diagonal = self._diagonal + floors
+        self._blocks = factorise_blocks(self._nodes, self._matrix, diagonal, width, abandoned)
         return self._blocks.negative_pivots == len(self._slack)
 
     def _dominating(self) -> Floats:

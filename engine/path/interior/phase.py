@@ -6,6 +6,7 @@ nearly convex and no pool is empty. Its minimum then leads to a good one of the 
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,6 @@ from engine.path.newton import Layout
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
-_DRAG = 1e-2
-"""Per unit of μ and of scale. An activity with one bound goes about its inverse from it."""
 _SOLVED, _EASY = 10.0, 2
 """A stage is solved at an error of this times its level, and easy within this many steps."""
 _SHORT, _LONG = 0.3, 0.7
@@ -48,6 +47,8 @@ _LOST = 0.1
 _LP_EFFORT, _LEAST_EFFORT = 60.0, 2e10
 """A phase may take about as many operations as the LPs that it saves: the first per row and entry
 of the Jacobian, and at least the second."""
+_LONG_FACTORISATION = 2e8
+"""Operations that take long enough to watch."""
 _ROOM, _ROUGH = 100.0, 1e-4
 """The first LP may move this many times as far as a row is missed, and at least the second if
 the phase is not finished."""
@@ -86,6 +87,7 @@ class Phase:
         self._setting = Setting(problem, layout.hessian, controls, x, sizes)
         self._controls, self._layout, self._work = controls, layout, work
         self._nodes = supernodes_of(layout.system.analysis)
+        self._is_long = operations(layout.system.analysis) > _LONG_FACTORISATION
         self._steps = int(controls["interiorsteps"])
         self._factorisations = affordable(problem, controls, layout)
         """How many of each are left. Counts, unlike a clock, always end a phase at one place."""
@@ -98,7 +100,7 @@ class Phase:
         if not (point := setting.problem.evaluate(setting.x)).finite:
             return None
         sides, (scales, slope) = setting.sides, setting.scales(point)
-        drag = _DRAG * sides.total(sides.signs) / scales
+        drag = setting.drag / scales
         activities, level = setting.first_activities(point, scales), controls["interiorstart"]
         # The start is central only if the barrier can stand up to the pull of the rows.
         pull = Stage(setting, level, scales, slope, drag).missed(point.rows, activities)
@@ -174,7 +176,7 @@ class Phase:
         while share < _MOST:
             self._work.pulse()
             self._factorisations -= 1
-            if equations.factorise(share):
+            if self._work.call(partial(equations.factorise, share), self._is_long):
                 self._needed = share or self._needed
                 return share
             share = _RISE * share or (

@@ -7,10 +7,18 @@ import numpy as np
 from engine.model.pattern import largest, largest_by
 from engine.model.point import Bounds, Point
 from engine.model.problem import Hessian, Problem
+from engine.path.start import inward, uneven
 from engine.support.arrays import Flags, Floats, clip
 
 _WIDEST, _NARROWEST = 1e5, 1e-6
 """A range between these multiples of a variable's size is its scale."""
+_DRAG = 1e-2
+"""An activity with one bound goes about the inverse of this from it, in its scale."""
+_TILT = 1e-2
+"""An uneven drag. Without it, identical units would share their load equally all the way, even
+where that is the worst that they can do."""
+_NEARBY, _FADED = 10.0, 1e-8
+"""A variable fades if, beyond the first multiple of its size, its slopes fall to this share."""
 _FLATTEST, _SMALLEST_COLUMN = 1e-2, 1e-8
 """The least slope by which a row is scaled, and the least by which a linear variable is."""
 
@@ -62,6 +70,20 @@ def product_rows(problem: Problem, hessian: Hessian) -> Flags:
     return products[:-1]
 
 
+def _fades(problem: Problem, x: Floats, sizes: Floats, reach: Floats) -> Flags:
+    """The variables that lose their slopes within the barrier's `reach`, as k does in exp(−k·t).
+    Nothing would bring them back from there."""
+    far = problem.is_nonlinear & (reach > _NEARBY * sizes)
+    if not far.any():
+        return far
+    slopes = (
+        problem.evaluate(inward(problem.bounds, x, np.where(far, distance, 0.0))).term_slopes
+        for distance in (sizes, reach)
+    )
+    here, there = (largest_by(problem.term_pattern.columns, each, len(x)) for each in slopes)
+    return far & (there < _FADED * here)
+
+
 class Setting:
     def __init__(
         self,
@@ -73,7 +95,16 @@ class Setting:
     ) -> None:
         self.problem, self.sides, self._origin = problem, Sides(problem.bounds), x
         widths, bounds = problem.widths, problem.bounds
-        self._boxed = (widths < _WIDEST * sizes) & (widths > _NARROWEST * sizes)
+        boxed = (widths < _WIDEST * sizes) & (widths > _NARROWEST * sizes)
+        sidedness, rows = self.sides.total(self.sides.signs), np.zeros(problem.pattern.height)
+        one_sided, two_sided = sidedness[: len(x)] != 0, np.isfinite(bounds.upper - bounds.lower)
+        reach = np.where(two_sided, widths / 2, np.where(one_sided, sizes / _DRAG, 0.0))
+        fades = _fades(problem, x, sizes, reach)
+        self._boxed = boxed & ~fades
+        upwards = np.where(bounds.upper - x >= x - bounds.lower, 1.0, -1.0)
+        tilt = _TILT * upwards * uneven(len(x)) * (problem.is_nonlinear & (one_sided | boxed))
+        self.drag = _DRAG * sidedness + np.append(np.where(fades, upwards, tilt), rows)
+        """A cost per unit of μ and of scale."""
         self._sizes, self._push = np.where(self._boxed, widths, sizes), controls["interiorpush"]
         self.x = self._inside(x, bounds.lower, bounds.upper, self._sizes)
         self.products = product_rows(problem, hessian)

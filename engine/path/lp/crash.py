@@ -5,12 +5,14 @@ It is Gaussian elimination on the weighted rows, which takes each row's largest 
 """
 
 import heapq
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from engine.model.pattern import Pattern
 from engine.path.factors import fill_reducing_order
+from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
 
@@ -24,10 +26,12 @@ share of its column's weight is rounding."""
 _SPARES = 200
 """Where there are far more columns than rows, each row carries along only so many that no later
 row has of itself. The others are barred from the basis."""
+_LONG = 1000
+"""So many rows may take long enough to watch."""
 _NONE, _BARRED = -1, -2
 
 
-def crash(pattern: Pattern, matrix: Floats, freedom: Floats) -> Flags:
+def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flags:
     """The basic activities, for a `freedom` that is above 1 where no bound holds them."""
     weights, of_rows = np.sqrt(np.clip(freedom, _HELD, _FREE)), freedom[pattern.width :]
     weights[pattern.width :] *= np.where(of_rows > 1, _OWN, 1.0)
@@ -42,12 +46,18 @@ def crash(pattern: Pattern, matrix: Floats, freedom: Floats) -> Flags:
     below, beside = np.array((incidence @ incidence.T).nonzero(), dtype=np.int64)
     order = fill_reducing_order(below, beside, pattern.height)
     starts = np.searchsorted(rows, np.arange(pattern.height + 1))
-    return _eliminate(starts, columns, values[kept], weights, order[candidates[order]])
+    turns = partial(_eliminate, starts, columns, values[kept], weights, order[candidates[order]])
+    return work.call(turns, long=pattern.height >= _LONG)
 
 
 @kernel
 def _eliminate(
-    starts: Indices, columns: Indices, values: Floats, weights: Floats, order: Indices
+    starts: Indices,
+    columns: Indices,
+    values: Floats,
+    weights: Floats,
+    order: Indices,
+    abandoned: Flags,
 ) -> Flags:
     """Each row in `order` takes its *turn*. Any other row is basic itself."""
     size, width = len(weights), len(weights) - len(starts) + 1
@@ -60,6 +70,8 @@ def _eliminate(
     kept, factors = np.empty(len(columns) + size, np.int64), np.empty(len(columns) + size)
     work, seen, touched = np.zeros(size), np.full(size, _NONE), np.empty(size, np.int64)
     for turn, row in enumerate(order):
+        if abandoned[0]:
+            break
         # Scatter the row, whose own activity is a candidate too. Then subtract the earlier turns.
         best = touched[0] = width + row
         work[best], count, basic[best], due = weights[best], 1, False, [turn]

@@ -121,6 +121,7 @@ class Simplex:
         self._set(_OPTIONS | self._warm | (_LARGE if large else {}))
         long = pattern.height >= _LONG_ROWS or len(pattern.rows) >= _LONG_ENTRIES
         self._call = Watch(self._highs, work).run if long else self._highs.run
+        self._owns_scheduler = not long  # a watched run has its own thread's
         self._is_near = False
         work.lp_seconds += time.perf_counter() - began
 
@@ -185,7 +186,8 @@ class Simplex:
         places = np.array([_SIDES.get(each, -1) for each in basis.col_status + basis.row_status])
         fixed = np.append(program.lower == program.upper, program.row_lower == program.row_upper)
         freedom = np.where(places == 0, _KEPT, np.where(fixed, 0.0, _SPARE))
-        places = np.where(crash(self._pattern, program.matrix, freedom), 0, places - (places == 0))
+        basic = crash(self._pattern, program.matrix, freedom, self._work)
+        places = np.where(basic, 0, places - (places == 0))
         self._highs.clearSolver()
         self._highs.setBasis(_basis_of(places[: self._width], places[self._width :]))
         return True
@@ -197,6 +199,9 @@ class Simplex:
             # is serial either way.
             self._set({"threads": 0})
             self._call()
+            self._owns_scheduler = False
+        if self._owns_scheduler:  # or HiGHS would refuse more threads to the rest of the program
+            self._highs.resetGlobalScheduler(False)
         self._work.lp_solves += 1
         known, count = self._highs.getInfoValue("simplex_iteration_count")
         # After a failed run the count is uninitialised memory.

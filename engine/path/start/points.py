@@ -27,12 +27,16 @@ _RANDOM_TRIES, _WIDENING = 40, 4
 """Then so many random points are tried, each pair from a box this much wider than the last."""
 
 
+def uneven(count: int) -> Floats:
+    """Numbers from a half to 1, which break a model's symmetries."""
+    return 0.5 + np.arange(1, count + 1) * _GOLDEN % 1 / 2
+
+
 def inward(bounds: Bounds, x: Floats, distance: Floats) -> Floats:
     """Move each value to the side with more room, by an uneven half to all of `distance`."""
     room_above, room_below = bounds.upper - x, x - bounds.lower
     distance = np.minimum(distance, np.maximum(room_above, room_below) / 2)
-    uneven = 0.5 + np.arange(1, len(x) + 1) * _GOLDEN % 1 / 2  # breaks a model's symmetries
-    return x + np.where(room_above >= room_below, distance, -distance) * uneven
+    return x + np.where(room_above >= room_below, distance, -distance) * uneven(len(x))
 
 
 def given_start(problem: Problem, offset: float, units: Floats | float = 1.0) -> Point:

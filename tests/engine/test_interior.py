@@ -75,3 +75,33 @@ def test_a_phase_that_is_cut_short_still_leads_to_the_optimum(steps):
     result = solve(problem, interiorsteps=steps)
     assert result.converged
     assert result.objective == pytest.approx(solve(problem).objective, rel=1e-7)
+
+
+def test_identical_units_do_not_share_a_load_that_one_would_carry_more_cheaply():
+    model, demands = engine.Model(), np.linspace(20, 90, 150)
+    for demand in demands:
+        model.constrain(sum(model.variable(None, 0, 100) for _ in range(3)) == demand)
+    model.minimize(sum((load + 1) ** 0.6 - 1 for load in model.variables))
+    assert solve(model).objective == pytest.approx(np.sum((demands + 1) ** 0.6 - 1))
+
+
+@pytest.mark.parametrize("upper", [100, 300, 1e4, 1e6, None])
+def test_a_loose_bound_does_not_lead_a_rate_to_where_it_has_no_effect(upper):
+    model, rates, misfits = engine.Model(), np.linspace(0.5, 2, 200), []
+    for rate in rates:
+        height, fitted = model.variable(None, 0, upper), model.variable(None, 0, upper)
+        for time in (0, 0.5, 1, 2, 3):
+            misfits.append(height * engine.exp(-fitted * time) - 3 * np.exp(-rate * time))
+    model.minimize(sum(misfit**2 for misfit in misfits))
+    assert solve(model).x[1::2] == pytest.approx(rates, rel=1e-4)
+
+
+def test_a_plan_with_idle_flows_is_kept_even_if_it_was_rounded():
+    """The plan is another local optimum than a cold start finds."""
+    model = engine.random_pooling(30, 8, 14, 6, seed=1)
+    plan = solve(model, startseed=1, interiorsteps=0)
+    assert plan.converged
+    assert plan.objective != pytest.approx(solve(model).objective, rel=1e-3)
+    for variable, value in zip(model.variables, plan.x.round(6), strict=True):
+        variable.start = value
+    assert solve(model).objective == pytest.approx(plan.objective, rel=1e-4)

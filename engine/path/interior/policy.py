@@ -12,10 +12,12 @@ from engine.path.interior.phase import Guide, Phase, affordable
 from engine.path.interior.setting import product_rows
 from engine.path.newton import Layout, layout_of
 from engine.path.work import Work
-from engine.support.arrays import Floats
+from engine.support.arrays import Floats, clip
 
 _CHOSEN = 0.9
 """A start is the user's own if it gives this share of the nonlinear variables a value but 0."""
+_SOME, _WORKS = 0.05, 1e-2
+"""Or the first share, if it is a *plan*: some term is not 0, and no row is off by the second."""
 _BLEND = 2
 """Rows of products that make a model a blend: a pool's balance, and a product's quality."""
 _NEAR = 1e-3
@@ -39,19 +41,29 @@ class Interior:
         self._repairs = int(controls["repairs"]) if controls["restarts"] else 0
 
     def first(self, start: Iterate) -> Guide | None:
-        """For a blend or a large model. A start that the user chose is kept if it is feasible or
-        the model is small, and otherwise the phase stays near it."""
+        """For a blend or a large model. A start that the user chose is kept if the model is small,
+        or the start is feasible, or as good as that in a blend. Otherwise the phase stays near."""
         problem, controls = self._problem, self._controls
         if self._layout is None:
             return None
         large = problem.pattern.width + problem.pattern.height >= controls["interiorsize"]
-        given = np.count_nonzero(np.abs(problem.start[problem.nonlinear]) > 0)
-        if controls["startseed"] or given >= _CHOSEN * len(problem.nonlinear):
-            needed = large and start.infeasibility > FEASIBLE
-            return self._near(start.x, {}) if needed else None
-        if large or np.count_nonzero(product_rows(problem, self._layout.hessian)) >= _BLEND:
-            return Phase(problem, controls, self._layout, start.x, self._sizes, self._work).run()
-        return None
+        blend = np.count_nonzero(product_rows(problem, self._layout.hessian)) >= _BLEND
+        if not (large or blend):
+            return None
+        if (seeded := controls["startseed"]) or self._is_chosen():
+            works = start.infeasibility <= FEASIBLE or (blend and not seeded and self._is_a_plan())
+            return self._near(start.x, {}) if large and not works else None
+        return Phase(problem, controls, self._layout, start.x, self._sizes, self._work).run()
+
+    def _is_chosen(self) -> bool:
+        """Zeros may stand for no start at all, unless they are part of a plan."""
+        given = np.mean(np.abs(self._problem.start[self._problem.nonlinear]) > 0)
+        return bool(given >= _CHOSEN or (given >= _SOME and self._is_a_plan()))
+
+    def _is_a_plan(self) -> bool:
+        problem, bounds = self._problem, self._problem.bounds
+        plan = problem.evaluate(clip(np.nan_to_num(problem.start), bounds.lower, bounds.upper))
+        return bool(plan.terms.any()) and problem.infeasibility(plan, self._sizes) <= _WORKS
 
     def repair(self, x: Floats) -> Guide | None:
         """The feasibility phase: from an infeasible x, with firm rows, and with the bounds that

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from engine.controls import parse_controls, resolve
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Verdict
-from engine.convergence.status import STATUSES
+from engine.convergence.names import STATUSES
 from engine.convergence.stops import MEANINGS, STOPS
 from engine.convergence.user import Callback
 from engine.loading.sources import load

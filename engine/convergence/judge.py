@@ -8,8 +8,9 @@ import numpy as np
 from engine.convergence import validation
 from engine.convergence.batch import Batch, Column
 from engine.convergence.grouping import Grouping, Tested
+from engine.convergence.names import C, E
 from engine.convergence.saved import SavedPoints
-from engine.convergence.status import C, E, with_step_bounds
+from engine.convergence.status import with_step_bounds
 from engine.convergence.stops import NO_STOP, STOP, STOP_TESTS, Proposals, Situation, propose
 from engine.convergence.user import Callback
 from engine.convergence.variables import DECIDED_BY

@@ -3,11 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from engine.convergence.names import CTOL, MTOL_A, STOL_A
 from engine.convergence.variables import (
-    CTOL,
-    MTOL_A,
     OFF,
-    STOL_A,
     TESTS,
     Limits,
     error_scales,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from engine.convergence.batch import Batch
-from engine.convergence.status import C
+from engine.convergence.names import C
 from engine.support.arrays import Flags, Floats, Integers
 
 

@@ -2,25 +2,10 @@
 
 import numpy as np
 
-from engine.convergence.variables import (
-    FX,
-    MTOL_A,
-    UNCONVERGED,
-    USER,
-    is_active,
-)
+from engine.convergence.names import FX, MTOL_A, UNCONVERGED, USER, A, B, C, D, E
+from engine.convergence.variables import is_active
 from engine.support.arrays import Codes, Floats, Indices
 from engine.support.kernel import kernel, lean
-
-MEANINGS = {
-    "a": "every variable has converged strictly",
-    "b": "every variable has converged, some by an extended test; no step bound is active",
-    "c": "every variable has converged, some by an extended test; a step bound is active",
-    "d": "some variables are unconverged, but none has a term in an active row",
-    "e": "an unconverged variable has a term in an active row",
-}
-STATUSES = "".join(MEANINGS)
-A, B, C, D, E = range(len(STATUSES))
 
 
 @lean

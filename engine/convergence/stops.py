@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.convergence.batch import Batch
-from engine.convergence.status import STATUSES, A, B, C, D, E
+from engine.convergence.names import STATUSES, A, B, C, D, E
 from engine.support.arrays import Flags, Floats, Integers
 
 

@@ -15,20 +15,9 @@ from engine.convergence.ladder import (
     lowest_passing,
     set_from,
 )
-from engine.convergence.status import A, B, D, E, largest_dual
-from engine.convergence.variables import (
-    CTOL,
-    FX,
-    MTOL_A,
-    STOL_A,
-    UNCONVERGED,
-    USER,
-    Evidence,
-    error_scales,
-    is_active,
-    passes,
-    step_scales,
-)
+from engine.convergence.names import CTOL, FX, MTOL_A, STOL_A, UNCONVERGED, USER, A, B, D, E
+from engine.convergence.status import largest_dual
+from engine.convergence.variables import Evidence, error_scales, is_active, passes, step_scales
 from engine.support.arrays import Codes, Floats, Indices, Matrix
 from engine.support.kernel import kernel, lean
 

@@ -10,16 +10,12 @@ import numpy as np
 
 from engine.controls import TOLERANCE_SET
 from engine.convergence.batch import Batch
+from engine.convergence.names import CTOL, FX, MTOL_A, STOL_A, UNCONVERGED
 from engine.measurement import Measurement, Structure
 from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel, lean
 
 TESTS = TOLERANCE_SET
-CODE_NAMES = ("unconverged", *TESTS, "fx", "user")
-"""By code. Every code above FX counts as the last."""
-UNCONVERGED, CTOL, MTOL_A, STOL_A, FX, USER = map(
-    CODE_NAMES.index, ("unconverged", "ctol", "mtol_a", "stol_a", "fx", "user")
-)
 _SWITCH_OF = {
     "ctol": "ctol",
     "atol_a": "atol", "atol_r": "atol",

@@ -8,7 +8,7 @@ import numpy as np
 
 from engine.controls import CONTROLS, DEFAULTS, Given, parse_assignments, read_controls, resolve
 from engine.convergence.judge import Verdict
-from engine.convergence.status import STATUSES
+from engine.convergence.names import STATUSES
 from engine.convergence.stops import NO_STOP, STOPS
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback, split_reference

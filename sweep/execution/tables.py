@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from engine.controls import DEFAULTS
 from engine.convergence.judge import Verdict
-from engine.convergence.status import STATUSES
+from engine.convergence.names import CODE_NAMES, STATUSES
 from engine.convergence.stops import STOPS
-from engine.convergence.variables import CODE_NAMES
 from engine.measurement import Measurement, Summary
 from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers

@@ -9,12 +9,11 @@ import pyarrow.compute as pc
 
 from engine.convergence.batch import TIGHTENING, Batch
 from engine.convergence.judge import Verdict
+from engine.convergence.names import FX, MTOL_A, STATUS_MEANINGS, STATUSES, UNCONVERGED, A
 from engine.convergence.reasons import nearest_tests
-from engine.convergence.status import MEANINGS as STATUS_MEANINGS
-from engine.convergence.status import STATUSES, A
 from engine.convergence.stops import MEANINGS, NO_STOP, STOP_TESTS, STOPS, Window
 from engine.convergence.validation import misses_a_target
-from engine.convergence.variables import FX, MTOL_A, UNCONVERGED, limits_of
+from engine.convergence.variables import limits_of
 from engine.measurement import Iterate, Measurement, Structure, Summary
 from engine.model.problem import Problem
 from engine.path import Path

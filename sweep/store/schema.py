@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from engine.controls import CONTROLS, ORDINARY_CONTROLS
 from engine.controls.domains import Count, Mask, Switch
-from engine.convergence.variables import CODE_NAMES
+from engine.convergence.names import CODE_NAMES
 from sweep.spec.ids import Keys
 
 FAILED = "failed"

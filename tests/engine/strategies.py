@@ -13,7 +13,7 @@ from engine import Model, exp
 from engine.controls import CONTROLS, DEFAULTS, TOLERANCE_SET
 from engine.controls.domains import Tolerance
 from engine.convergence.batch import Batch
-from engine.convergence.status import STATUSES
+from engine.convergence.names import STATUSES
 from engine.convergence.stops import NO_STOP, STOPS
 from engine.measurement import Iterate, Measurement, Structure
 from engine.walk import walk

@@ -5,7 +5,7 @@ import pytest
 import engine
 from engine import Model, Problem, solve
 from engine.controls import TOLERANCE_SET, parse_controls, resolve
-from engine.convergence.status import STATUSES
+from engine.convergence.names import STATUSES
 from engine.convergence.stops import STOPS
 from engine.solving import solve_observed
 

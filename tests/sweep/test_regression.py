@@ -10,8 +10,8 @@ import pytest
 
 import sweep
 from engine import InputError
+from engine.convergence.names import CODE_NAMES
 from engine.convergence.stops import STOP_TESTS
-from engine.convergence.variables import CODE_NAMES
 from sweep.version import engine_versions, platform_versions
 from tests.mutants import mutated_engine
 from tests.support import ROOT, command, dataset, write

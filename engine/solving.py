@@ -1,19 +1,21 @@
 """One solve: a batch of one."""
 
-import os
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
-from engine.controls import parse_controls, resolve
+from engine.controls import ControlsLike, given_controls, parse_controls, resolve
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Verdict
 from engine.convergence.names import STATUSES
 from engine.convergence.stops import MEANINGS, STOPS
 from engine.convergence.user import Callback
-from engine.loading.sources import load
+from engine.loading.sources import Loadable, load
 from engine.measurement import Measurement, Total
-from engine.model.builder import Model, Variable
+from engine.model.builder import Variable
+from engine.model.names import by_name
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Floats
@@ -49,36 +51,45 @@ class Result:
     codes: dict[str, int] = field(repr=False)
     """Each nonlinear variable's convergence code in the last iteration."""
     cause: str = field(default="", repr=False)
+    row_names: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def message(self) -> str:
         """What the stop means and, where the model shows it, what is to blame."""
         return f"{MEANINGS[self.stop]} ({self.cause})" if self.cause else MEANINGS[self.stop]
 
-    def __getitem__(self, variable: Variable | str) -> float:
-        """A variable's value."""
+    @cached_property
+    def x_by_name(self) -> dict[str, float]:
+        return by_name(self.variable_names, self.x, "variables")
+
+    @cached_property
+    def duals_by_name(self) -> dict[str, float]:
+        return by_name(self.row_names, self.duals, "rows")
+
+    def __getitem__(self, variable: Variable | str | Any) -> float:
+        """A variable's value. A Pyomo variable stands for its name."""
         if isinstance(variable, Variable):
             return float(self.x[variable.index])
-        if variable not in self.variable_names:
-            raise KeyError(variable)
-        return float(self.x[self.variable_names.index(variable)])
+        return float(self.x[self._places[getattr(variable, "name", variable)]])
+
+    @cached_property
+    def _places(self) -> dict[object, int]:
+        return {name: place for place, name in reversed(list(enumerate(self.variable_names)))}
 
 
 def solve(
-    model: Model | Problem | str | os.PathLike[str],
-    controls: Mapping[str, object] | None = None,
+    model: Loadable | Problem,
+    controls: ControlsLike | None = None,
     *,
     callback: Callback | None = None,
     **more_controls: object,
 ) -> Result:
-    """Solve a model, a compiled one, an .nl file, "builtin:NAME" or "FILE.py:FUNCTION".
+    """Solve a model, a compiled one, or anything that `load` takes.
 
-    Controls come as a mapping, as keywords (which win), or both.
+    Controls come as a mapping or a file's name, as keywords (which win), or both.
     """
-    given = parse_controls(controls or {}) | parse_controls(more_controls)
-    if not isinstance(model, Model | Problem):
-        model = load(model)
-    problem = model if isinstance(model, Problem) else Problem(model)
+    given = given_controls(controls) | parse_controls(more_controls)
+    problem = model if isinstance(model, Problem) else Problem(load(model))
     return solve_observed(problem, resolve(given), callback)
 
 
@@ -123,6 +134,7 @@ def solve_observed(
         x=point.x,
         duals=point.duals,
         variable_names=problem.variable_names,
+        row_names=problem.row_names,
         codes=dict(zip(names, last[0][1].codes[:, 0].tolist(), strict=True)) if last else {},
         cause=path.cause(point.x, bool(outcomes.feasible[0])) if stop == path.ending else "",
     )

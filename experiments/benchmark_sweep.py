@@ -24,9 +24,10 @@ import sweep
 from engine.controls import ORDINARY_CONTROLS
 from sweep.cli.output import show
 from sweep.execution.cluster import connect
+from sweep.execution.observer import Observer
 from sweep.execution.opening import open_pool
 from sweep.execution.pool import InProcess
-from sweep.execution.runner import Observer, Runner
+from sweep.execution.runner import Runner
 from sweep.spec.reader import read_spec
 
 MODELS = 24

@@ -3,6 +3,7 @@
 A *path* control decides which iterates occur. A *stop* control only decides at which one to stop.
 """
 
+import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -30,6 +31,8 @@ PRESETS["textbook"] = PRESETS["classic"] | PRESETS["plain"]
 
 Given = dict[str, float | str]
 """Checked controls as a user gave them: no defaults, and `preset` still a name."""
+ControlsLike = Mapping[str, object] | str | os.PathLike[str]
+"""Controls, or a file of them."""
 
 
 def canonical_name(spelling: str) -> str:
@@ -75,6 +78,12 @@ def parse_assignments(assignments: Iterable[str]) -> Given:
             raise InputError(f"{name!r} is not of the form NAME=VALUE")
     names = canonical_names(name for name, _, _ in parts)
     return {name: parse_value(name, part[2]) for name, part in zip(names, parts, strict=True)}
+
+
+def given_controls(controls: ControlsLike | None) -> Given:
+    if isinstance(controls, str | os.PathLike):
+        return read_controls(Path(os.path.expanduser(controls)))
+    return parse_controls(controls or {})
 
 
 def resolve(given: Given) -> dict[str, float]:

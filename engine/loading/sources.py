@@ -1,35 +1,60 @@
-"""What a MODEL argument can name: an .nl file, builtin:NAME or FILE.py:FUNCTION."""
+"""What a MODEL can be: an .nl file, builtin:NAME, a name in Python code, or a model itself."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, Protocol
 
 from engine.library import builtin
-from engine.loading.user_code import call, split_reference
+from engine.loading.references import BUILTIN, find_reference
+from engine.loading.user_code import blamed_on, named, opened
 from engine.model.builder import Model
 from engine.model.nl.reader import read_nl
 from engine.model.pyomo import from_pyomo, is_pyomo
 from engine.support.errors import InputError, located
 
-BUILTIN = "builtin:"
+
+class PyomoModel(Protocol):
+    def component_data_objects(self) -> Any: ...
 
 
-def load(source: str | os.PathLike[str]) -> Model:
-    """The model in an .nl file, "builtin:NAME" or "FILE.py:FUNCTION"."""
+Loadable = str | os.PathLike[str] | Model | PyomoModel
+
+
+def load(source: Loadable) -> Model:
+    """The model in an .nl file, "builtin:NAME", "FILE.py:FUNCTION" or a Pyomo model."""
+    if not isinstance(source, str | os.PathLike):
+        return as_model(source)
     text = os.fspath(source)
     if text.lower().startswith(BUILTIN):
         return builtin(text[len(BUILTIN) :])
-    if reference := split_reference(text):
-        return build(*reference)
-    return read_nl(text)
-
-
-def build(file: Path, name: str) -> Model:
-    """Run a user's function, which returns a model of this engine or of Pyomo."""
-    model = call(file, name)
-    with located(f"{file}:{name}"):
-        if is_pyomo(model):
-            model = from_pyomo(model)
-        if not isinstance(model, Model):
-            raise InputError(f"returned {type(model).__name__}, not an engine or Pyomo model")
-    model.name = f"{file.stem}:{name}"
+    if (reference := find_reference(text)) is None:
+        return read_nl(os.path.expanduser(text))
+    with opened(reference) as module:
+        made = made_by(named(module, reference), {}, reference.file)
+        with located(reference):
+            model = as_model(made)
+    model.name = reference.title
     return model
+
+
+def is_model(thing: object) -> bool:
+    return isinstance(thing, Model) or is_pyomo(thing)
+
+
+def made_by(maker: object, arguments: Mapping[str, object], file: Path | str) -> object:
+    """What a function returns. Anything else stands for itself."""
+    if is_model(maker) or not callable(maker):
+        return maker
+    with blamed_on(file):
+        return maker(**arguments)
+
+
+def as_model(made: object) -> Model:
+    if isinstance(made, Model):
+        return made
+    if is_pyomo(made):
+        return from_pyomo(made)
+    if isinstance(made, Mapping):
+        raise InputError("expected one model, not a dictionary; a spec's `models` takes those")
+    raise InputError(f"expected an engine or Pyomo model, not {type(made).__name__}")

@@ -1,30 +1,30 @@
-"""Run the functions that users name as FILE.py:FUNCTION."""
+"""Run the code that users name or pass, and turn its failures into messages."""
 
 import sys
 import traceback
-import types
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from engine.convergence.user import Callback, VariableState
+from engine.loading.imports import afresh
+from engine.loading.references import Reference
 from engine.support.errors import InputError, suggestion
 from engine.support.text import read_bytes
 
 
-def split_reference(text: str) -> tuple[Path, str] | None:
-    """The file and the function's name, or None if the text is not about a Python file."""
-    file, _, function = text.rpartition(":")
-    if file.lower().endswith(".py") and function.isidentifier():
-        return Path(file), function
-    if text.lower().endswith(".py") or file.lower().endswith(".py"):
-        raise InputError(f"{text}: name a function in the file, as FILE.py:FUNCTION")
-    return None
+def file_of(function: object) -> str:
+    """Where a function was written, or else what it is."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return code.co_filename if code else type(function).__name__
 
 
 @contextmanager
-def _blamed_on(file: Path) -> Iterator[None]:
+def blamed_on(file: Path | str) -> Iterator[None]:
     """Turn a failure into a message with the user's line. What they print goes to stderr."""
     try:
         with redirect_stdout(sys.stderr):
@@ -37,51 +37,38 @@ def _blamed_on(file: Path) -> Iterator[None]:
         raise InputError(f"{place}: {kind}{error}") from error
 
 
-def _import_function(file: Path, name: str) -> Callable[..., Any]:
-    source = read_bytes(file)
-    module = types.ModuleType(f"slp_sweep_user_{file.stem}")
+@contextmanager
+def opened(reference: Reference) -> Iterator[ModuleType]:
+    """Its file, run afresh. Inside, the file's own imports work."""
+    file, source = reference.file, read_bytes(reference.file)
+    name = ".".join([*reference.package, f"slp_sweep_user_{file.stem.replace('.', '_')}"])
+    module = module_from_spec(ModuleSpec(name, loader=None))
     module.__file__ = str(file.absolute())
-    sys.modules[module.__name__] = module  # dataclasses look their module up
-    with _blamed_on(file):
-        exec(compile(source, str(file), "exec"), vars(module))
-    function: Callable[..., Any] | None = getattr(module, name, None)
-    if not callable(function):
-        known = [key for key, value in vars(module).items() if callable(value)]
-        raise InputError(f"{file}: no function {name!r}{suggestion(name, known)}")
-    return function
+    with afresh(reference.roots):
+        sys.modules[name] = module  # dataclasses look their module up
+        with blamed_on(file):
+            exec(compile(source, str(file), "exec"), vars(module))
+        yield module
 
 
-def call(file: Path, name: str) -> object:
-    """Run the file afresh, and call one of its functions without arguments."""
-    with _beside(file):
-        function = _import_function(file, name)
-        with _blamed_on(file):
-            return function()
+def named(module: ModuleType, reference: Reference) -> Any:
+    if not hasattr(module, reference.name):
+        known = [key for key in vars(module) if not key.startswith("__")]
+        hint = suggestion(reference.name, known)
+        raise InputError(f"{reference.file}: no function {reference.name!r}{hint}")
+    return getattr(module, reference.name)
 
 
-def load_callback(file: Path, name: str) -> Callback:
-    with _beside(file):
-        function = _import_function(file, name)
+def load_callback(reference: Reference) -> Callback:
+    with opened(reference) as module:
+        if not callable(function := named(module, reference)):
+            raise InputError(f"{reference}: not a function")
+    return guarded(function, reference.file)
 
+
+def guarded(function: Callable[[VariableState], Any], file: Path | str) -> Callback:
     def callback(state: VariableState) -> Any:
-        with _blamed_on(file):
+        with blamed_on(file):
             return function(state)
 
     return callback
-
-
-@contextmanager
-def _beside(file: Path) -> Iterator[None]:
-    """Let the file import its neighbours, then forget them: another folder may reuse the names."""
-    folder = file.absolute().parent
-    before = set(sys.modules)
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        sys.path.remove(str(folder))
-        for name in sys.modules.keys() - before:
-            origin = Path(getattr(sys.modules[name], "__file__", None) or "")
-            top = name.partition(".")[0]
-            if origin == folder / f"{top}.py" or origin.is_relative_to(folder / top):
-                del sys.modules[name]

@@ -15,10 +15,16 @@ def is_pyomo(model: object) -> bool:
 
 
 def from_pyomo(model: Any) -> Model:
+    if not hasattr(model, "component_data_objects"):
+        raise InputError(f"expected a Pyomo model, not its {type(model).__name__}")
+    if not model.is_constructed():
+        raise InputError("a Pyomo AbstractModel has no data yet; call its create_instance first")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "model.nl")
         try:
-            model.write(str(file), format="nl", io_options={"symbolic_solver_labels": True})
+            labels = {"symbolic_solver_labels": True}
+            _, symbols = model.write(str(file), format="nl", io_options=labels)
+            model.solutions.delete_symbol_map(symbols)
             return read_nl(file)
         except InputError as error:
             raise InputError(str(error).replace(f"{file}: ", "")) from None

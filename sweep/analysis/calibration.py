@@ -1,5 +1,6 @@
 """Calibrate: choose a setting on training models, and report it on held-out ones."""
 
+import json
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -30,10 +31,13 @@ from sweep.analysis.statistics import (
     shifted_log,
 )
 from sweep.execution.labels import uniformly
-from sweep.execution.runner import Observer, Runner, open_runner
+from sweep.execution.observer import Observer
+from sweep.execution.runner import Runner, open_runner
+from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import as_text
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings, changed
+from sweep.store.current import write_settings
 from sweep.store.folder import Folder, Location
 from sweep.store.results import Reader
 
@@ -42,27 +46,40 @@ _RESAMPLES = 2000
 
 
 def calibrate(
-    spec: SpecLike, out: Location, *, workers: int | None = None, address: str | None = None
+    spec: SpecLike,
+    out: Location,
+    *,
+    workers: int | None = None,
+    address: str | None = None,
+    refresh: bool = False,
 ) -> Calibration:
     """Find the setting with the least work within the spec's budget of false convergence.
 
     Writes tuned.toml and calibration.json into `out`, beside all the runs.
     """
-    return calibrate_spec(read_spec(spec), out, workers, address, Observer())
+    observer = observer_here()
+    parsed = read_spec(spec, say=observer.say)
+    return calibrate_spec(parsed, out, workers, address, observer, refresh)
 
 
 def calibrate_spec(
-    spec: Spec, out: Location, workers: int | None, address: str | None, observer: Observer
+    spec: Spec,
+    out: Location,
+    workers: int | None,
+    address: str | None,
+    observer: Observer,
+    refresh: bool = False,
 ) -> Calibration:
     if not spec.axes and len(spec.settings) < 2:
         raise InputError("the spec has nothing to search: give it a [grid] or a [sample]")
     spec = replace(spec, labels=True, traces=False)
     study = _Study(spec, out)
-    with open_runner(spec, out, "calibration", workers, address, observer) as runner:
+    with open_runner(spec, out, "calibration", workers, address, observer, refresh) as runner:
         calibration = study.conduct(runner)
         folder = Folder(out)
         folder.write(CALIBRATION, calibration.model_dump_json(indent=1).encode() + b"\n")
         folder.write(TUNED, calibration.as_toml().encode())
+        write_settings(folder, runner.asked)
     return calibration
 
 
@@ -74,8 +91,11 @@ def _without_vetoes(given: Given) -> Given:
 class _Study:
     def __init__(self, spec: Spec, out: Location) -> None:
         self._spec, self._out = spec, out
-        self._models = np.array(sorted(source.name for source in spec.models))
-        groups = groups_of(self._models.tolist(), spec.calibrate)
+        sources = sorted(spec.models, key=lambda source: source.name)
+        self._models = np.array([source.name for source in sources])
+        self._unbuilt = np.array([source.error is not None for source in sources])
+        arguments = {source.name: json.loads(source.arguments) for source in sources}
+        groups = groups_of(self._models.tolist(), spec.calibrate, arguments)
         _, self._groups = np.unique(groups, return_inverse=True)
         self._held_out: Flags = np.array(held_out(groups, spec.calibrate))
         self._failed: Flags = np.zeros(len(groups), dtype=np.bool_)
@@ -84,7 +104,7 @@ class _Study:
         def evaluate(settings: Settings, traces: bool = False) -> Scores:
             runner.extend(settings.distinct(), traces=traces, skip=set(self._models[self._failed]))
             scores = self._read(settings)
-            self._failed |= np.isnan(scores.work).any(axis=0)
+            self._failed |= np.isnan(scores.work).any(axis=0) | self._unbuilt
             return scores
 
         spec, options, fixed = self._spec, self._spec.calibrate, self._spec.fixed

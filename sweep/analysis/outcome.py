@@ -88,6 +88,11 @@ class Calibration(_Record):
     front: list[Candidate]
     influences: list[Influence]
 
+    def _repr_html_(self) -> str:
+        from sweep.reporting.notebook import calibration_as_html
+
+        return calibration_as_html(self)
+
     def contender(self, name: str) -> Contender:
         return next(each for each in self.contenders if each.name == name)
 

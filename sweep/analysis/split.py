@@ -2,20 +2,36 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 
-from engine.support.errors import InputError
+from engine.support.errors import InputError, suggestion
 from sweep.spec.schema import CalibrateTable
 
 
-def groups_of(models: Sequence[str], options: CalibrateTable) -> list[str]:
-    """Each model's group: the first pattern of `groups` that fits its name; else the part of its
-    name that `group_by` matches; else the name itself."""
-    try:
-        pattern = re.compile(options.group_by) if options.group_by else None
-    except re.error as error:
-        raise InputError(f"[calibrate]: group_by is not a regular expression: {error}") from None
+def groups_of(
+    models: Sequence[str],
+    options: CalibrateTable,
+    arguments: Mapping[str, Mapping[str, object]] | None = None,
+) -> list[str]:
+    """Each model's group: the first pattern of `groups` that fits its name; else its values of the
+    `arguments` that `group_by` names, or the part of its name that it matches; else the name."""
+    by, arguments = options.group_by or [], arguments or {}
+    known = set[str]().union(*arguments.values())
+    names, pattern = [by] if isinstance(by, str) else by, None
+    if isinstance(by, str) and by not in known:
+        try:
+            names, pattern = [], re.compile(by)
+        except re.error as error:
+            cause = f"group_by is not a regular expression: {error}"
+            raise InputError(f"[calibrate]: {cause}") from None
+        if known and not any(map(pattern.search, models)):
+            names = [by]  # a misspelt argument
+    for name in names:
+        if name not in known:
+            hint = suggestion(name, known)
+            raise InputError(f"[calibrate]: group_by: no family has an argument {name!r}{hint}")
     for glob in options.groups:
         if not any(fnmatchcase(model, glob) for model in models):
             raise InputError(f"[calibrate]: groups: {glob!r} matches no model")
@@ -23,7 +39,9 @@ def groups_of(models: Sequence[str], options: CalibrateTable) -> list[str]:
     def group(model: str) -> str:
         listed = next((glob for glob in options.groups if fnmatchcase(model, glob)), None)
         match = pattern.search(model) if pattern else None
-        return listed or (match[0] if match and match[0] else model)
+        own = arguments.get(model, {})
+        values = ",".join(f"{name}={own[name]}" for name in names if name in own)
+        return listed or values or (match[0] if match and match[0] else model)
 
     return [group(model) for model in models]
 
@@ -35,9 +53,9 @@ def held_out(groups: Sequence[str], options: CalibrateTable) -> list[bool]:
     )
     if len(order) < 2:
         raise InputError("a calibration needs at least two models or groups: one is held out")
-    chosen, count = set(), 0
+    chosen, count, sizes = set(), 0, Counter(groups)
     for name in order[:-1]:
         if count < options.holdout * len(groups):
             chosen.add(name)
-            count += groups.count(name)
+            count += sizes[name]
     return [group in chosen for group in groups]

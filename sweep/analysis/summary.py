@@ -65,6 +65,9 @@ class Summary:
         columns = [*_READ, "perfect_iterations", "error", *self.controls]
         for batch in reader.batches("runs", columns):
             self._add(batch)
+        for name, values in list(self.controls.items()):
+            if size and (values == values[0]).all():  # it varies only among runs that are left out
+                self.constants[name] = float(self.controls.pop(name)[0])
         finished = self.runs - self.stops.get(FAILED, 0)
         with np.errstate(invalid="ignore"):
             self.work = np.round(from_mean_log(self._log_work / finished), 9)
@@ -106,7 +109,7 @@ class Summary:
         for name, values in self.controls.items():
             values[places] = numbers(batch[name])
 
-        outcome = key_of("model", places_in(batch["model"], list(self._reader.manifest.models)))
+        outcome = key_of("model", places_in(batch["model"], self._reader.models))
         for column in (stops.astype(float), *(numbers(batch[name]) for name in _OUTCOME)):
             outcome = mixed(outcome + key_of("value", column))
         np.add.at(self._outcomes, places, outcome)

@@ -1,5 +1,6 @@
 """The subcommands and their options."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +18,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
+
+def _at_home(text: str) -> Path:
+    """A shell leaves the ~ of --option=~/file alone."""
+    return Path(os.path.expanduser(text))
+
+
+SpecFile = Annotated[
+    Path, Argument(metavar="SPEC", parser=_at_home, help="A TOML spec; `init` writes one.")
+]
 Directory = Annotated[str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")]
 Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or pyarrow.fs URI.")]
 Workers = Annotated[
@@ -40,7 +49,10 @@ Absolute = Annotated[float, Option("--atol", help="Absolute tolerance on the pat
 OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
 ]
-Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
+Junit = Annotated[
+    Path | None, Option(metavar="FILE", parser=_at_home, help="Also write JUnit XML.")
+]
+Refresh = Annotated[bool, Option("--refresh", help="Redo the runs of models that have changed.")]
 
 
 def _version(asked: bool) -> None:
@@ -70,7 +82,7 @@ def solve(
     ],
     assignments: Assignments = None,
     controls: Annotated[
-        Path | None, Option(metavar="FILE", help="Controls in a TOML file.")
+        Path | None, Option(metavar="FILE", parser=_at_home, help="Controls in a TOML file.")
     ] = None,
     callback: Annotated[
         str | None, Option(metavar="FILE.py:FUNCTION", help="A user's convergence test.")
@@ -85,9 +97,9 @@ def solve(
 
 @app.command()
 def init(
-    file: Annotated[Path, Argument(metavar="[FILE]", help="Never overwritten.")] = Path(
-        "sweep.toml"
-    ),
+    file: Annotated[
+        Path, Argument(metavar="[FILE]", parser=_at_home, help="Never overwritten.")
+    ] = Path("sweep.toml"),
 ) -> None:
     """Write a commented starter spec."""
     from sweep.cli.listing import write_starter
@@ -106,15 +118,16 @@ def run(
         bool, Option("--dry-run", help="Count runs, paths and disk; do nothing.")
     ] = False,
     watchdog: Watchdog = None,
+    refresh: Refresh = False,
 ) -> None:
     """Start, resume or extend a sweep."""
     from sweep.cli import sweeping
 
     parsed = sweeping.spec_from(spec, watchdog)
     if dry_run:
-        sweeping.estimate(parsed, out, not no_share)
+        sweeping.estimate(parsed, out, not no_share, refresh)
     else:
-        raise typer.Exit(sweeping.run(parsed, out, workers, address, not no_share))
+        raise typer.Exit(sweeping.run(parsed, out, workers, address, not no_share, refresh))
 
 
 @app.command()
@@ -143,13 +156,13 @@ def calibrate(
         float | None, Option(min=0, max=1, help="Most false convergence, as a share of models.")
     ] = None,
     watchdog: Watchdog = None,
+    refresh: Refresh = False,
 ) -> None:
     """Find the least work within a budget of false convergence."""
     from sweep.cli import sweeping
 
-    raise typer.Exit(
-        sweeping.calibrate(sweeping.spec_from(spec, watchdog, budget), out, workers, address)
-    )
+    parsed = sweeping.spec_from(spec, watchdog, budget)
+    raise typer.Exit(sweeping.calibrate(parsed, out, workers, address, refresh))
 
 
 @app.command()
@@ -186,7 +199,8 @@ def check(
     """Run a baseline again, and say what moved."""
     from engine.controls import parse_assignments
     from sweep.cli.sweeping import Display, show_comparison
-    from sweep.regression.checking import check_observed, closeness_of
+    from sweep.regression.checking import check_observed
+    from sweep.regression.compare import closeness_of
 
     controls, closeness = (
         parse_assignments(assignments or []),

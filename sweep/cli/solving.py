@@ -10,8 +10,9 @@ from engine.controls import CONTROLS, DEFAULTS, Given, parse_assignments, read_c
 from engine.convergence.judge import Verdict
 from engine.convergence.names import STATUSES
 from engine.convergence.stops import NO_STOP, STOPS
+from engine.loading.references import find_reference
 from engine.loading.sources import load
-from engine.loading.user_code import load_callback, split_reference
+from engine.loading.user_code import load_callback
 from engine.measurement import Measurement, Total
 from engine.model.pattern import largest
 from engine.model.problem import Problem
@@ -34,10 +35,10 @@ def solve_one(
 ) -> None:
     given = (read_controls(file) if file else {}) | parse_assignments(assignments)
     controls = resolve(given)
-    reference = split_reference(callback) if callback else None
+    reference = find_reference(callback) if callback else None
     if callback and not reference:
         raise InputError(f"--callback: {callback!r} is not of the form FILE.py:FUNCTION")
-    user_test, model = reference and load_callback(*reference), load(source)
+    user_test, model = load_callback(reference) if reference else None, load(source)
     with located(source):
         problem = Problem(model)
     if as_json:

@@ -15,10 +15,10 @@ from sweep.analysis import tables
 from sweep.analysis.outcome import TUNED
 from sweep.analysis.summary import Summary
 from sweep.cli.output import complain, show, show_table
-from sweep.execution.runner import Observer, run_spec, survey
-from sweep.execution.schedule import plan
+from sweep.execution.observer import Observer
 from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
+from sweep.store.current import Current
 from sweep.store.folder import Folder
 from sweep.store.lock import is_locked
 from sweep.store.results import Reader
@@ -69,10 +69,10 @@ class Display(Observer):
 
 
 def spec_from(file: Path, watchdog: float | None, budget: float | None = None) -> Spec:
-    spec = read_spec(file)
+    spec = read_spec(file, watchdog, complain)
     if budget is not None:
         spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": budget}))
-    return replace(spec, watchdog=watchdog or spec.watchdog)
+    return spec
 
 
 def _show(table: tables.Table) -> None:
@@ -81,22 +81,33 @@ def _show(table: tables.Table) -> None:
     show(table.note)
 
 
-def run(spec: Spec, out: str, workers: int | None, address: str | None, share: bool) -> int:
-    summary = Summary(Reader(run_spec(spec, out, workers, address, share, Display())))
+def run(
+    spec: Spec, out: str, workers: int | None, address: str | None, share: bool, refresh: bool
+) -> int:
+    from sweep.execution.runner import run_spec  # it loads the compiled engine
+
+    current = Current(run_spec(spec, out, workers, address, share, Display(), refresh=refresh))
+    summary = Summary(current)
+    if notice := current.notice(int(summary.runs.sum())):
+        complain(f"Notice: {notice}")
     _show(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)
     if summary.errors:
         _show(tables.failures_table(summary, _FAILURES_SHOWN))
     show(f"\n{summary.runs.sum():,} runs are in {Folder(out)}; `slp-sweep report` draws them.")
-    asked = {source.name for source in spec.models}
-    return int(any(model in asked for model, _ in summary.errors))
+    return int(bool(summary.errors) or any(source.error for source in spec.models))
 
 
-def estimate(spec: Spec, out: str, share: bool) -> None:
+def estimate(spec: Spec, out: str, share: bool, refresh: bool) -> None:
+    from sweep.execution.runner import survey
+    from sweep.execution.schedule import plan
+
     for source in spec.models:
         source.validate()
-    _, ledger = survey(spec, out, "sweep", spec.settings)
+        if source.error:
+            complain(f"Will fail: {source.name}: {source.error}")
+    _, ledger, _ = survey(spec, out, "sweep", spec.settings, refresh)
     jobs = plan(spec.models, spec.references, spec.settings, ledger.lacking, share)
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
@@ -126,14 +137,17 @@ def show_status(directory: str) -> None:
     )
     if stops:
         show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
+    current = Current(reader.results)
+    if notice := current.notice(sum(len(each) for each in current.batches("runs", ["model"]))):
+        show(notice)
     if failed:
         _show(tables.failures_table(summary, _FAILURES_SHOWN))
 
 
-def calibrate(spec: Spec, out: str, workers: int | None, address: str | None) -> int:
+def calibrate(spec: Spec, out: str, workers: int | None, address: str | None, refresh: bool) -> int:
     from sweep.analysis.calibration import calibrate_spec  # SciPy's statistics are slow to import
 
-    found = calibrate_spec(spec, out, workers, address, Display())
+    found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in tables.calibration_tables(found):
         _show(table)
     show("\n" + "\n".join(found.finding))

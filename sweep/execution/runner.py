@@ -1,8 +1,10 @@
 """Start, resume or extend a sweep: run what the spec asks for and the folder lacks."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from typing import Literal
 
@@ -10,42 +12,43 @@ import numpy as np
 import pyarrow as pa
 
 from engine.controls import DEFAULTS, EXPERT_CONTROLS
+from engine.support.errors import Notice, some_of
+from sweep.execution.observer import Observer
 from sweep.execution.opening import check_workers, open_pool
 from sweep.execution.pool import Pool
 from sweep.execution.schedule import Schedule, plan
 from sweep.execution.task import Options
+from sweep.reporting.notebook import observer_here
+from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
+from sweep.store.current import SETTINGS, write_settings
 from sweep.store.folder import Folder, Location
-from sweep.store.ledger import Ledger, check_compatible, check_models, existing_manifest
+from sweep.store.instances import write_instances
+from sweep.store.ledger import Ledger, check_compatible, existing_manifest, stale_models
 from sweep.store.lock import locked
-from sweep.store.manifest import MANIFEST, Manifest, Stored, read_files, write_files
+from sweep.store.manifest import (
+    MANIFEST,
+    Manifest,
+    Stored,
+    delete_unused_files,
+    read_files,
+    write_files,
+)
 from sweep.store.results import Reader, Results
-from sweep.store.widening import widen
+from sweep.store.rewriting import discard, widen
 from sweep.store.writer import Writer
 from sweep.version import engine_versions, platform_versions
 
 Kind = Literal["sweep", "calibration", "baseline"]
 
 
-class Observer:
-    """Hears how a sweep goes. This one says nothing."""
-
-    def say(self, message: str) -> None: ...
-
-    def begin(self, runs: int, paths: int, done_before: int) -> None: ...
-
-    def advance(self, runs: int) -> None: ...
-
-    def end(self, runs_by_node: Counter[str]) -> None: ...
-
-
-def manifest_for(spec: Spec, kind: Kind) -> Manifest:
+def manifest_for(spec: Spec, folder: Folder, kind: Kind) -> Manifest:
     return Manifest(
         kind=kind,
         engine=engine_versions(),
         platform=platform_versions(),
-        callback=Stored.of(spec.callback) if spec.callback else None,
+        callback=Stored.of(spec.callback, folder) if spec.callback else None,
         traces=spec.traces,
         gap=spec.gap if spec.labels else None,
         defaults={name: DEFAULTS[name] for name in EXPERT_CONTROLS},
@@ -53,17 +56,18 @@ def manifest_for(spec: Spec, kind: Kind) -> Manifest:
 
 
 def survey(
-    spec: Spec, location: Location, kind: Kind, settings: Settings
-) -> tuple[Manifest, Ledger]:
-    """What the folder holds, once it is sure that the spec may be added to it."""
-    folder, new = Folder(location), manifest_for(spec, kind)
-    old = existing_manifest(folder)
+    spec: Spec, location: Location, kind: Kind, settings: Settings, refresh: bool
+) -> tuple[Manifest, Ledger, list[str]]:
+    """What the folder holds, once it is sure that the spec may be added to it; and the models
+    whose results are stale, of which the ledger knows nothing."""
+    folder = Folder(location)
+    old, new = existing_manifest(folder), manifest_for(spec, folder, kind)
     if old is None:
-        return new, Ledger(settings.keys, None)
+        return new, Ledger(settings.keys, None), []
     check_compatible(folder, old, new)
     ledger = Ledger(settings.keys, Reader(location))
-    check_models(folder, old, spec, ledger.models_with_results())
-    return old, ledger
+    ledger.forget(stale := stale_models(folder, old, spec, ledger, refresh))
+    return old, ledger, stale
 
 
 class Runner:
@@ -76,10 +80,13 @@ class Runner:
         kind: Kind,
         pool: Callable[[], Pool],
         observer: Observer,
+        refresh: bool = False,
     ) -> None:
         self._spec, self._location, self._kind = spec, location, kind
         self._folder, self._observer = Folder(location), observer
-        self._pool = pool
+        self._pool, self._refresh = pool, refresh
+        self.asked: Keys = np.zeros(0, dtype=np.uint64)
+        """Every setting that it has been asked for."""
         self._homes: dict[str, int] = {}
         self.lp_solves = 0
 
@@ -92,11 +99,14 @@ class Runner:
         skip: Container[str] = (),
     ) -> None:
         spec, folder = self._spec, self._folder
-        models = [source for source in spec.models if source.name not in skip]
-        manifest, ledger = survey(spec, self._location, self._kind, settings)
+        # Tasks carry the folder's own copies.
+        models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
+        manifest, ledger, stale = survey(spec, self._location, self._kind, settings, self._refresh)
         jobs = plan(models, spec.references, settings, ledger.lacking, share)
         runs = sum(job.runs for job in jobs)
-        self._enrol(manifest)
+        if not len(self.asked):
+            self._enrol(manifest, ledger, stale)
+        self.asked = np.union1d(self.asked, settings.keys)
         names = [source.name for source in models]
         manifest.planned = (
             ledger.rows + runs + ledger.forget_failures(Reader(self._location), names)
@@ -122,20 +132,41 @@ class Runner:
         )
         self._execute(Schedule(jobs, settings, options, partial(read_files, folder), self._homes))
 
-    def _enrol(self, manifest: Manifest) -> None:
-        """Copy new models into the folder, so that it stands alone."""
+    def _enrol(self, manifest: Manifest, ledger: Ledger, stale: list[str]) -> None:
+        """Copy new models into the folder, so that it stands alone, in place of stale ones."""
         spec, folder = self._spec, self._folder
         if not folder.exists(MANIFEST):
             manifest.write(folder)  # from here on, the folder is known as a sweep's
+        copied = {each.digest for each in manifest.models.values()}
         for source in spec.models:
-            known = manifest.models.get(source.name)
-            if known is None or known.digest != source.digest:
+            if source.digest not in copied:
                 write_files(folder, source, source.read())
-            manifest.models[source.name] = Stored.of(source, spec.references.get(source.name))
+                copied.add(source.digest)
         if spec.callback is not None:
             write_files(folder, spec.callback, spec.callback.read())
+            manifest.callback = Stored.of(spec.callback, folder)
+        if stale:
+            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
+        discard(folder, manifest, stale)
+        for stored in manifest.models.values():
+            stored.current = False
+        for source in spec.models:
+            if source.error and ledger.has_results(source.name):
+                manifest.models[source.name].current = True
+                message = f"the stored runs of {source.name} may be stale: {source.error}"
+                warnings.warn(message, Notice, stacklevel=2)
+            else:
+                reference = spec.references.get(source.name)
+                manifest.models[source.name] = Stored.of(source, folder, reference)
         if spec.text not in manifest.specs:
             manifest.specs.append(spec.text)
+        manifest.write(folder)
+        write_instances(folder, manifest)
+        delete_unused_files(folder, manifest)
+        if self._kind == "calibration":
+            folder.delete(SETTINGS)  # its settings are known only at its end
+        else:
+            write_settings(folder, spec.settings.keys)
 
     def _execute(self, schedule: Schedule) -> None:
         writer, by_node, errors = Writer(self._folder), Counter[str](), set[str]()
@@ -175,6 +206,7 @@ def open_runner(
     workers: int | None,
     address: str | None,
     observer: Observer,
+    refresh: bool = False,
 ) -> Iterator[Runner]:
     check_workers(workers, address)
     folder = Folder(location)
@@ -185,7 +217,7 @@ def open_runner(
             source.validate()
     with locked(folder), ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
-        yield Runner(spec, location, kind, pool, observer)
+        yield Runner(spec, location, kind, pool, observer, refresh)
 
 
 def run_spec(
@@ -196,8 +228,9 @@ def run_spec(
     share: bool,
     observer: Observer,
     kind: Kind = "sweep",
+    refresh: bool = False,
 ) -> Results:
-    with open_runner(spec, out, kind, workers, address, observer) as runner:
+    with open_runner(spec, out, kind, workers, address, observer, refresh) as runner:
         runner.extend(spec.settings, share=share)
     return Results(out)
 
@@ -209,10 +242,14 @@ def run(
     workers: int | None = None,
     address: str | None = None,
     share: bool = True,
+    refresh: bool = False,
 ) -> Results:
     """Run what the spec asks for and `out` lacks, failed runs included.
 
     `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
+    With `refresh`, the runs of a model that has changed are redone, and not refused.
     """
-    return run_spec(read_spec(spec), out, workers, address, share, Observer())
+    observer = observer_here()
+    parsed = read_spec(spec, say=observer.say)
+    return run_spec(parsed, out, workers, address, share, observer, refresh=refresh)

@@ -1,34 +1,28 @@
 """A worker: walks each path of a task once, and answers all its settings."""
 
 import math
-import tempfile
 import time
-import warnings
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import partial
-from pathlib import Path as FilePath
 
 import pyarrow as pa
 
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
-from engine.loading.sources import load
-from engine.loading.user_code import load_callback, split_reference
 from engine.measurement import Measurement, Summary
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Indices
-from engine.support.errors import InputError, Notice
+from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import Answer, Task
 from sweep.spec.ids import as_text
-from sweep.spec.sources import Files, Source
+from sweep.spec.unpacking import callback_of, model_of
 from sweep.store.recordings import tables_of
 from sweep.store.replay import Replay
 
@@ -133,7 +127,7 @@ class Worker:
     def _compiled(self, task: Task, controls: Mapping[str, float]) -> Problem:
         began, digest = time.perf_counter(), task.source.digest
         if digest not in self._problems:
-            self._problems = {digest: compile_source(task.source, task.files)}
+            self._problems = {digest: Problem(model_of(task.source, task.files))}
         self._beat()
         prepare(self._problems[digest], controls)
         self._loading_seconds += time.perf_counter() - began
@@ -146,38 +140,3 @@ class Worker:
         if source.digest not in self._callbacks:
             self._callbacks = {source.digest: callback_of(source, files)}
         return self._callbacks[source.digest]
-
-
-def compile_source(source: Source, files: Files) -> Problem:
-    with _unpacked(source, files) as reference, warnings.catch_warnings():
-        warnings.simplefilter("ignore", Notice)  # the driver has shown them
-        return Problem(load(reference))
-
-
-def callback_of(source: Source, files: Files) -> Callback:
-    with _unpacked(source, files) as reference:
-        parts = split_reference(reference)
-        assert parts is not None
-        file, function = parts
-        return load_callback(file, function)
-
-
-@contextmanager
-def _unpacked(source: Source, files: Files) -> Iterator[str]:
-    """The source on this machine: in its own folder if that is here, so that it finds its data."""
-    home = FilePath(source.folder or "")
-    here = source.folder is not None and all(
-        (home / name).is_file() and (home / name).read_bytes() == content
-        for name, content in files.items()
-    )
-    if here or not files:
-        yield source.locate(home)
-        return
-    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
-        for name, content in files.items():
-            FilePath(scratch, name).parent.mkdir(parents=True, exist_ok=True)
-            FilePath(scratch, name).write_bytes(content)
-        try:
-            yield source.locate(FilePath(scratch))
-        except InputError as error:
-            raise InputError(str(error).replace(scratch, str(home))) from None

@@ -11,15 +11,18 @@ import pyarrow.compute as pc
 
 from engine.controls import Given, parse_controls
 from engine.support.errors import InputError, RunsFailed, located
-from sweep.execution.runner import Observer, run_spec
+from sweep.execution.observer import Observer
+from sweep.execution.runner import run_spec
+from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import as_text
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.store.folder import Folder, Location
+from sweep.store.instances import write_instances
 from sweep.store.ledger import existing_manifest
 from sweep.store.lock import LOCK, locked
-from sweep.store.manifest import MANIFEST, read_files, write_files
+from sweep.store.manifest import MANIFEST, Stored, delete_unused_files, read_files, write_files
 from sweep.store.results import Reader, Results
 from sweep.store.schema import FAILED
 from sweep.store.writer import DATASETS
@@ -39,7 +42,8 @@ def record(
     spec: SpecLike, out: Location, *, workers: int | None = None, address: str | None = None
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
-    return record_spec(read_spec(spec), out, workers, address, Observer())
+    observer = observer_here()
+    return record_spec(read_spec(spec, say=observer.say), out, workers, address, observer)
 
 
 def record_spec(
@@ -66,10 +70,13 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
     manifest.settings = {
         as_text(key): settings.as_given(at) for at, key in enumerate(settings.keys)
     }
+    sources = [fresh.source(name) for name in fresh.models]
+    for source in sources:
+        reference = manifest.models[source.name].reference
+        manifest.models[source.name] = Stored.of(source, folder, reference)
     if not folder.exists(MANIFEST):
         manifest.write(folder)  # lists no file: an interrupted first recording can be redone
-    sources = [stored.source(name) for name, stored in manifest.models.items()]
-    sources += filter(None, [manifest.callback_source()])
+    sources += filter(None, [fresh.callback_source()])
     for source in sources:
         write_files(folder, source, read_files(fresh.folder, source))
     for dataset in DATASETS:
@@ -83,8 +90,8 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
     for dataset in DATASETS:
         for name in {f"{dataset}/{part}" for part in folder.sizes(dataset)} - manifest.files.keys():
             folder.delete(name)
-    for digest in folder.sizes("models").keys() - {source.digest for source in sources}:
-        folder.delete_folder(f"models/{digest}")
+    delete_unused_files(folder, manifest)
+    write_instances(folder, manifest)
     folder.clear_staging()
     if folder.is_local:
         folder.delete(LOCK)  # baselines go into version control
@@ -134,10 +141,10 @@ def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
             home = str(Path(scratch, "models", source.digest))
             return replace(source, folder=home, size=sum(map(len, files.values())))
 
-        models, callback = manifest.models.items(), manifest.callback_source()
+        models, callback = manifest.models.items(), baseline.callback_source()
         yield Spec(
             text=manifest.specs[-1] if manifest.specs else "",
-            models=[unpacked(stored.source(name)) for name, stored in models],
+            models=[unpacked(baseline.source(name)) for name in baseline.models],
             settings=settings.distinct(),
             references={
                 name: each.reference for name, each in models if each.reference is not None

@@ -3,41 +3,51 @@
 The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
 """
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from engine.controls import PATH_CONTROLS, parse_controls
+from engine.controls import PATH_CONTROLS, ControlsLike, given_controls
 from engine.convergence.batch import Batch
 from engine.convergence.user import Callback
-from engine.support.errors import InputError
+from engine.support.errors import InputError, some_of
 from engine.walk import walk
-from sweep.execution.runner import Observer
+from sweep.execution.observer import Observer
 from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import Options, Task
-from sweep.execution.worker import callback_of
 from sweep.regression.baseline import fresh_run, install, open_baseline, settings_of, spec_of
-from sweep.regression.compare import EXACT, Closeness, Pairing, Side, change_of, sides_of
+from sweep.regression.compare import (
+    EXACT,
+    Closeness,
+    Pairing,
+    Side,
+    change_of,
+    closeness_of,
+    sides_of,
+    version_notes,
+)
 from sweep.regression.findings import Change, Comparison
+from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import as_text
+from sweep.spec.models import made_again
+from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
+from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Location
 from sweep.store.lock import locked
-from sweep.store.manifest import Manifest
 from sweep.store.results import Reader
 from sweep.store.schema import TRACES, keys_of, plain
-from sweep.version import differences, engine_versions, platform_versions
+from sweep.version import engine_versions, platform_versions
 
 _GOES_ON = "none yet: it goes on past the recording"
 
 
 def check(
     baseline: Location,
-    controls: Mapping[str, object] | None = None,
+    controls: ControlsLike | None = None,
     *,
     rtol: float = 0.0,
     atol: float = 0.0,
@@ -50,24 +60,13 @@ def check(
     """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
     closeness = closeness_of(rtol, atol, outcomes_only)
     return check_observed(
-        baseline, controls or {}, closeness, judge_only, update, workers, address, Observer()
+        baseline, controls or {}, closeness, judge_only, update, workers, address, observer_here()
     )
-
-
-def closeness_of(rtol: float, atol: float, outcomes_only: bool) -> Closeness:
-    if not (0 <= rtol < np.inf and 0 <= atol < np.inf):
-        raise InputError("rtol and atol must be finite and not negative")
-    return Closeness(rtol=rtol, atol=atol, outcomes_only=outcomes_only)
-
-
-def version_notes(manifest: Manifest, now: dict[str, str], whose: str) -> list[str]:
-    changes = differences(manifest.engine | manifest.platform, now)
-    return [f"Versions differ from {whose}: {'; '.join(changes)}."] if changes else []
 
 
 def check_observed(
     location: Location,
-    controls: Mapping[str, object],
+    controls: ControlsLike,
     closeness: Closeness,
     judge_only: bool,
     update: bool,
@@ -77,7 +76,7 @@ def check_observed(
 ) -> Comparison:
     if judge_only and (update or closeness.outcomes_only):
         raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
-    overrides, baseline = parse_controls(controls), open_baseline(location)
+    overrides, baseline = given_controls(controls), open_baseline(location)
     settings, manifest = settings_of(baseline, overrides), baseline.manifest
     notes = version_notes(manifest, engine_versions() | platform_versions(), "the baseline's")
     successors = dict(zip(manifest.settings, map(as_text, settings.keys), strict=True))
@@ -86,6 +85,7 @@ def check_observed(
         if update:
             stack.enter_context(locked(baseline.folder))
         spec = stack.enter_context(spec_of(baseline, settings))
+        edited = {} if judge_only else _edited(spec, comparison, observer)
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
@@ -98,9 +98,28 @@ def check_observed(
             comparison.changes.extend(
                 _changes(Pairing(old, again, EXACT), new, successors, closeness)
             )
+        if update and edited:
+            for source in edited.values():
+                source.validate()
+            spec = replace(spec, models=[edited.get(each.name, each) for each in spec.models])
+            fresh = stack.enter_context(fresh_run(spec, workers, address, observer))
         if update and fresh:
             install(fresh, spec.settings, baseline.folder)
     return comparison
+
+
+def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
+    """The models whose sources now give something else than was recorded, as they are now."""
+    again = made_again(spec.models, spec.watchdog, observer.say)
+    if unknown := [name for name, source in again.items() if source.error]:
+        comparison.notes.append(
+            f"Only the stored copy could be checked of {some_of(unknown, 3)}: "
+            f"{again[unknown[0]].error}"
+        )
+    now = ((each.digest, again.get(each.name, each)) for each in spec.models)
+    edited = {new.name: new for digest, new in now if new.digest != digest and not new.error}
+    comparison.edited.extend(edited)
+    return edited
 
 
 def _changes(

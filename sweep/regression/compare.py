@@ -8,10 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from engine.measurement import Structure
+from engine.support.errors import InputError
 from sweep.regression.findings import Change, Difference, Half, Outcome
+from sweep.store.manifest import Manifest
 from sweep.store.recordings import ATTRIBUTES, Recording, recordings_of
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
+from sweep.version import differences
 
 SAME_ANSWER = 1e-6
 """Objectives this close, relative to max(1, abs(objective)), are the same answer."""
@@ -247,3 +250,14 @@ def _name(structure: Structure, field: str, place: int) -> str | None:
 
 def _plain(value: Any) -> object:
     return value.item() if isinstance(value, np.generic) else value
+
+
+def closeness_of(rtol: float, atol: float, outcomes_only: bool) -> Closeness:
+    if not (0 <= rtol < np.inf and 0 <= atol < np.inf):
+        raise InputError("rtol and atol must be finite and not negative")
+    return Closeness(rtol=rtol, atol=atol, outcomes_only=outcomes_only)
+
+
+def version_notes(manifest: Manifest, now: dict[str, str], whose: str) -> list[str]:
+    changes = differences(manifest.engine | manifest.platform, now)
+    return [f"Versions differ from {whose}: {'; '.join(changes)}."] if changes else []

@@ -2,11 +2,11 @@
 
 from engine.support.errors import InputError
 from sweep.analysis.summary import Summary
-from sweep.regression.checking import closeness_of, version_notes
-from sweep.regression.compare import Pairing, Run, change_of, sides_of
+from sweep.regression.compare import Pairing, Run, change_of, closeness_of, sides_of, version_notes
 from sweep.regression.findings import Comparison, Difference
 from sweep.spec.settings import describe
 from sweep.store.folder import Location
+from sweep.store.manifest import Stored
 from sweep.store.results import Reader
 
 _PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error")
@@ -25,9 +25,7 @@ def diff(
     first, second = earlier.manifest, later.manifest
     notes = version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
-    if edited := [
-        name for name in models if first.models[name].digest != second.models[name].digest
-    ]:
+    if edited := [name for name in models if _differ(first.models[name], second.models[name])]:
         notes.append(f"These models differ between the folders: {', '.join(edited)}.")
     if not (first.traces and second.traces):
         notes.append("Without traces on both sides, only the ends of runs can be compared.")
@@ -47,6 +45,12 @@ def diff(
         if extra := reader.count("runs") - len(comparison.runs):
             comparison.unmatched.append(f"{extra} more are only in {reader.folder}.")
     return comparison
+
+
+def _differ(old: Stored, new: Stored) -> bool:
+    """Formats 1 and 2 hold a Python model as its code, which says nothing about a built one."""
+    as_code = [".py:" in each.entry.lower() for each in (old, new)]
+    return old.digest != new.digest and as_code[0] == as_code[1]
 
 
 def _first(pairing: Pairing, old: Run, new: Run) -> Difference | None:

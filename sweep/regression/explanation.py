@@ -20,9 +20,9 @@ from engine.path import Path
 from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
-from sweep.execution.worker import callback_of, compile_source
 from sweep.regression.compare import Run
 from sweep.spec.settings import changed, describe
+from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Location
 from sweep.store.manifest import read_files
 from sweep.store.recordings import recordings_of
@@ -89,7 +89,7 @@ def explain(
             vetoed.extend([measured.iteration] * bool(verdict.vetoed[0]))
             saved.extend([measured.iteration] * bool(verdict.saved[0]))
 
-    source = reader.manifest.callback_source()
+    source = reader.callback_source()
     callback = callback_of(source, read_files(reader.folder, source)) if source else None
     batch = Batch(controls | {"iterlimit": float(run["iterations"]), "timelimit": np.inf})
     history = walk(trajectory, batch, callback, observe).history
@@ -121,8 +121,7 @@ def _cause(reader: Reader, run: Run, controls: dict[str, float]) -> list[str]:
 
 
 def _problem(reader: Reader, run: Run) -> Problem:
-    source = reader.manifest.models[run["model"]].source(run["model"])
-    return compile_source(source, read_files(reader.folder, source))
+    return Problem(reader.model(run["model"]))
 
 
 def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Trajectory:

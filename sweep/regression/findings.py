@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Literal
 from xml.etree import ElementTree
 
+from engine.support.errors import some_of
+
 Half = Literal["judge", "path"]
 Outcome = Literal["better", "worse", "same"]
 
@@ -66,16 +68,28 @@ class Comparison:
     unmatched: list[str] = field(default_factory=list)
     """Runs that only one side has."""
     notes: list[str] = field(default_factory=list)
+    edited: list[str] = field(default_factory=list)
+    """Models whose source now builds something else. The runs are those of the stored models."""
 
     @property
     def passed(self) -> bool:
-        return not self.changes and not self.unmatched
+        return not (self.changes or self.unmatched or self.edited)
 
     def __bool__(self) -> bool:
         return self.passed
 
     @property
     def summary(self) -> str:
+        if not self.edited:
+            return self._of_runs
+        verdict = self._of_runs if self.changes else "The recorded runs still repeat."
+        return (
+            f"The source of {some_of(self.edited)} has changed: it now builds something else than "
+            f"the stored model{'s' * (len(self.edited) > 1)}. {verdict} --update takes what is new."
+        )
+
+    @property
+    def _of_runs(self) -> str:
         if not self.changes:
             return " ".join([f"All {len(self.runs)} runs agree.", *self.unmatched])
         halves = Counter(each.half for change in self.changes for each in change.differences)
@@ -92,9 +106,10 @@ class Comparison:
         return "\n".join([*self.notes, *map(str, self.changes), self.summary])
 
     def write_junit(self, path: str | os.PathLike[str]) -> None:
-        """A test case per run."""
+        """A test case per run, and one per edited model."""
         changes = {(change.model, change.setting): change for change in self.changes}
-        counts = {"tests": str(len(self.runs)), "failures": str(len(changes)), "errors": "0"}
+        tests, failures = (str(len(each) + len(self.edited)) for each in (self.runs, changes))
+        counts = {"tests": tests, "failures": failures, "errors": "0"}
         root = ElementTree.Element("testsuites")
         suite = ElementTree.SubElement(root, "testsuite", counts, name="slp-sweep")
         for model, setting in self.runs:
@@ -105,9 +120,14 @@ class Comparison:
                     case, "failure", message=_xml(first), type=first.half
                 )
                 failure.text = _xml(change)
+        for model in self.edited:
+            case = ElementTree.SubElement(suite, "testcase", classname=_xml(model), name="source")
+            message = "its source now builds something else"
+            ElementTree.SubElement(case, "failure", message=message, type="model")
         ElementTree.SubElement(suite, "system-out").text = _xml(
             "\n".join([*self.notes, self.summary])
         )
+        path = os.path.expanduser(path)
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 

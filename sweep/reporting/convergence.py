@@ -20,7 +20,7 @@ def convergence_plots(
     reader: Reader, summary: Summary, focus: int, traced: Keys | None
 ) -> list[Data]:
     """The longest run on the path of setting `focus` shows the most. Only `traced` have traces."""
-    models = sorted(reader.manifest.models)[:MOST_MODELS]
+    models = sorted(reader.models)[:MOST_MODELS]
     shown, paths = _longest_runs(reader, models, summary.keys[focus], traced)
     pieces = []
     for batch in reader.batches("traces", _TRACED):

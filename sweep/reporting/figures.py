@@ -51,7 +51,7 @@ def profiles(reader: Reader, summary: Summary, calibration: Calibration | None) 
         featured(summary, calibration, 6),
         calibration.work if calibration else "iterations",
     )
-    models = calibration.held_out if calibration else list(reader.manifest.models)
+    models = calibration.held_out if calibration else reader.models
     scores = read_scores(reader, summary.keys[list(names)], models, work)
     costs = np.where(scores.solved, scores.work, np.inf)
 

@@ -18,8 +18,8 @@ from sweep.analysis.tables import (
 )
 from sweep.reporting import figures
 from sweep.reporting.convergence import MOST_MODELS, convergence_plots
+from sweep.store.current import Current
 from sweep.store.folder import Location
-from sweep.store.results import Reader
 
 REPORT = "report.html"
 _RANKED = 200
@@ -27,7 +27,7 @@ _RANKED = 200
 
 def report(folder: Location) -> str:
     """Write report.html into a results folder, and return where it is."""
-    reader = Reader(folder)
+    reader = Current(folder)
     summary, calibration, manifest = Summary(reader), _calibration(reader), reader.manifest
     if not len(summary.keys):
         raise InputError(f"{reader.folder}: holds no runs yet")
@@ -59,7 +59,9 @@ def report(folder: Location) -> str:
         title=Path(reader.folder.root).name,
         finding=calibration.finding if calibration else _finding(summary),
         runs=int(summary.runs.sum()),
+        models=len(reader.models),
         settings=len(summary.keys),
+        notice=reader.notice(int(summary.runs.sum())),
         manifest=manifest,
         labelled=summary.labelled,
         is_calibration=calibration is not None,
@@ -74,8 +76,9 @@ def report(folder: Location) -> str:
     return reader.folder.shown(REPORT)
 
 
-def _calibration(reader: Reader) -> Calibration | None:
-    if not reader.folder.exists(CALIBRATION):
+def _calibration(reader: Current) -> Calibration | None:
+    unfinished = reader.manifest.format >= 3 and reader.settings is None
+    if unfinished or not reader.folder.exists(CALIBRATION):
         return None
     try:
         return Calibration.model_validate_json(reader.folder.read(CALIBRATION))

@@ -123,7 +123,7 @@ def check_size(count: int) -> None:
     if count > SETTING_LIMIT:
         raise InputError(
             f"{count:,} settings are over the limit of {SETTING_LIMIT:,}; use fewer values, "
-            "a [sample], or several specs with one output folder"
+            "or a [sample]"
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,14 +12,16 @@ from typing import Any
 from engine.controls import Given, parse_controls, read_controls
 from engine.controls.domains import Count
 from engine.library import CATALOGUE
-from engine.loading.sources import BUILTIN
+from engine.loading.references import BUILTIN
 from engine.support.errors import InputError, Notice, located
 from engine.support.text import read_text, read_toml
 from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
+from sweep.spec.callbacks import find_callback
+from sweep.spec.models import Say, find_models
 from sweep.spec.references import read_references, references_for
 from sweep.spec.schema import CalibrateTable, SpecFile
 from sweep.spec.settings import Settings
-from sweep.spec.sources import Source, find_callback, find_models
+from sweep.spec.sources import Source
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -39,42 +42,58 @@ class Spec:
     calibrate: CalibrateTable = field(default_factory=CalibrateTable)
 
 
-def read_spec(spec: SpecLike) -> Spec:
-    """A TOML file, or a mapping of the same shape whose paths start at the current folder."""
+def read_spec(spec: SpecLike, watchdog: float | None = None, say: Say = lambda _: None) -> Spec:
+    """A TOML file, or a mapping of the same shape whose paths start at the current folder.
+
+    Its Python models are built here, last of all.
+    """
     if isinstance(spec, Mapping):
-        place, folder, data, text = "spec", Path(), spec, repr(dict(spec))
+        with located("spec"):
+            place, folder, data = "spec", Path(), _plain(spec)
+        text = re.sub(r" at 0x[0-9a-f]+>", ">", repr(data))
     else:
-        path = Path(spec)
+        path = Path(os.path.expanduser(spec))
         place, folder, data, text = str(path), path.parent, read_toml(path), read_text(path)
     with located(place):
         file = SpecFile.parse(data)
         fixed = _fixed(file, folder)
         settings, axes = _settings(file)
-        with located("models"):
-            models = find_models(file.models, folder)
         with located("callback"):
             callback = find_callback(file.callback, folder) if file.callback else None
+        solutions = folder / os.path.expanduser(file.reference) if file.reference else None
         with located("reference"):
-            references = _references(file, folder, models)
+            known = read_references(solutions) if solutions else {}
+        models = find_models(file, folder, watchdog or file.watchdog, say)
     return Spec(
         text=text,
         models=models,
         settings=settings.over(fixed).distinct(),
-        references=references,
+        references=_references(models, known, solutions),
         callback=callback,
         traces=file.traces == "all",
         labels=file.labels,
         gap=file.gap,
-        watchdog=file.watchdog,
+        watchdog=watchdog or file.watchdog,
         fixed=fixed,
         axes=axes,
         calibrate=file.calibrate,
     )
 
 
+def _plain(value: Any) -> Any:
+    """With NumPy's arrays and numbers, ranges and tuples as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, range):
+        check_size(len(value))
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
 def _fixed(file: SpecFile, folder: Path) -> Given:
     with located("controls"):
-        fixed = read_controls(folder / Path(file.controls).expanduser()) if file.controls else {}
+        fixed = read_controls(folder / os.path.expanduser(file.controls)) if file.controls else {}
     with located("[fixed]"):
         own = parse_controls(file.fixed)
     if file.preset is not None:
@@ -126,13 +145,11 @@ def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
         return axes, count, int(Count().parse(numbers.get("seed", 0)))
 
 
-def _references(file: SpecFile, folder: Path, models: list[Source]) -> dict[str, float]:
-    built_in = [each.name for each in models if each.entry.startswith(BUILTIN)]
-    references = {name: float(CATALOGUE[name].optimum) for name in built_in if name in CATALOGUE}
-    if file.reference is None:
-        return references
-    path = folder / Path(file.reference).expanduser()
-    found = references_for([each.name for each in models], read_references(path))
-    if not found:
-        warnings.warn(f"{path} names none of the models", Notice, stacklevel=2)
-    return references | found
+def _references(
+    models: list[Source], known: dict[str, float], file: Path | None
+) -> dict[str, float]:
+    optima = {BUILTIN + name: float(each.optimum) for name, each in CATALOGUE.items()}
+    found = references_for([each.name for each in models], known)
+    if file and not found:
+        warnings.warn(f"{file} names none of the models", Notice, stacklevel=2)
+    return {each.name: optima[each.entry] for each in models if each.entry in optima} | found

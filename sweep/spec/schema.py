@@ -1,6 +1,7 @@
 """The shape of a spec file. Controls inside it are checked by the engine."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,6 +14,7 @@ from pydantic import (
 )
 
 from engine.controls.domains import Count
+from engine.loading.sources import is_model
 from engine.support.errors import InputError, suggestion
 from engine.support.text import parse_number
 
@@ -21,6 +23,20 @@ Whole = Annotated[int, BeforeValidator(Count().parse)]
 Words = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Table = dict[str, Any]
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _as_models(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(name): _as_text(each) for name, each in value.items()}
+    several = isinstance(value, Iterable) and not (isinstance(value, str) or is_model(value))
+    return list(map(_as_text, value if several else [value]))
+
+
+Pathlike = BeforeValidator(_as_text)
 
 
 class _Section(BaseModel):
@@ -62,14 +78,23 @@ class CalibrateTable(_Section):
     rounds: Annotated[Whole, Field(le=20)] = 3
     points: Annotated[Whole, Field(ge=1, le=100_000)] = 256
     groups: Words = Field(default_factory=list)
-    group_by: str | None = None
+    group_by: str | list[str] | None = None
+
+
+class FamilyTable(_Section):
+    model: Annotated[Any, Pathlike]
+    name: str | None = None
+    arguments: Table = Field(default_factory=dict)
 
 
 class SpecFile(_Section):
-    models: Annotated[Words, Field(min_length=1)]
-    reference: str | None = None
-    callback: str | None = None
-    controls: str | None = None
+    models: Annotated[list[Any] | Table, BeforeValidator(_as_models)] = Field(default_factory=list)
+    family: Annotated[
+        list[FamilyTable], BeforeValidator(lambda v: [v] if isinstance(v, Mapping) else v)
+    ] = Field(default_factory=list)
+    reference: Annotated[str | None, Pathlike] = None
+    callback: Annotated[Any, Pathlike] = None
+    controls: Annotated[str | None, Pathlike] = None
     preset: str | None = None
     traces: Annotated[Literal["all", "none"], _Lowered] = "all"
     labels: bool = False
@@ -80,3 +105,26 @@ class SpecFile(_Section):
     sample: Table = Field(default_factory=dict)
     setting: list[Table] = Field(default_factory=list)
     calibrate: CalibrateTable = CalibrateTable()
+
+    @classmethod
+    def parse(cls, data: Mapping[str, Any]) -> Self:
+        for name, value in data.items():
+            for table in value if isinstance(value, list) else [value]:
+                if str(name).lower() in _TABLES and isinstance(table, Mapping):
+                    _refuse_strays(name, table)
+        file = super().parse(data)
+        if not (file.models or file.family):
+            raise InputError("models: Field required, unless there is a [[family]]")
+        return file
+
+
+_TABLES = ("family", "fixed", "grid", "sample", "setting", "calibrate")
+
+
+def _refuse_strays(name: str, table: Mapping[str, Any]) -> None:
+    for key in table:
+        if str(key).strip().lower() in SpecFile.model_fields.keys() - {"preset", *_TABLES}:
+            raise InputError(
+                f"{key} stands under [{name}], so it counts as part of that table; move it to the "
+                "top, above the first table"
+            )

@@ -1,5 +1,6 @@
 """What a folder already holds, and whether a spec may be added to it."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,15 +9,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from engine.support.arrays import Flags
-from engine.support.errors import InputError
+from engine.support.errors import InputError, some_of
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec
 from sweep.store.folder import STAGING, Folder
 from sweep.store.lock import LOCK
-from sweep.store.manifest import MANIFEST, Manifest, Stored, read_manifest
+from sweep.store.manifest import MANIFEST, Manifest, read_manifest
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
-from sweep.store.writer import open_parquet
+from sweep.store.writer import write_table
 from sweep.version import differences
 
 
@@ -31,7 +32,9 @@ def existing_manifest(folder: Folder) -> Manifest | None:
 
 def check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
     """Refuse to mix results that were not made in the same way."""
-    old_callback, new_callback = (each.callback and each.callback.digest for each in (old, new))
+    old_callback, new_callback = (
+        each.callback and (each.callback.fingerprint or each.callback.digest) for each in (old, new)
+    )
     causes = {
         f"it holds a {old.kind}, not a {new.kind}": old.kind != new.kind,
         f"the engine has changed ({', '.join(differences(old.engine, new.engine))})": (
@@ -46,21 +49,31 @@ def check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
             raise InputError(f"{folder}: cannot be extended: {cause}; choose another folder")
 
 
-def check_models(folder: Folder, old: Manifest, spec: Spec, with_results: Iterable[str]) -> None:
-    """A model may change only while the folder has nothing but failures for it."""
-    solved = set(with_results) & old.models.keys()
+def stale_models(
+    folder: Folder, old: Manifest, spec: Spec, ledger: "Ledger", refresh: bool
+) -> list[str]:
+    """Those whose results were made for another model or reference. That takes a `refresh`."""
+    edited, referenced = [], []
     for source in spec.models:
-        if source.name in solved:
-            before, now = (
-                old.models[source.name],
-                Stored.of(source, spec.references.get(source.name)),
-            )
-            if (before.digest, before.reference) != (now.digest, now.reference):
-                what = "model" if before.digest != now.digest else "the reference of"
-                raise InputError(
-                    f"{folder}: cannot be extended: {what} {source.name} has changed since its "
-                    "results were made; rename the model, or choose another folder"
-                )
+        before = old.models.get(source.name)
+        if before is None or source.error or not ledger.has_results(source.name):
+            continue
+        if before.digest != source.digest:
+            edited.append(source.name)
+        elif before.reference != spec.references.get(source.name):
+            referenced.append(source.name)
+    if (edited or referenced) and not refresh:
+        causes = [
+            f"{what}{'s' * (len(names) > 1)} {some_of(names)} {'have' if names[1:] else 'has'} "
+            "changed"
+            for what, names in (("model", edited), ("the reference of model", referenced))
+            if names
+        ]
+        raise InputError(
+            f"{folder}: {', and '.join(causes)} since the results were made; add --refresh "
+            "(in Python, refresh=True) to redo just those runs, or choose another folder"
+        )
+    return edited + referenced
 
 
 class Ledger:
@@ -70,28 +83,37 @@ class Ledger:
         self._order = np.argsort(keys)
         self._sorted = keys[self._order]
         self._done: dict[str, np.ndarray] = {}
-        self.rows = 0
-        """Runs in the folder that did not fail, whether or not the spec asks for them."""
+        self._rows = Counter[str]()
         for batch in reader.batches("runs", ["model", "setting", "stop"]) if reader else ():
             self._enter(batch.filter(pc.not_equal(batch["stop"], FAILED)))
 
     def _enter(self, batch: pa.RecordBatch) -> None:
-        self.rows += batch.num_rows
         positions, asked = self._find(keys_of(batch["setting"]))
         models = batch["model"].dictionary_encode()
         numbers = models.indices.to_numpy()
         for number, model in enumerate(models.dictionary.to_pylist()):
             if model not in self._done:
                 self._done[model] = np.zeros((len(self._order) + 7) // 8, dtype=np.uint8)
-            done = positions[asked & (numbers == number)]
+            own = numbers == number
+            self._rows[model] += int(np.count_nonzero(own))
+            done = positions[asked & own]
             np.bitwise_or.at(self._done[model], done >> 3, (128 >> (done & 7)).astype(np.uint8))
 
     def _find(self, keys: Keys) -> tuple[np.ndarray, Flags]:
         places = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
         return self._order[places], self._sorted[places] == keys
 
-    def models_with_results(self) -> Iterable[str]:
-        return self._done.keys()
+    @property
+    def rows(self) -> int:
+        """Runs in the folder that did not fail, whether or not the spec asks for them."""
+        return self._rows.total()
+
+    def has_results(self, model: str) -> bool:
+        return model in self._done
+
+    def forget(self, models: Iterable[str]) -> None:
+        for model in models:
+            del self._done[model], self._rows[model]
 
     def lacking(self, model: str) -> Flags | None:
         """Per setting, whether its run is still to do; None if all are."""
@@ -112,7 +134,5 @@ class Ledger:
             if again.all():
                 folder.delete(name)
             elif again.any():
-                with open_parquet(staged := folder.stage(), runs.schema) as file:
-                    file.write_table(runs.filter(~again))
-                folder.publish(staged, name)
+                write_table(folder, name, runs.filter(~again))
         return staying

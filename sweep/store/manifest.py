@@ -1,16 +1,19 @@
 """manifest.json: what a folder holds, and what made it."""
 
 import json
+import os
+import re
+from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
 from engine.support.errors import InputError
-from sweep.spec.sources import Files, Source, digest_of
+from sweep.spec.sources import Files, Origin, Source, digest_of
 from sweep.store.folder import Folder
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "manifest.json"
 
 
@@ -21,24 +24,66 @@ def _inside(name: str) -> str:
     return name
 
 
+def _a_table(text: str) -> str:
+    if not isinstance(json.loads(text), dict):
+        raise ValueError("not a table")
+    return text
+
+
 Inside = Annotated[str, AfterValidator(_inside)]
 
 
 class Stored(BaseModel):
-    """A model or callback, whose files are kept under models/DIGEST/."""
+    """A model or callback, whose files are kept under models/DIGEST/. See `Source`."""
 
     entry: Inside
     digest: Inside
     files: list[Inside]
     reference: float | None = None
+    origin: Origin | None = None
+    """Its folders are seen from a local results folder, so that a project can move as a whole."""
+    family: str | None = None
+    arguments: Annotated[str, AfterValidator(_a_table)] = "{}"
+    fingerprint: str | None = None
+    current: bool = True
+    """Whether the last spec names it."""
 
     @classmethod
-    def of(cls, source: Source, reference: float | None = None) -> Self:
-        files = list(source.files)
-        return cls(entry=source.entry, digest=source.digest, files=files, reference=reference)
+    def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:
+        return cls(
+            entry=source.entry,
+            digest=source.digest,
+            files=list(source.files),
+            reference=reference,
+            origin=_moved(source.origin, folder, os.path.relpath),
+            family=source.family,
+            arguments=source.arguments,
+            fingerprint=source.fingerprint,
+        )
 
-    def source(self, name: str) -> Source:
-        return Source(name=name, entry=self.entry, digest=self.digest, files=tuple(self.files))
+    def source(self, name: str, folder: Folder) -> Source:
+        return Source(
+            name=name,
+            entry=self.entry,
+            digest=self.digest,
+            files=tuple(self.files),
+            origin=_moved(self.origin, folder, _joined),
+            family=self.family,
+            arguments=self.arguments,
+            fingerprint=self.fingerprint,
+        )
+
+
+def _joined(path: str, start: str) -> str:
+    return os.path.normpath(os.path.join(start, path))
+
+
+def _moved(origin: Origin | None, folder: Folder, move: Callable[[str, str], str]) -> Origin | None:
+    if origin is None or not folder.is_local:
+        return origin
+    start = os.path.realpath(folder.root)
+    places = {"folder": move(origin.folder, start), "directory": move(origin.directory, start)}
+    return origin.model_copy(update=places)
 
 
 class Manifest(BaseModel, ser_json_inf_nan="strings"):
@@ -55,15 +100,14 @@ class Manifest(BaseModel, ser_json_inf_nan="strings"):
     """Of the labels, or None without them."""
     defaults: dict[str, float] = Field(default_factory=dict)
     """Of the expert controls: what a missing column stands for, even once a default has moved."""
+    discarded: list[str] = Field(default_factory=list)
+    """Models whose stale rows are being removed. Any that are left count for nothing."""
     planned: int = 0
     """The runs that the folder holds once the last spec is done."""
     settings: dict[str, dict[str, float | str]] = Field(default_factory=dict)
     """In a baseline, each setting as it was given, so that later defaults can fill it in."""
     files: dict[Inside, str] = Field(default_factory=dict)
     """In a baseline, the SHA-256 of every Parquet file."""
-
-    def callback_source(self) -> Source | None:
-        return self.callback.source("the callback") if self.callback else None
 
     def write(self, folder: Folder) -> None:
         folder.write(MANIFEST, self.model_dump_json(indent=1).encode() + b"\n")
@@ -117,3 +161,10 @@ def read_files(folder: Folder, source: Source) -> Files:
 def write_files(folder: Folder, source: Source, files: Files) -> None:
     for file, content in files.items():
         folder.write(stored_name(source, file), content)
+
+
+def delete_unused_files(folder: Folder, manifest: Manifest) -> None:
+    used = {each.digest for each in (*manifest.models.values(), manifest.callback) if each}
+    for digest in folder.sizes("models").keys() - used:
+        if re.fullmatch(r"[0-9a-f]{16}", digest):
+            folder.delete_folder(f"models/{digest}")

@@ -1,9 +1,10 @@
 """Read a results folder, even while it is being written."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +12,19 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from engine.controls import CONTROLS, DEFAULTS
+from engine.model.builder import Model
+from engine.model.names import by_name as named
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, suggestion
+from sweep.spec.sources import Source
+from sweep.spec.unpacking import model_of
 from sweep.store import schema
 from sweep.store.folder import Folder, Location
-from sweep.store.manifest import read_manifest
+from sweep.store.instances import instances_of
+from sweep.store.manifest import read_files, read_manifest
 from sweep.store.writer import parts_of
+
+Named = dict[str, float]
 
 _EMPTY = {"runs": schema.RUNS, "traces": schema.TRACES, "points": schema.POINTS}
 _BATCH_ROWS = 32_768
@@ -35,6 +43,16 @@ class Results:
     def __repr__(self) -> str:
         return f"Results({str(self._folder)!r})"
 
+    def _repr_html_(self) -> str:
+        from sweep.reporting.notebook import results_as_html
+
+        return results_as_html(self)
+
+    @cached_property
+    def instances(self) -> pa.Table:
+        """A row per model, with its family and a column per argument."""
+        return instances_of(self._manifest)
+
     @cached_property
     def runs(self) -> pa.Table:
         """A row per model and setting, in that order."""
@@ -48,15 +66,29 @@ class Results:
         order = [(name, "ascending") for name in ("model", "setting", "iteration")]
         return Reader(self).table("traces").sort_by(order)
 
-    def point(self, model: str, setting: str | None = None) -> Floats:
-        """The point that a run returned, in the model's variable order."""
-        return self._stored(model, setting, "x")
+    @overload
+    def point(self, model: str, setting: str | None = None) -> Floats: ...
+    @overload
+    def point(self, model: str, setting: str | None = None, *, by_name: Literal[True]) -> Named: ...
+    def point(
+        self, model: str, setting: str | None = None, *, by_name: bool = False
+    ) -> Floats | Named:
+        """The point that a run returned, in the model's variable order or by name."""
+        return self._stored(model, setting, "x", by_name)
 
-    def duals(self, model: str, setting: str | None = None) -> Floats:
+    @overload
+    def duals(self, model: str, setting: str | None = None) -> Floats: ...
+    @overload
+    def duals(self, model: str, setting: str | None = None, *, by_name: Literal[True]) -> Named: ...
+    def duals(
+        self, model: str, setting: str | None = None, *, by_name: bool = False
+    ) -> Floats | Named:
         """The row duals at that point."""
-        return self._stored(model, setting, "duals")
+        return self._stored(model, setting, "duals", by_name)
 
-    def _stored(self, model: str, setting: str | None, column: str) -> Floats:
+    def _stored(
+        self, model: str, setting: str | None, column: str, by_name: bool
+    ) -> Floats | Named:
         reader = Reader(self)
         run = reader.find_run(model, setting)
         wanted = (pc.field("path") == run["path"]) & (
@@ -65,7 +97,13 @@ class Results:
         points = reader.table("points", [column], (pc.field("model") == run["model"]) & wanted)
         if not points.num_rows:
             raise InputError(f"{self._folder.shown('points')}: the point of this run is missing")
-        return np.array(points[column][0].as_py(), dtype=float)
+        values = np.array(points[column][0].as_py(), dtype=float)
+        if not by_name:
+            return values
+        stored = reader.model(run["model"])
+        if column == "x":
+            return named([each.name for each in stored.variables], values, "variables")
+        return named([each.name for each in stored.rows], values, "rows")
 
 
 class Reader:
@@ -76,6 +114,20 @@ class Reader:
         self.folder, self.manifest = self.results._folder, self.results._manifest
         self.defaults = DEFAULTS | self.manifest.defaults
         """The value of a control in the runs that have no column for it."""
+        self.models = list(self.manifest.models)
+        discarded = self.manifest.discarded
+        self._kept = ~pc.field("model").isin(discarded) if discarded else None
+
+    def source(self, name: str) -> Source:
+        return self.manifest.models[name].source(name, self.folder)
+
+    def callback_source(self) -> Source | None:
+        stored = self.manifest.callback
+        return stored.source("the callback", self.folder) if stored else None
+
+    def model(self, name: str) -> Model:
+        source = self.source(name)
+        return model_of(source, read_files(self.folder, source))
 
     def files(self, dataset: str) -> list[str]:
         if self.manifest.files:
@@ -94,6 +146,8 @@ class Reader:
                     yield name, file
 
     def count(self, dataset: str) -> int:
+        if self._kept is not None:
+            return sum(batch.num_rows for batch in Reader.batches(self, dataset, ["model"]))
         return sum(file.metadata.num_rows for _, file in self._open(dataset))
 
     def column_names(self, dataset: str) -> dict[str, list[str]]:
@@ -116,15 +170,19 @@ class Reader:
 
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """A dataset in pieces of bounded size."""
+        read = columns if self._kept is None else list(dict.fromkeys([*columns, "model"]))
         for name, file in self._open(dataset):
             with self.folder.reading(name):
-                for batch in file.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
-                    yield schema.with_columns(batch, columns, self.defaults)
+                for batch in file.iter_batches(_BATCH_ROWS, columns=read, use_threads=False):
+                    if (kept := batch if self._kept is None else batch.filter(self._kept)).num_rows:
+                        yield schema.with_columns(kept, columns, self.defaults)
 
     def table(
         self, dataset: str, columns: list[str] | None = None, where: pc.Expression | None = None
     ) -> pa.Table:
         tables = []
+        if self._kept is not None:
+            where = self._kept if where is None else where & self._kept
         for name, _ in self._open(dataset):
             # Opened once, since a sweep may replace the file by a wider one at any moment.
             path, filesystem = self.folder.path(name), self.folder.filesystem
@@ -183,7 +241,11 @@ class Reader:
 
 def _may_mean(typed: str, name: str) -> bool:
     typed = typed.casefold().removeprefix("builtin:").removesuffix(".nl").replace(".py:", ":")
-    return typed in (name.casefold(), *name.casefold().split(":"))
+    return typed in (
+        name.casefold(),
+        *re.split("[:/]", name.casefold()),
+        name.casefold().partition(":")[2],
+    )
 
 
 def load(folder: Location) -> Results:

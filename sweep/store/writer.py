@@ -33,6 +33,16 @@ def open_parquet(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
     return pq.ParquetWriter(path, schema, compression="zstd", store_schema=False)
 
 
+def write_table(folder: Folder, name: str, table: pa.Table) -> None:
+    staged = folder.stage()
+    try:
+        with open_parquet(staged, table.schema) as file:
+            file.write_table(table)
+        folder.publish(staged, name)
+    finally:
+        staged.unlink(missing_ok=True)
+
+
 def parts_of(folder: Folder, dataset: str) -> list[str]:
     return [name for name in folder.sizes(dataset) if name.endswith(".parquet")]
 

@@ -17,26 +17,27 @@ MISSING = [
     tool for tool in ("/usr/sbin/sshd", "ssh", "rsync", "ip", "unshare") if not shutil.which(tool)
 ]
 
-# Each model waits until the other is being built too, which takes both hosts: each has one CPU.
+# Each model waits until the other is being solved too, which takes both hosts: each has one CPU.
 MODELS = """
 import pathlib, time
 import engine
 
-def meet(mine, other, model):
-    pathlib.Path({work!r}, mine).touch()
-    deadline = time.time() + 200
-    while not pathlib.Path({work!r}, other).exists() and time.time() < deadline:
-        time.sleep(0.1)
-    return engine.load(model)
+first, second = engine.load("builtin:hs71"), engine.load("builtin:alkylation")
+first.variables[0].name, second.variables[0].name = BOTH = "first", "second"
 
-def first():
-    return meet("first", "second", "builtin:hs71")
-
-def second():
-    return meet("second", "first", "builtin:alkylation")
+def meet(state):
+    if state.name in BOTH:
+        pathlib.Path({work!r}, state.name).touch()
+        deadline = time.time() + 200
+        while time.time() < deadline and not all(
+            pathlib.Path({work!r}, name).exists() for name in BOTH
+        ):
+            time.sleep(0.1)
+    return 0
 """
 SPEC = """
 models = ["two_hosts.py:first", "two_hosts.py:second", "builtin:haverly*"]
+callback = "two_hosts.py:meet"
 [grid]
 validationtarget_k = { log = [1e-8, 1], n = 5 }
 """

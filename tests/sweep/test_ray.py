@@ -24,36 +24,45 @@ acceleration = [true, false]
 validationtarget_k = { log = [1e-8, 1], n = 3 }
 mtol_a = ["auto", 1e-2]
 """
+# Workers run none of a model's code, so it is the callback that misbehaves, on these models.
 MODELS = """
 import ctypes, os, pathlib, time
 import engine
 
-def gated():
-    here = pathlib.Path(__file__).parent
-    (here / "waiting").write_text(str(os.getpid()))
-    while not (here / "open").exists():
-        time.sleep(0.05)
-    return engine.load("builtin:hs71")
+def marked(name):
+    model = engine.load("builtin:hs71")
+    model.variables[0].name = name
+    return model
+
+gated, crashes, hangs, spins = map(marked, ("gated", "crashes", "hangs", "spins"))
 
 def raises():
     raise RuntimeError("no licence")
 
-def crashes():
-    ctypes.string_at(0)
-
-def hangs():
-    ctypes.PyDLL(None).sleep(1000)  # in native code, holding the interpreter's lock
-
-def spins():
-    while True:
+def callback(state):
+    here = pathlib.Path(__file__).parent
+    if state.name == "gated" and not (here / "open").exists():
+        (here / "pid").write_text(str(os.getpid()))
+        (here / "pid").replace(here / "waiting")
+        while not (here / "open").exists():
+            time.sleep(0.05)
+    if state.name == "crashes":
+        ctypes.string_at(0)
+    if state.name == "hangs":
+        ctypes.PyDLL(None).sleep(1000)  # in native code, holding the interpreter's lock
+    while state.name == "spins":
         pass
+    return 0
 """
 
 
 def spec_in(folder, *functions):
     write(folder / "models.py", MODELS)
     models = ["builtin:hs5", "builtin:haverly*", *(f"models.py:{name}" for name in functions)]
-    return write(folder / "spec.toml", f"models = {models}\n[fixed]\niterlimit = 40\n{GRID}")
+    callback = 'callback = "models.py:callback"\n' * bool(set(functions) - {"raises"})
+    return write(
+        folder / "spec.toml", f"models = {models}\n{callback}[fixed]\niterlimit = 40\n{GRID}"
+    )
 
 
 @contextmanager
@@ -192,7 +201,7 @@ def test_an_ended_driver_leaves_no_process_and_a_folder_that_resumes(tmp_path, c
     assert_resumes_to_the_unbroken_result(spec)
 
 
-@pytest.mark.parametrize("renames", range(1, 7))
+@pytest.mark.parametrize("renames", range(1, 9))
 def test_a_driver_killed_between_any_two_files_resumes(tmp_path, renames):
     """Every file gets its name by a rename, so these are all the states that a folder can be in."""
     script = f"""

@@ -1,0 +1,94 @@
+"""What a notebook shows: a progress bar, and a summary of results or of a calibration."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from sweep.analysis import tables
+from sweep.analysis.outcome import Calibration
+from sweep.analysis.summary import Summary
+from sweep.execution.observer import Observer
+from sweep.store.current import Current
+from sweep.store.results import Results
+
+_REDRAW_SECONDS = 0.2
+_BEST_SHOWN, _FAILURES_SHOWN = 8, 20
+
+
+def observer_here() -> Observer:
+    """A bar in a Jupyter kernel, and silence in any other program."""
+    ipython = sys.modules.get("IPython")
+    if ipython is None or getattr(ipython.get_ipython(), "kernel", None) is None:
+        return Observer()
+    return _Bar(ipython.display.display)
+
+
+class _Bar(Observer):
+    """One output that is drawn over, which needs no widget extension."""
+
+    def __init__(self, display: Any) -> None:
+        self._display, self._output = display, None
+        self._done = self._total = 0
+        self._said, self._drawn = "", 0.0
+
+    def say(self, message: str) -> None:
+        self._said = message
+        self._draw()
+
+    def begin(self, runs: int, paths: int, done_before: int) -> None:
+        self._total += runs  # a calibration has several rounds
+        self._draw()
+
+    def advance(self, runs: int) -> None:
+        self._done += runs
+        if time.monotonic() - self._drawn >= _REDRAW_SECONDS:
+            self._draw()
+
+    def end(self, runs_by_node: Counter[str]) -> None:
+        self._draw()
+
+    def _draw(self) -> None:
+        text = f"{self._done:,} of {self._total:,} runs. {self._said}".strip()
+        bar = f'<progress value="{self._done}" max="{self._total or 1}"></progress> {escape(text)}'
+        data, self._drawn = {"text/plain": text, "text/html": bar}, time.monotonic()
+        if self._output is None:
+            self._output = self._display(data, raw=True, display_id=True)
+        else:
+            self._output.update(data, raw=True)
+
+
+def results_as_html(results: Results) -> str:
+    summary = Summary(current := Current(results))
+    runs, failed = int(summary.runs.sum()), summary.errors.total()
+    sentences = [
+        f"{current.folder}: {runs:,} runs of {len(current.models):,} models and "
+        f"{len(summary.keys):,} settings.",
+        f"{summary.converged.sum():,} converged, and {failed:,} failed.",
+        *tables.effects_in_words(summary),
+        *filter(None, [current.notice(runs)]),
+    ]
+    shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
+    return _html(
+        sentences, shown + [tables.failures_table(summary, _FAILURES_SHOWN)] * bool(failed)
+    )
+
+
+def calibration_as_html(found: Calibration) -> str:
+    return _html(found.finding, tables.calibration_tables(found)[:3])
+
+
+def _html(sentences: Iterable[str], shown: Iterable[tables.Table]) -> str:
+    def row(tag: str, cells: Iterable[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    parts = [f"<p>{escape(sentence)}</p>" for sentence in sentences]
+    for table in shown:
+        body = "".join(row("td", cells) for cells in table.rows)
+        parts.append(
+            f"<h4>{escape(table.title)}</h4><table><thead>{row('th', table.columns)}</thead>"
+            f"<tbody>{body}</tbody></table><p><small>{escape(table.note)}</small></p>"
+        )
+    return "\n".join(parts)

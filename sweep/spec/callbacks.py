@@ -1,0 +1,52 @@
+"""A callback as a source: the files that it is written in, or else the function, pickled."""
+
+import ast
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from engine.loading.references import Reference, find_reference, imports_of, syntax_of
+from engine.support.errors import InputError, suggestion
+from sweep.spec.pickling import pickled
+from sweep.spec.sources import Source, bundle, held
+
+PICKLED = f"callback.{sys.implementation.cache_tag}.pickle"
+"""Its bytecode is that of one version of Python."""
+
+
+def find_callback(callback: object, folder: Path) -> Source:
+    if callable(callback):
+        content, fingerprint = pickled(callback)
+        return replace(held("the callback", PICKLED, content), fingerprint=fingerprint)
+    if not isinstance(callback, str) or (reference := find_reference(callback, folder)) is None:
+        raise InputError(f"{callback!r} is not a function, or of the form FILE.py:FUNCTION")
+    return _bundled(reference)
+
+
+def _bundled(reference: Reference) -> Source:
+    """The file, its package and the modules beside it that it imports, without running any."""
+    file, function = Path(os.path.abspath(reference.file)), reference.name
+    nodes = syntax_of(reference.file)
+    bound = {getattr(node, key, None) for node in nodes for key in ("name", "asname", "id")}
+    if function not in bound and "*" not in bound:
+        functions = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
+        hint = suggestion(function, functions)
+        raise InputError(f"{reference.file}: no function {function!r}{hint}")
+    root, paths = file.parents[len(reference.package)], [file]
+    for path in paths:
+        for place in _imported(path, root, file.parent):
+            nearby = [place.with_name(f"{place.name}.py"), *sorted(place.rglob("*.py"))]
+            nearby.append(place.parent / "__init__.py")
+            paths += [each for each in nearby if each.is_file() and each not in paths]
+    return bundle(reference.title, f"{file.relative_to(root).as_posix()}:{function}", root, paths)
+
+
+def _imported(file: Path, root: Path, beside: Path) -> list[Path]:
+    """Where under `root` the modules that a file imports would be, without their suffix."""
+    places = {
+        folder / top
+        for level, top in imports_of(file)
+        for folder in (file.parents[level - 1 : level] if level else (beside, root))
+    }
+    return sorted(place for place in places if place.is_relative_to(root))

@@ -1,0 +1,82 @@
+"""A family: one builder, called with every combination of its arguments."""
+
+import itertools
+import json
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from engine.support.errors import InputError, located
+from sweep.building.orders import Order, as_passed
+from sweep.spec.patterns import matching
+
+INSTANCE_LIMIT = 100_000
+_LIKE_A_FILE = re.compile(r"[^\s()]*/[^\s()]*|.*\.[A-Za-z*]\w{0,7}")
+"""With a folder or a suffix. Other text with a star in it, such as a formula, stays text."""
+
+
+@dataclass(frozen=True)
+class _Value:
+    stored: object
+    file: Literal["text", "path"] | None = None
+
+    def __str__(self) -> str:
+        if isinstance(self.stored, str):
+            return self.stored
+        return json.dumps(self.stored, separators=(",", ":"), ensure_ascii=False)
+
+
+def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Iterator[Order]:
+    """Each is named like the call that makes it, whatever the order of the arguments."""
+    axes = {}
+    for name in sorted(arguments):
+        with located(f"argument {name}"):
+            axes[name] = _values(arguments[name], folder)
+    if (count := math.prod(map(len, axes.values()))) > INSTANCE_LIMIT:
+        raise InputError(f"{count:,} instances are over the limit of {INSTANCE_LIMIT:,}")
+    for combination in itertools.product(*axes.values()):
+        chosen = dict(zip(axes, combination, strict=True))
+        stored = {name: value.stored for name, value in chosen.items()}
+        files = {name: value.file for name, value in chosen.items() if value.file}
+        call = ",".join(f"{name}={value}" for name, value in chosen.items())
+        yield replace(
+            base,
+            name=f"{base.name}({call})" if call else base.name,
+            origin=base.origin and base.origin.model_copy(update={"files": files}),
+            family=base.name,
+            arguments=stored,
+            passed=as_passed(stored, files, folder),
+        )
+
+
+def _values(given: object, folder: Path) -> list[_Value]:
+    values: dict[str, _Value] = {}
+    for each in given if isinstance(given, list) else [given]:
+        for value in _expanded(each, folder):
+            first = values.setdefault(str(value), value)
+            if json.dumps(first.stored) != json.dumps(value.stored):
+                raise InputError(f"{first.stored!r} and {value.stored!r} would give the same name")
+    if not values:
+        raise InputError("the list of values is empty")
+    return list(values.values())
+
+
+def _expanded(value: object, folder: Path) -> list[_Value]:
+    if isinstance(value, os.PathLike):
+        return [_Value(os.fspath(value), file="path")]
+    if isinstance(value, str) and re.search(r"[*?]", value) and _LIKE_A_FILE.fullmatch(value):
+        if not (files := matching(value, folder)):
+            raise InputError(f"{value!r} matches no file (looking from {folder.absolute()})")
+        return [_Value(file.as_posix(), file="text") for file in files]
+    with suppress(TypeError, ValueError):
+        if repr(json.loads(json.dumps(value))) == repr(value):  # JSON would make text of keys
+            return [_Value(value)]
+    raise InputError(
+        f"{repr(value)[:60]} cannot be stored: use text, numbers, true and false, or lists and "
+        "tables of those"
+    )

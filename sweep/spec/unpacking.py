@@ -1,0 +1,63 @@
+"""From a source and its files back to a model or a callback, on any machine."""
+
+import pickle
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from engine.convergence.user import Callback
+from engine.loading.frozen import thaw
+from engine.loading.references import find_reference
+from engine.loading.sources import load
+from engine.loading.user_code import blamed_on, file_of, guarded, load_callback
+from engine.model.builder import Model
+from engine.support.errors import InputError, Notice
+from sweep.spec.callbacks import PICKLED
+from sweep.spec.sources import BUILT, Files, Source
+
+
+def model_of(source: Source, files: Files) -> Model:
+    """Formats 1 and 2 hold a Python model as its code, which is then run."""
+    if source.error:
+        raise InputError(source.error)
+    if source.entry == BUILT:
+        return thaw(files[BUILT])
+    with _unpacked(source, files) as reference, warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # the driver has shown them
+        return load(reference)
+
+
+def callback_of(source: Source, files: Files) -> Callback:
+    if source.fingerprint is None:
+        with _unpacked(source, files) as text:
+            reference = find_reference(text)
+            assert reference is not None
+            return load_callback(reference)
+    if source.entry != PICKLED:
+        raise InputError(f"the callback is stored as {source.entry}, for another version of Python")
+    with blamed_on(source.entry):
+        function = pickle.loads(files[source.entry])
+    return guarded(function, file_of(function))
+
+
+@contextmanager
+def _unpacked(source: Source, files: Files) -> Iterator[str]:
+    """The source on this machine: in its own folder if that is here, so that it finds its data."""
+    home = Path(source.folder or "")
+    here = source.folder is not None and all(
+        (home / name).is_file() and (home / name).read_bytes() == content
+        for name, content in files.items()
+    )
+    if here or not files:
+        yield source.locate(home)
+        return
+    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
+        for name, content in files.items():
+            Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(scratch, name).write_bytes(content)
+        try:
+            yield source.locate(Path(scratch))
+        except InputError as error:
+            raise InputError(str(error).replace(scratch, str(home))) from None

@@ -1,0 +1,76 @@
+"""The runs that the last spec asks for. The others stay stored, but would spoil a ranking."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from engine.support.arrays import Flags
+from sweep.spec.ids import Keys
+from sweep.store.folder import Folder, Location
+from sweep.store.results import Reader, Results
+from sweep.store.schema import ids_of, keys_of
+from sweep.store.writer import write_table
+
+SETTINGS = "settings.parquet"
+
+
+def write_settings(folder: Folder, keys: Keys) -> None:
+    keys, before = np.unique(keys), _read_settings(folder)
+    if before is None or not np.array_equal(keys, before):
+        write_table(folder, SETTINGS, pa.table({"setting": ids_of(keys)}))
+
+
+def _read_settings(folder: Folder) -> Keys | None:
+    with folder.reading(SETTINGS):
+        if not folder.exists(SETTINGS):
+            return None
+        return keys_of(pq.read_table(pa.BufferReader(folder.read(SETTINGS)))["setting"])
+
+
+class Current(Reader):
+    """Its `batches` hold only those runs. Without a list of settings, every setting counts."""
+
+    def __init__(self, results: Results | Location) -> None:
+        super().__init__(results)
+        self.models = [name for name, each in self.manifest.models.items() if each.current]
+        self.settings = _read_settings(self.folder)
+        self._names = pa.array(self.models, pa.string())
+
+    def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        for batch in super().batches(dataset, list(dict.fromkeys([*columns, "model", "setting"]))):
+            wanted = self._has_model(batch) & self._has_setting(batch)
+            if wanted.any():
+                yield (batch if wanted.all() else batch.filter(wanted)).select(columns)
+
+    def notice(self, runs: int) -> str | None:
+        """What is left out, where there are this many `runs` in the batches."""
+        if not (others := self.count("runs") - runs):
+            return None
+        models, settings = set[str](), set[str]()
+        for batch in super().batches("runs", ["model", "setting"]):
+            models.update(pc.unique(batch["model"].filter(~self._has_model(batch))).to_pylist())
+            settings.update(
+                pc.unique(batch["setting"].filter(~self._has_setting(batch))).to_pylist()
+            )
+        gone = " and ".join(
+            f"{len(names):,} {kind}{'s' * (len(names) > 1)}"
+            for kind, names in (("model", models), ("setting", settings))
+            if names
+        )
+        return (
+            f"Left out of rankings and reports: {others:,} stored runs, of {gone} no longer in "
+            "the spec."
+        )
+
+    def _has_model(self, batch: pa.RecordBatch) -> Flags:
+        return np.asarray(pc.is_in(batch["model"], self._names).to_numpy(zero_copy_only=False))
+
+    def _has_setting(self, batch: pa.RecordBatch) -> Flags:
+        if self.settings is None:
+            return np.ones(batch.num_rows, dtype=np.bool_)
+        keys = keys_of(batch["setting"])
+        found: Flags = self.settings.take(np.searchsorted(self.settings, keys), mode="clip") == keys
+        return found

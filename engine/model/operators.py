@@ -7,6 +7,8 @@ from functools import partial, reduce
 import casadi
 from casadi import SX
 
+from engine.model.rounding import precision, round_to, truncate, whole_part
+
 # The static constructors skip the overload resolution that makes `x * y` seven times slower.
 add = partial(SX.binary, casadi.OP_ADD)
 multiply = partial(SX.binary, casadi.OP_MUL)
@@ -27,19 +29,6 @@ def _power(base: SX, exponent: SX) -> SX:
     return casadi.power(base, exponent)
 
 
-def _whole_part(value: SX) -> SX:
-    return casadi.sign(value) * casadi.floor(casadi.fabs(value))
-
-
-def _round(value: SX, places: SX) -> SX:
-    return _whole_part(value * 10**places + casadi.sign(value) / 2) / 10**places
-
-
-def _precision(value: SX, digits: SX) -> SX:
-    places = digits - 1 - casadi.floor(casadi.log10(casadi.fabs(value)))
-    return casadi.if_else(value == 0, 0, _round(value, places))
-
-
 def _chain(code: int) -> Callable[..., SX]:
     return lambda *arguments: reduce(partial(SX.binary, code), arguments)
 
@@ -53,10 +42,10 @@ OPERATORS: dict[str, Callable[..., SX]] = {
     "power": _power,
     "remainder": partial(SX.binary, casadi.OP_FMOD),
     "atan2": partial(SX.binary, casadi.OP_ATAN2),
-    "quotient": lambda left, right: _whole_part(left / right),
-    "round": _round,
-    "truncate": lambda value, places: _whole_part(value * 10**places) / 10**places,
-    "precision": _precision,
+    "quotient": lambda left, right: whole_part(left / right),
+    "round": round_to,
+    "truncate": truncate,
+    "precision": precision,
     "min": _chain(casadi.OP_FMIN),
     "max": _chain(casadi.OP_FMAX),
     "term": lambda value: value,  # keeps a sum together as one term

@@ -66,6 +66,31 @@ def test_each_opcode_has_its_value_and_slope(read, prefix, order):
     assert point.gradient == pytest.approx(slopes, abs=1e-6)
 
 
+ROUNDED = {
+    # round, as the AMPL Solver Library gives it
+    (57, 2.5, 0): 2, (57, 3.5, 0): 4, (57, -0.125, 2): -0.12, (57, 2.675, 2): 2.67,
+    (57, 0.45, 1): 0.5, (57, 25, -1): 20, (57, 1.26, 1.9): 1.3, (57, 1e40, 20): 1e40,
+    # trunc
+    (58, 0.29, 2): 0.29, (58, -4.35, 2): -4.35, (58, 0.299, 2): 0.29, (58, 199, -2): 100,
+    # precision
+    (56, 0.125, 2): 0.12, (56, 1000, 1): 1000, (56, 1.234, 0): 1.234, (56, 0, 3): 0,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("code", "value", "places"), ROUNDED)
+def test_rounding_is_that_of_the_ampl_solver_library(read, code, value, places):
+    for prefix in (f"v0 n{places}", "v0 v1", f"n{value} n{places}"):
+        point = at(read(nl(f"o{code} {prefix}")), value, places)
+        assert (point.objective, point.finite) == (ROUNDED[code, value, places], True)
+
+
+def test_round_agrees_with_pythons_on_every_apparent_tie(read):
+    problem = Problem(read(nl("o57 v0 n2")))
+    ties = [float(f"{hundredths}5e-3") for hundredths in range(-1000, 1000)]
+    rounded = [problem.values(np.array([tie, 0]))[0] for tie in ties]
+    assert rounded == [round(tie, 2) for tie in ties]
+
+
 TEXT = sample().decode()
 FORMS = {
     "text": sample(),

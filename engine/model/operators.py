@@ -18,6 +18,8 @@ FUNCTIONS = (
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 KINKED = frozenset({"abs", "min", "max", "if"})
+_LARGEST_EXPONENT = 700
+"""Its exponential is still finite."""
 
 
 def _power(base: SX, exponent: SX) -> SX:
@@ -27,6 +29,15 @@ def _power(base: SX, exponent: SX) -> SX:
         return SX.unary(casadi.OP_SQ, base)
     # CasADi expands whole powers into products, whose derivatives are finite at zero.
     return casadi.power(base, exponent)
+
+
+def _signed_power(base: SX, exponent: SX) -> SX:
+    sign = 1 - 2 * (base < 0)  # not 0 at zero, where the slope need not be
+    return sign * _power(sign * base, exponent)
+
+
+def _logistic(value: SX) -> SX:
+    return 1 / (1 + casadi.exp(casadi.fmin(-value, _LARGEST_EXPONENT)))
 
 
 def _chain(code: int) -> Callable[..., SX]:
@@ -40,6 +51,8 @@ OPERATORS: dict[str, Callable[..., SX]] = {
     "multiply": multiply,
     "divide": partial(SX.binary, casadi.OP_DIV),
     "power": _power,
+    "signed_power": _signed_power,
+    "logistic": _logistic,
     "remainder": partial(SX.binary, casadi.OP_FMOD),
     "atan2": partial(SX.binary, casadi.OP_ATAN2),
     "quotient": lambda left, right: whole_part(left / right),

@@ -49,6 +49,9 @@ EXPRESSIONS = {f"o{code} v0": function(X) for code, function in UNARY.items()} |
     # Slopes 2, −1, 3 with breaks at −1 and 0.5, and zero at zero.
     "o64 3 n2 n-1 n-1 n0.5 n3 v0": -0.5 + 3 * (X - 0.5),
     "o64 3 n2 n-1 n-1 n0.5 n3 v1": 1 + 2 * (Y + 1),
+    "o79 v1": 1 / (1 + math.exp(-Y)), "o79 o2 n1000 v1": 0, "o79 o2 n1000 v0": 1,
+    "o43 o79 o2 n20 v1": 20 * Y, "o80 v1 n2": -(Y**2), "o80 v1 v0": -((-Y) ** X),
+    "o80 v0 n1.85": X**1.85, "o80 n-2 v0": -(2**X), "o80 o1 v0 n0.6 n1": 0, "o80 o1 v0 n0.6 n3": 0,
     "o2 o41 n1 v0": math.sin(1) * X,
 }  # fmt: skip
 

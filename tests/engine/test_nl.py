@@ -156,7 +156,42 @@ def test_suffixes_give_step_bounds_tolerances_and_determining_rows(read):
     assert (stage.variables.tolist(), stage.columns.tolist()) == ([1], [0])
 
 
+def bounded(bounds, header, comment="# by AMPL"):
+    """A file whose variables have these bounds, and that has nothing else."""
+    text = nl(variables=len(bounds), header=header).decode().replace("# a test", comment)
+    lines = "".join(f"0 {lower:.17g} {upper:.17g}\n" for lower, upper in bounds)
+    return (text[: text.index("b\n3\n")] + "b\n" + lines).encode()
+
+
+@pytest.mark.parametrize(
+    ("comment", "nonlinear", "discrete", "integers"),
+    [
+        ("# by AMPL", "0 0 0", "1 1 0 0 0", [7, 8]),
+        ("# by AMPL", "4 2 2", "0 0 1 1 0", [1, 3]),
+        ("# by AMPL", "4 7 2", "1 0 1 1 2", [1, 3, 5, 6, 8]),
+        ("", "4 5 2", "1 0 1 1 2", [1, 3, 5, 6, 8]),
+        ("", "4 4 2", "0 0 0 2 1", [3, 4, 5]),
+    ],
+)
+def test_integer_variables_are_taken_just_where_their_bounds_fix_them(
+    read, comment, nonlinear, discrete, integers
+):
+    header = {4: nonlinear, 6: discrete}
+    model = read(bounded([(0.5, 1.5)] * 9, header, comment))
+    assert [each.index for each in model.variables if each.lower == each.upper == 1] == integers
+    for free in integers:
+        with pytest.raises(InputError, match=rf"integer variables \(1\) .* such as x\[{free}\]"):
+            read(bounded([(index != free, 1) for index in range(9)], header, comment))
+
+
+def test_an_integer_variable_fixed_at_a_fraction_is_infeasible_unless_that_is_noise(read):
+    header = {6: "0 1 0 0 0"}
+    assert solve(read(bounded([(0.5, 0.5)], header))).stop == "infeasible"
+    assert solve(read(bounded([(3 - 1e-9, 3 - 1e-9)], header))).x.tolist() == [3]
+
+
 REFUSED = {
+    "do not add up": nl(header={6: "0 3 0 0 0"}),
     "integer variables": nl(header={6: "0 1 0 0 0"}),
     "complementarity": nl(header={2: "0 0 1 0"}),
     "complementarity constraint": nl(rows=[("n0", ("5", 1, 1))]),

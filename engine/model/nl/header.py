@@ -25,13 +25,16 @@ class Header:
     defined: int
     jacobian_entries: int
     gradient_entries: int
+    integers: tuple[range, ...]
+    """The indices of the integer variables."""
 
 
 def open_nl(content: bytes) -> tuple[Header, Tokens]:
     """The header, and the tokens that follow it."""
     binary = re.match(rb"b(?:[^\n]*\n){10}", content)
     # Only comments can hold letters outside ASCII, so their code page does not matter.
-    text = TextTokens(decode(binary[0] if binary else content, errors="replace"))
+    decoded = decode(binary[0] if binary else content, errors="replace")
+    text = TextTokens(decoded)
     try:
         first = text.line()
         if not re.fullmatch(r"[gbGB][-+.\deE\s]*", first):
@@ -41,15 +44,17 @@ def open_nl(content: bytes) -> tuple[Header, Tokens]:
             raise InputError("the header of this binary .nl file is damaged")
     except InputError as error:
         raise InputError(f"{text.place}: {error}") from None
-    sizes, nonlinear, _, _, extras, discrete, entries, _, defined = lines
+    sizes, nonlinear, _, nonlinear_variables, extras, discrete, entries, _, defined = lines
     _refuse(
         {
-            "integer variables": sum(discrete[:5]),
             "complementarity constraints": nonlinear[2],
             "logical constraints": sizes[5],
             "imported functions": extras[1],
-        }
+        },
+        integers=sum(discrete[:5]),
     )
+    # JuMP alone writes a header without comments.
+    ends = _block_ends(*nonlinear_variables[:3], by_jump=not re.match(r"\s*[^\n]*#", decoded))
     options = tuple(first[1:].split())
     header = Header(
         options=options,
@@ -59,6 +64,7 @@ def open_nl(content: bytes) -> tuple[Header, Tokens]:
         defined=sum(defined[:5]),
         jacobian_entries=entries[0],
         gradient_entries=entries[1],
+        integers=_integers([*ends, sizes[0]], [*discrete[2:5], discrete[0] + discrete[1]]),
     )
     _check_size(header, len(content))
     if binary:
@@ -76,11 +82,34 @@ def _numbers(text: TextTokens, fewest: int) -> list[int]:
     return [*map(int, words), 0, 0, 0]
 
 
-def _refuse(features: dict[str, int]) -> None:
-    if present := [f"{feature} ({count})" for feature, count in features.items() if count]:
+def _refuse(features: dict[str, int], integers: int) -> None:
+    """Integer variables alone are no cause yet, since their bounds may fix them."""
+    if any(features.values()):
+        counts = {"integer variables": integers} | features
+        present = [f"{feature} ({count})" for feature, count in counts.items() if count]
         raise InputError(
             f"header: the model has {' and '.join(present)}, which this engine does not solve"
         )
+
+
+def _block_ends(in_rows: int, in_objectives: int, in_both: int, by_jump: bool) -> list[int]:
+    """Where the variables end that are nonlinear in both, in rows alone, and in objectives alone.
+
+    AMPL and Pyomo count the later of the last two blocks from the first variable on. JuMP leaves
+    the block before it out of that count.
+    """
+    last = in_rows + in_objectives - in_both if by_jump else max(in_rows, in_objectives)
+    return [in_both, in_rows, last] if in_objectives > in_rows else [in_both, last, in_objectives]
+
+
+def _integers(ends: list[int], counts: list[int]) -> tuple[range, ...]:
+    """They come last in each block. The last end is that of all variables."""
+    blocks = tuple(
+        range(end - count, end) for end, count in zip(ends, counts, strict=True) if count
+    )
+    if any(block.start < 0 or block.stop > ends[-1] for block in blocks):
+        raise InputError("header: its counts of nonlinear and integer variables do not add up")
+    return blocks
 
 
 def _check_size(header: Header, file_size: int) -> None:

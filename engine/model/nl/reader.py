@@ -8,6 +8,7 @@ from pathlib import Path
 from engine.model.builder import Model, Row
 from engine.model.expression import Operand, weighted_sum
 from engine.model.nl.header import FILE_LIMIT, Header, open_nl
+from engine.model.nl.integers import fix_integers
 from engine.model.nl.opcodes import read_expression
 from engine.model.nl.suffixes import apply_suffixes, read_suffix
 from engine.model.nl.tokens import ENDS_EARLY, Tokens
@@ -52,6 +53,7 @@ def read_nl_and_header(path: Path) -> tuple[Model, Header]:
     for row, name in zip(model.rows, rows, strict=False):
         row.name = name
     with located(path):
+        fix_integers(model, header)
         apply_suffixes(model, reader.variable_suffixes, reader.row_suffixes)
     if header.objectives > 1:
         message = f"{path}: {header.objectives} objectives; only the first is used"

@@ -146,6 +146,13 @@ def test_only_the_first_objective_is_used_and_none_is_fine(read):
     assert at(read(nl([])), X, Y).objective == 0
 
 
+@pytest.mark.parametrize("kind", [4, 5, 6])
+def test_a_scaling_factor_on_a_variable_a_row_or_the_objective_gets_a_notice(read, kind):
+    suffix = [("S", kind, 1, "scaling_factor"), (0, 100.0)]
+    with pytest.warns(Notice, match="scaling_factor is left unused"):
+        assert at(read(nl("v0", rows=[("v1", ("3",))], extra=suffix)), X, Y).objective == X
+
+
 def test_suffixes_give_step_bounds_tolerances_and_determining_rows(read):
     suffixes = [("S", 4, 1, "initialstepbound"), (0, 0.25), ("S", 4, 1, "ATOL_A"), (1, 0.5)]
     suffixes += [("S", 0, 1, "determines"), (1, 7), ("S", 1, 1, "determines"), (0, 7)]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from engine.model.expression import Operand, weighted_sum
 from engine.model.nl.header import FILE_LIMIT, Header, open_nl
 from engine.model.nl.integers import fix_integers
 from engine.model.nl.opcodes import read_expression
-from engine.model.nl.suffixes import apply_suffixes, read_suffix
+from engine.model.nl.suffixes import Suffixes, apply_suffixes, read_suffix
 from engine.model.nl.tokens import ENDS_EARLY, Tokens
 from engine.support.errors import InputError, Notice, located
 from engine.support.text import read_bytes, read_text
@@ -36,11 +37,14 @@ def read_nl(path: str | Path) -> Model:
     return read_nl_and_header(Path(path))[0]
 
 
-def read_nl_and_header(path: Path) -> tuple[Model, Header]:
+def read_nl_and_header(path: Path, objective: int | None = None) -> tuple[Model, Header]:
+    """`objective` is AMPL's objno: it counts from 1, and 0 leaves the model without one."""
     content = read_bytes(path, FILE_LIMIT)
     with located(path):
         header, tokens = open_nl(content)
-        reader = _Reader(header, tokens)
+        if objective and objective > max(header.objectives, 1):
+            raise InputError(f"objno is {objective}, but there are {header.objectives} objectives")
+        reader = _Reader(header, tokens, 0 if objective is None else objective - 1)
         try:
             model = reader.read()
         except InputError as error:
@@ -54,9 +58,13 @@ def read_nl_and_header(path: Path) -> tuple[Model, Header]:
         row.name = name
     with located(path):
         fix_integers(model, header)
-        apply_suffixes(model, reader.variable_suffixes, reader.row_suffixes)
-    if header.objectives > 1:
+        apply_suffixes(model, reader.suffixes["variable"], reader.suffixes["row"])
+    if header.objectives > 1 and objective is None:
         message = f"{path}: {header.objectives} objectives; only the first is used"
+        warnings.warn(message, Notice, stacklevel=2)
+    if any(suffixes.get("scaling_factor") for suffixes in reader.suffixes.values()):
+        # Without the path, so that a loop over Pyomo's temporary files is told once.
+        message = "the suffix scaling_factor is left unused: the engine finds its own scales"
         warnings.warn(message, Notice, stacklevel=2)
     return model, header
 
@@ -71,11 +79,11 @@ def _names(path: Path | None, needed: int, optional: int) -> list[str]:
 
 
 class _Reader:
-    def __init__(self, header: Header, tokens: Tokens) -> None:
-        self.header, self.tokens = header, tokens
+    def __init__(self, header: Header, tokens: Tokens, objective: int) -> None:
+        self.header, self.tokens, self._objective = header, tokens, objective
         self.model = Model()
-        self.variable_suffixes: dict[str, dict[int, float]] = {}
-        self.row_suffixes: dict[str, dict[int, float]] = {}
+        self.suffixes: defaultdict[str, Suffixes] = defaultdict(dict)
+        """By what they are attached to."""
         self._symbols: dict[int, Operand] = {
             index: self.model.variable() for index in range(header.variables)
         }
@@ -125,7 +133,7 @@ class _Reader:
         for index, (lower, upper) in enumerate(self._bounds.get("r", ())):
             body = parts["C"][index] + parts["J"].get(index, 0.0)
             model.rows.append(Row(name=f"row[{index}]", body=body, lower=lower, upper=upper))
-        model.objective = parts["O"].get(0, 0.0) + parts["G"].get(0, 0.0)
+        model.objective = parts["O"].get(self._objective, 0.0) + parts["G"].get(self._objective, 0.0)
         return model
 
     def _symbol(self) -> Operand:
@@ -154,7 +162,7 @@ class _Reader:
             self._entries[letter] += length
             self._parts[letter][index] = self._linear(length)
             return
-        if letter == "O" and self.tokens.integer() and index == 0:
+        if letter == "O" and self.tokens.integer() and index == self._objective:
             self.model.maximizing = True
         self._parts[letter][index] = read_expression(self.tokens, self._symbol)
 
@@ -212,7 +220,4 @@ class _Reader:
 
     def _suffix(self, _: str) -> None:
         kind, name, values = read_suffix(self.header, self.tokens)
-        if kind == "variable":
-            self.variable_suffixes[name] = values
-        elif kind == "row":
-            self.row_suffixes[name] = values
+        self.suffixes[kind][name] = values

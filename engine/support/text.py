@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from engine.support.errors import InputError, located
+from engine.support.hints import BACKSLASH, STRING_OR_COMMENT, line_of_stray_escape, toml_hint
 
 MEBIBYTE = 2**20
 TEXT_LIMIT = 32 * MEBIBYTE
@@ -54,41 +55,59 @@ def encoding_of(content: bytes) -> str:
     return "utf-8"
 
 
-def decode(content: bytes, errors: str = "strict") -> str:
-    """Text with plain line ends. A legacy code page is refused, since it cannot be known."""
-    encoding = encoding_of(content)
-    try:
-        text = content.decode(encoding, errors)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line}: not {encoding} text; save the file as UTF-8") from None
+def decode(content: bytes) -> str:
+    """Text with plain line ends, and a replacement character for what is in a legacy code page."""
+    text = content.decode(encoding_of(content), "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def read_text(path: Path) -> str:
+def without_comments(text: str, syntax: re.Pattern[str] = STRING_OR_COMMENT) -> str:
+    """`syntax` matches a comment as the group of that name, and whatever may hold a mere #."""
+    return syntax.sub(lambda part: "" if part["comment"] else part[0], text)
+
+
+def read_text(path: Path, comments: re.Pattern[str] | None = STRING_OR_COMMENT) -> str:
+    """A legacy code page cannot be known, so it is refused outside comments."""
     content = read_bytes(path)
-    with located(path):
-        return decode(content)
+    text, encoding = decode(content), encoding_of(content)
+    try:
+        content.decode(encoding)
+    except UnicodeDecodeError:
+        bare = without_comments(text, comments) if comments else text
+        if (place := bare.find("\N{REPLACEMENT CHARACTER}")) >= 0:
+            line = bare.count("\n", 0, place) + 1
+            raise InputError(
+                f"{path}: line {line}: not {encoding} text; save the file as UTF-8"
+            ) from None
+    return text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    with located(path):
+        return parse_toml(text)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    lines = text.split("\n")
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: lists or tables are nested too deeply") from None
+        raise InputError("lists or tables are nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_toml_hint(text, error)}") from None
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        raise InputError(f"not valid TOML: {error}{toml_hint(line)}") from None
+    if number := line_of_stray_escape(text):
+        raise InputError(f"line {number}: {lines[number - 1].strip()[:80]!r} {BACKSLASH}")
+    return table
 
 
-def _toml_hint(text: str, error: ValueError) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
-    if re.search(r"=\s*[+-]?\d+,\d", line):
-        return f": {line[:80]!r} has a decimal comma; write a point"
-    if "\\" in line:
-        return f": {line[:80]!r} has a backslash; write / in paths"
-    return f": {line[:80]!r}" if line else ""
+def unquoted(word: str) -> str:
+    """Without the quotes around it. Within them a doubled quote stands for one, as in AMPL."""
+    if len(word) >= 2 and word[0] == word[-1] and word[0] in "\"'":
+        return word[1:-1].replace(2 * word[0], word[0])
+    return word
 
 
 def parse_number(value: object) -> float:

@@ -33,7 +33,7 @@ def open_nl(content: bytes) -> tuple[Header, Tokens]:
     """The header, and the tokens that follow it."""
     binary = re.match(rb"b(?:[^\n]*\n){10}", content)
     # Only comments can hold letters outside ASCII, so their code page does not matter.
-    decoded = decode(binary[0] if binary else content, errors="replace")
+    decoded = decode(binary[0] if binary else content)
     text = TextTokens(decoded)
     try:
         first = text.line()

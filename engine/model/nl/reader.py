@@ -72,7 +72,7 @@ def read_nl_and_header(path: Path, objective: int | None = None) -> tuple[Model,
 def _names(path: Path | None, needed: int, optional: int) -> list[str]:
     if path is None:
         return []
-    names = [name for line in read_text(path).split("\n") if (name := line.strip())]
+    names = [name for line in read_text(path, comments=None).split("\n") if (name := line.strip())]
     if not needed <= len(names) <= needed + optional:
         raise InputError(f"{path}: {len(names)} names, but the .nl file beside it needs {needed}")
     return names
@@ -133,7 +133,9 @@ class _Reader:
         for index, (lower, upper) in enumerate(self._bounds.get("r", ())):
             body = parts["C"][index] + parts["J"].get(index, 0.0)
             model.rows.append(Row(name=f"row[{index}]", body=body, lower=lower, upper=upper))
-        model.objective = parts["O"].get(self._objective, 0.0) + parts["G"].get(self._objective, 0.0)
+        model.objective = parts["O"].get(self._objective, 0.0) + parts["G"].get(
+            self._objective, 0.0
+        )
         return model
 
     def _symbol(self) -> Operand:

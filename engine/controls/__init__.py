@@ -3,13 +3,14 @@
 A *path* control decides which iterates occur. A *stop* control only decides at which one to stop.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from engine.controls.expert import EXPERT
 from engine.controls.table import TABLE, VARIABLE
 from engine.support.errors import InputError, located, suggestion
-from engine.support.text import read_toml
+from engine.support.text import parse_toml, read_text, unquoted, without_comments
 
 _ALL = (*TABLE, *EXPERT)
 CONTROLS = {control.name: control for control in _ALL}
@@ -84,7 +85,29 @@ def resolve(given: Given) -> dict[str, float]:
 
 
 def read_controls(path: Path) -> Given:
-    """Controls from a TOML file of NAME = VALUE lines."""
-    table = read_toml(path)
+    """Controls from a TOML file, or from lines of NAME VALUE, as other solvers have them."""
+    text = read_text(path)
     with located(path):
+        try:
+            table = parse_toml(text)
+        except InputError:
+            if path.suffix.lower() == ".toml" and not re.search(
+                r"(?m)^[ \t]*\w+[ \t]+[^\s=]", text
+            ):
+                raise
+            return _parse_lines(text)
         return parse_controls(table)
+
+
+def _parse_lines(text: str) -> Given:
+    given: Given = {}
+    for number, line in enumerate(map(str.strip, without_comments(text).split("\n")), start=1):
+        if not line:
+            continue
+        with located(f"line {number}"):
+            if not (parts := re.fullmatch(r"([^\s=]+)(?:\s*=|\s)\s*(.+)", line)):
+                raise InputError(f"expected NAME VALUE, not {line[:60]!r}")
+            if (name := canonical_name(parts[1])) in given:
+                raise InputError(f"{name} is given twice")
+            given[name] = parse_value(name, unquoted(parts[2]))
+    return given

@@ -5,17 +5,21 @@ import re
 from pathlib import Path
 
 from engine.support.errors import InputError, located
-from engine.support.text import parse_number, read_text
+from engine.support.text import parse_number, read_text, without_comments
 
 _WITH_VALUE = ("opt", "best")
 _IGNORED = ("bestdual", "inf", "unkn", "unbd", "feas")
+_COMMENT = re.compile(r"(?<!\S)(?P<comment>#.*)")
 
 
 def read_references(path: Path) -> dict[str, float]:
-    """Objectives by model name, in the model's own sense. =opt= wins over =best=."""
+    """Objectives by model name, in the model's own sense. =opt= wins over =best=.
+
+    A model may be named by its file, as a.nl.
+    """
     values: dict[str, dict[str, float]] = {kind: {} for kind in _WITH_VALUE}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        line = re.sub(r"(^|\s)#.*", "", line).strip()
+    lines = without_comments(read_text(path, _COMMENT), _COMMENT).split("\n")
+    for number, line in enumerate(map(str.strip, lines), start=1):
         if not line:
             continue
         with located(f"{path}: line {number}"):
@@ -25,7 +29,7 @@ def read_references(path: Path) -> dict[str, float]:
                 continue
             if kind not in _WITH_VALUE or len(words) != 2:
                 raise InputError(f"expected `=opt= NAME VALUE` or `=best= ...`, not {line[:60]!r}")
-            name, value = words[0], parse_number(words[1])
+            name, value = re.sub(r"(?i)\.nl(\.gz)?$", "", words[0]), parse_number(words[1])
             if values[kind].setdefault(name, value) != value:
                 raise InputError(f"{name} already has another ={kind}= value")
     found = values["best"] | values["opt"]

@@ -1,32 +1,23 @@
-"""`solve`: the iteration log, the closing lines and the JSON."""
+"""`solve`: the closing lines and the JSON."""
 
 import json
 import math
 from pathlib import Path
 
-import numpy as np
-
 from engine.controls import CONTROLS, DEFAULTS, Given, parse_assignments, read_controls, resolve
-from engine.convergence.judge import Verdict
-from engine.convergence.status import STATUSES
-from engine.convergence.stops import NO_STOP, STOPS
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback, split_reference
-from engine.measurement import Measurement, Total
-from engine.model.pattern import largest
 from engine.model.problem import Problem
-from engine.path import is_too_dense
 from engine.solving import Result, solve_observed
 from engine.support.errors import InputError, located
 from sweep.cli.output import show, show_table
+from sweep.clients.log import solve_logged
 
 _SCALARS = (
     *("stop", "status", "converged", "feasible", "optimal", "objective", "infeasibility", "kkt"),
     *("iterations", "returned_iteration", "lp_solves", "lp_iterations", "seconds", "message"),
 )
 _MOST_VALUES = 30
-_SILENCE = 5.0
-"""The most seconds between two lines of the log, while the path gives signs of life."""
 
 
 def solve_one(
@@ -47,48 +38,7 @@ def solve_one(
             )
         )
         return
-    show(
-        f"{problem.name}: {'maximise' if problem.sense < 0 else 'minimise'} over "
-        f"{len(problem.variable_names)} variables ({len(problem.nonlinear)} nonlinear), "
-        f"{len(problem.row_names)} rows, {len(problem.term_rows)} terms\n"
-    )
-    if is_too_dense(problem, controls):
-        show("This model has too many second derivatives for Newton steps; expect a slow end.\n")
-    show("iter         objective  infeas     kkt    step penalty  pivots unconv status")
-    log = Log()
-    _conclude(solve_observed(problem, controls, user_test, log.iteration, log.pulse))
-
-
-class Log:
-    """A line per iteration, and one now and then within a long one."""
-
-    def __init__(self) -> None:
-        self._iteration, self._seconds = 0, 0.0
-
-    def iteration(self, measured: Measurement, verdict: Verdict) -> None:
-        self._iteration, self._seconds = measured.iteration, measured.seconds
-        show(_line(measured, verdict))
-
-    def pulse(self, spent: Total) -> None:
-        if spent.seconds >= self._seconds + _SILENCE:
-            self._seconds = spent.seconds
-            show(
-                f"     working on iteration {self._iteration + 1}: {spent.seconds:.0f} s, "
-                f"{spent.lp_solves} LPs and {spent.lp_iterations} pivots so far"
-            )
-
-
-def _line(measured: Measurement, verdict: Verdict) -> str:
-    actual, events = measured.actual, ["saved"] * bool(verdict.saved[0])
-    if verdict.proposal[0] != NO_STOP:
-        events.append(STOPS[verdict.proposal[0]] + ", vetoed" * bool(verdict.vetoed[0]))
-    sizes = actual.infeasibility, actual.kkt, largest(measured.step), measured.penalty
-    cells = [
-        f"{measured.iteration:4} {actual.objective:17.10g}",
-        *(f"{each:7.1e}" for each in sizes),
-    ]
-    cells.append(f"{measured.lp_iterations:7} {np.count_nonzero(verdict.codes == 0):6}")
-    return f"{' '.join(cells)}    ({STATUSES[verdict.status[0]]}) {'; '.join(events)}".rstrip()
+    _conclude(solve_logged(problem, controls, show, user_test))
 
 
 def _conclude(result: Result) -> None:

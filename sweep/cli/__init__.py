@@ -36,10 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(words: list[str]) -> int:
-    if "-AMPL" in words:
+    if "-AMPL" in words or words[:1] in (["-s"], ["-="]):
         from sweep.cli.ampl import solve_for_ampl
 
-        solve_for_ampl([word for word in words if word != "-AMPL"])
+        solve_for_ampl(words)
         return 0
     from sweep.cli.commands import app
 

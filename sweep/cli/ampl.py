@@ -1,82 +1,46 @@
-"""`slp-sweep STUB -AMPL`: the protocol by which AMPL and Pyomo call a solver."""
+"""`slp-sweep STUB -AMPL`: the protocol by which AMPL, JuMP and Pyomo call an executable."""
 
 import os
-import shlex
 from pathlib import Path
 
-from engine.controls import Given, parse_assignments, read_controls, resolve
-from engine.model.nl.reader import is_nl, read_nl_and_header, stub_of
-from engine.model.nl.solution import solution_text
-from engine.model.problem import Problem
-from engine.solving import Result, solve_observed
+from engine.controls import CONTROLS, ORDINARY_CONTROLS
 from engine.support.errors import InputError, located
-from sweep.cli.output import show
+from sweep.cli.output import show, show_table
+from sweep.clients.options import KEYWORDS, Options, pairs_of, words_of, words_of_argument
 from sweep.version import VERSION
 
 _VARIABLES = ("slp_sweep_options", "slp-sweep_options")
-_CODES = {
-    "infeasible": 200,
-    "unbounded": 300,
-    "iteration_limit": 400,
-    "time_limit": 401,
-    "stalled": 500,
-    "no_progress": 501,
-    "lp_failure": 510,
-    "evaluation_error": 520,
-}
-_SOLVED, _DOUBTFUL, _STOPPED_INFEASIBLE = 0, 100, 530
+_FLAGS = ("-AMPL", "-s", "-e")
+"""None leaves anything to do: a .sol file is always written, and options are never echoed."""
 
 
 def solve_for_ampl(words: list[str]) -> None:
-    if not words:
-        raise InputError("-AMPL needs the name of an .nl file before it")
-    file = Path(words[0]) if is_nl(Path(words[0])) else Path(f"{words[0]}.nl")
-    given: Given = {}
+    if "-=" in words:
+        meanings = KEYWORDS | {name: CONTROLS[name].meaning for name in ORDINARY_CONTROLS}
+        show_table(["option", "meaning"], sorted(meanings.items()))
+        return
+    stub, *arguments = [word for word in words if word not in _FLAGS] or [""]
+    if not stub:
+        raise InputError("give the name of an .nl file: slp-sweep STUB -AMPL, or slp-sweep -s STUB")
+    options = _options(arguments)
+    if options.version:
+        show(f"slp-sweep {VERSION}")
+
+    from engine.model.nl.reader import is_nl
+    from sweep.clients.answer import answer_to
+
+    answer = answer_to(Path(stub if is_nl(Path(stub)) else f"{stub}.nl"), options, show)
+    # AMPL, which exports its version, works out reduced costs itself and owns the suffix rc.
+    answer.write(with_suffixes="AMPL" not in os.environ.get("version", ""))  # noqa: SIM112
+
+
+def _options(arguments: list[str]) -> Options:
+    options = Options()
     for variable in _VARIABLES:
-        with located(variable):
-            given |= _options(_split(os.environ.get(variable, "")))
-    controls = resolve(given | _options(words[1:]))
-    model, header = read_nl_and_header(file)
-    with located(file):
-        problem = Problem(model)
-    result = solve_observed(problem, controls)
-    message = (
-        f"slp-sweep {VERSION}: {result.stop} ({result.message})\n"
-        f"{result.iterations} iterations, objective {result.objective:.10g}"
-    )
-    solution = file.with_name(f"{stub_of(file)}.sol")
-    try:
-        solution.write_text(
-            solution_text(header, message, result.duals, result.x, result_code(result))
-        )
-    except OSError as error:
-        raise InputError(f"{solution}: cannot be written ({error.strerror})") from None
-    show(message)
-
-
-def result_code(result: Result) -> int:
-    if result.converged:
-        return _SOLVED if result.optimal else _DOUBTFUL
-    if result.feasible and result.stop in ("stalled", "no_progress"):
-        return _DOUBTFUL
-    return _CODES.get(result.stop, _STOPPED_INFEASIBLE)
-
-
-def _split(text: str) -> list[str]:
-    try:
-        return shlex.split(text)
-    except ValueError as error:
-        raise InputError(str(error)) from None
-
-
-def _options(words: list[str]) -> Given:
-    """NAME=VALUE, NAME = VALUE or NAME VALUE. `controls` names a file of controls."""
-    assignments, from_file, rest = [], Given(), iter(word for word in words if word != "=")
-    for word in rest:
-        name, _, value = word.partition("=")
-        value = value or next(rest, "").removeprefix("=")
-        if name.lower() == "controls":
-            from_file |= read_controls(Path(value))
-        elif name.lower() != "wantsol":  # with -AMPL a .sol file is always written
-            assignments.append(f"{name}={value}")
-    return from_file | parse_assignments(assignments)
+        text = os.environ.get(variable, "")
+        # Pyomo repeats its arguments there, and does not quote every value that has a space.
+        if text.replace('"', "") != " ".join(arguments).replace('"', ""):
+            with located(variable):
+                options.update(pairs_of(words_of(text)))
+    options.update(pairs_of(word for each in arguments for word in words_of_argument(each)))
+    return options

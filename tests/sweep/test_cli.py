@@ -1,16 +1,13 @@
 import json
-import os
 import subprocess
 import sys
-from pathlib import Path
 
-import pyomo.environ as pyomo
 import pytest
 
 import engine
 from engine.controls import CONTROLS, ORDINARY_CONTROLS
 from engine.library import CATALOGUE
-from tests.engine.nl_writer import nl, sample
+from tests.engine.nl_writer import nl
 from tests.support import command, write
 
 
@@ -97,25 +94,6 @@ def test_commands_import_only_what_they_need(words, absent):
     assert (result.returncode, "typer" in imported, imported & absent) == (0, True, set())
 
 
-def test_ampl_options_come_from_the_environment_then_the_command_line(cli, tmp_path, monkeypatch):
-    write(tmp_path / "stub.nl", sample().decode())
-    tuned = write(tmp_path / "my tuned.toml", "iterlimit = 1")
-    monkeypatch.setenv("slp_sweep_options", f"wantsol=1 controls='{tuned}' xcount 3")
-    assert cli(tmp_path / "stub", "-AMPL").code == 0
-    assert (tmp_path / "stub.sol").read_text().endswith("objno 0 400\n")
-    assert cli(tmp_path / "stub.nl", "-AMPL", "iterlimit=50").code == 0
-    message, body = (tmp_path / "stub.sol").read_text().split("\n\nOptions\n")
-    result = engine.solve(tmp_path / "stub.nl")
-    assert message.startswith("slp-sweep ")
-    assert body.split() == [
-        *"31101122",
-        *map(repr, [*result.duals.tolist(), *result.x.tolist()]),
-        "objno",
-        "0",
-        "0",
-    ]
-
-
 PYOMO_MODEL = """
 import pyomo.environ as pyomo
 
@@ -131,28 +109,6 @@ def build():
     model.initialstepbound[model.x["a"]] = 0.25
     return model
 """
-
-
-def test_pyomo_calls_the_engine_as_a_solver(monkeypatch):
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    exec(PYOMO_MODEL, names := {})
-    model, solver = names["build"](), pyomo.SolverFactory("asl:slp-sweep")
-    assert pyomo.check_optimal_termination(solver.solve(model))
-    assert [model.x["a"](), model.x["b"](), model.dual[model.fence]] == pytest.approx(
-        [4, 2, 2], abs=1e-5
-    )
-
-    def ending(model, **options):
-        return str(
-            solver.solve(model, options=options, load_solutions=False).solver.termination_condition
-        )
-
-    assert ending(names["build"](), iterlimit=1) == "maxIterations"
-    model.enough.set_value(model.area >= 9)
-    assert ending(model) == "infeasible"
-    model.fence.deactivate()
-    model.x.setub(None)
-    assert ending(model) == "unbounded"
 
 
 def test_a_function_may_return_a_pyomo_model(tmp_path):

@@ -1,31 +1,45 @@
 """Write a .sol file, as Gay describes it in "Hooking Your Solver to AMPL" (1997)."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from engine.model.nl.header import Header
 
 _TOLERANCE_FOLLOWS = "3"
 """As the second option, says that the header's line ends with a real number."""
+_FEWEST_OPTIONS = 3
+"""The AMPL Solver Library refuses a shorter block of them."""
+_REAL_ON_VARIABLES = 4
 
 
 def solution_text(
-    header: Header, message: str, duals: Iterable[float], x: Iterable[float], code: int
+    header: Header,
+    message: str,
+    *,
+    duals: Iterable[float],
+    x: Iterable[float],
+    code: int,
+    objective: int,
+    suffixes: Mapping[str, Iterable[float]],
 ) -> str:
+    """`objective` counts from 1, and each suffix has a value per variable."""
+    lines = [message, "", *_options(header), *map(_number, (*duals, *x))]
+    lines.append(f"objno {objective - 1} {code}")
+    for name, values in suffixes.items():
+        lines += [f"suffix {_REAL_ON_VARIABLES} {header.variables} {len(name) + 1} 0 0", name]
+        lines += [f"{index} {_number(value)}" for index, value in enumerate(values)]
+    return "\n".join([*lines, ""])
+
+
+def _options(header: Header) -> list[str]:
     count = int(header.options[0]) if header.options and header.options[0].isdigit() else 0
     options, extra = header.options[1 : 1 + count], header.options[1 + count : 2 + count]
-    if options[1:2] != (_TOLERANCE_FOLLOWS,):
-        extra = ()
+    if len(options) < _FEWEST_OPTIONS:
+        return []
+    extra = (extra or ("0",)) if options[1] == _TOLERANCE_FOLLOWS else ()
     sizes = (header.rows, header.rows, header.variables, header.variables)
-    values = (repr(float(value)) if math.isfinite(value) else "0" for value in (*duals, *x))
-    lines = [
-        message,
-        "",
-        "Options",
-        len(options) + 2 * len(extra),
-        *options,
-        *sizes,
-        *extra,
-        *values,
-    ]
-    return "\n".join(map(str, [*lines, f"objno 0 {code}", ""]))
+    return ["Options", str(len(options) + 2 * len(extra)), *options, *map(str, sizes), *extra]
+
+
+def _number(value: float) -> str:
+    return repr(float(value)) if math.isfinite(value) else "0"

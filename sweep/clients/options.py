@@ -1,0 +1,79 @@
+"""A client's options: the controls, and the keywords that AMPL solvers have in common."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from engine.controls import Given, canonical_name, parse_value, read_controls
+from engine.controls.domains import Count
+from engine.support.errors import InputError, located
+from engine.support.text import unquoted
+
+KEYWORDS = {
+    "controls": "A file of controls. Those given beside it win.",
+    "objno": "Which objective to use, from 1; 0 asks only for a feasible point.",
+    "outlev": "1 prints the iteration log, and 0 does not.",
+    "preset": "Sets many controls at once.",
+    "version": "Prints the version. It needs no value.",
+    "wantsol": "Has no effect: a .sol file is always written.",
+}
+
+_QUOTED = r"""(?:"[^"]*")+|(?:'[^']*')+"""
+_WORD = re.compile(rf"""(?:[^\s="']*=)?(?:{_QUOTED})(?!\S)|(?:\\ |\S)+""")
+"""A quote counts only around a whole word or value, so an apostrophe in a path is a letter."""
+
+
+@dataclass
+class Options:
+    controls: Given = field(default_factory=dict)
+    objective: int | None = None
+    log: bool = False
+    version: bool = False
+
+    def update(self, pairs: Iterable[tuple[str, object]]) -> None:
+        """The last value of an option wins."""
+        direct: Given = {}
+        for spelling, value in pairs:
+            match keyword := spelling.strip().lower():
+                case "controls":
+                    self.controls |= read_controls(Path(str(value)).expanduser())
+                case "objno":
+                    self.objective = _count(keyword, value)
+                case "outlev":
+                    self.log = bool(_count(keyword, value))
+                case "version":
+                    self.version = bool(_count(keyword, value))
+                case "wantsol":
+                    pass
+                case _:
+                    name = canonical_name(spelling)
+                    direct[name] = parse_value(name, value)
+        self.controls |= direct
+
+
+def _count(keyword: str, value: object) -> int:
+    with located(keyword):
+        return int(value if isinstance(value, bool) else Count().parse(value))
+
+
+def words_of(text: str) -> list[str]:
+    return [word.replace("\\ ", " ") for word in _WORD.findall(text)]
+
+
+def words_of_argument(argument: str) -> list[str]:
+    """JuMP may put several options in one argument, and Pyomo a value with unquoted spaces."""
+    is_text = re.match(r"\s*\w+\s+(=|\S+$)", argument) or re.search(r"\s\w+\s*=", argument)
+    return words_of(argument) if is_text else [argument]
+
+
+def pairs_of(words: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """From NAME=VALUE, NAME = VALUE or NAME VALUE, with or without quotes around the value."""
+    rest = [word for word in words if word.strip() not in ("", "=")][::-1]
+    while rest:
+        name, _, value = unquoted(rest.pop()).partition("=")
+        if not value and name.lower() == "version" and not (rest and rest[-1].isdigit()):
+            value = "1"
+        if not value and not rest:
+            raise InputError(f"the option {name!r} has no value")
+        yield name, unquoted((value or rest.pop().removeprefix("=")).strip())

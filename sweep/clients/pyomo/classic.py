@@ -1,0 +1,55 @@
+"""The solver of `pyomo.environ.SolverFactory`. Pyomo writes and reads as for an executable."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.common.tempfiles import TempfileManager
+from pyomo.opt import OptSolver, ProblemFormat, ResultsFormat, TerminationCondition
+
+from sweep.clients.pyomo.solving import NAME, VERSION_NUMBERS, solve_file
+
+_CONDITIONS = {100: TerminationCondition.feasible, 401: TerminationCondition.maxTimeLimit}
+"""The result codes that Pyomo's reader would call optimal, and an iteration limit."""
+
+
+class ClassicSolver(OptSolver):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**{"type": NAME} | keywords)
+        self._valid_problem_formats = [ProblemFormat.nl]
+        self._valid_result_formats = {ProblemFormat.nl: [ResultsFormat.sol]}
+        self.set_problem_format(ProblemFormat.nl)
+        self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
+
+    def solve(self, *models: Any, keepfiles: bool = False, **keywords: Any) -> Any:
+        self._keepfiles = keepfiles
+        TempfileManager.push()
+        try:
+            # With labels, messages name the user's variables and rows.
+            return super().solve(*models, **{"symbolic_solver_labels": True} | keywords)
+        finally:
+            TempfileManager.pop(remove=not keepfiles)
+
+    def _get_version(self) -> tuple[int, ...]:
+        return VERSION_NUMBERS
+
+    def _default_results_format(self, _: object) -> Any:
+        return ResultsFormat.sol
+
+    def _apply_solver(self) -> Any:
+        file = Path(self._problem_files[0])
+        if self._keepfiles:
+            print(f"Solver problem file: {file}")
+        answer, log = solve_file(
+            file, self.options, self._timelimit, [sys.stdout] * bool(self._tee)
+        )
+        if self._log_file:
+            Path(self._log_file).write_text(log, encoding="utf-8")
+        solution = str(answer.write())
+        TempfileManager.add_tempfile(solution)
+        self.results = self._results_reader(solution, suffixes=self._suffixes)
+        solver = self.results.solver
+        solver.name, solver.time = NAME, answer.result.seconds
+        solver.termination_condition = _CONDITIONS.get(answer.code, solver.termination_condition)
+        return Bunch(rc=0, log=log)

@@ -53,8 +53,8 @@ def open_nl(content: bytes) -> tuple[Header, Tokens]:
         },
         integers=sum(discrete[:5]),
     )
-    # JuMP alone writes a header without comments.
-    ends = _block_ends(*nonlinear_variables[:3], by_jump=not re.match(r"\s*[^\n]*#", decoded))
+    by_jump = not re.match(r"\s*+[^\n]*#", decoded)  # AMPL and Pyomo comment the first line
+    ends = _block_ends(nonlinear_variables, by_jump)
     options = tuple(first[1:].split())
     header = Header(
         options=options,
@@ -92,12 +92,13 @@ def _refuse(features: dict[str, int], integers: int) -> None:
         )
 
 
-def _block_ends(in_rows: int, in_objectives: int, in_both: int, by_jump: bool) -> list[int]:
+def _block_ends(counts: list[int], by_jump: bool) -> list[int]:
     """Where the variables end that are nonlinear in both, in rows alone, and in objectives alone.
 
     AMPL and Pyomo count the later of the last two blocks from the first variable on. JuMP leaves
     the block before it out of that count.
     """
+    in_rows, in_objectives, in_both = counts[:3]
     last = in_rows + in_objectives - in_both if by_jump else max(in_rows, in_objectives)
     return [in_both, in_rows, last] if in_objectives > in_rows else [in_both, last, in_objectives]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from engine.controls import CONTROLS, ORDINARY_CONTROLS
 from engine.support.errors import InputError, located
 from sweep.cli.output import show, show_table
-from sweep.clients.options import KEYWORDS, Options, pairs_of, words_of, words_of_argument
+from sweep.clients.options import KEYWORDS, Options, pairs_of, words_of
 from sweep.version import VERSION
 
 _VARIABLES = ("slp_sweep_options", "slp-sweep_options")
@@ -42,5 +42,5 @@ def _options(arguments: list[str]) -> Options:
         if text.replace('"', "") != " ".join(arguments).replace('"', ""):
             with located(variable):
                 options.update(pairs_of(words_of(text)))
-    options.update(pairs_of(word for each in arguments for word in words_of_argument(each)))
+    options.update(pairs_of(arguments))
     return options

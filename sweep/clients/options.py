@@ -22,6 +22,8 @@ KEYWORDS = {
 _QUOTED = r"""(?:"[^"]*")+|(?:'[^']*')+"""
 _WORD = re.compile(rf"""(?:[^\s="']*=)?(?:{_QUOTED})(?!\S)|(?:\\ |\S)+""")
 """A quote counts only around a whole word or value, so an apostrophe in a path is a letter."""
+_SEVERAL = re.compile(r"^\s*\w+\s|\s\w+\s*=")
+"""JuMP may put several words in one argument, and Pyomo a value with spaces but no quotes."""
 
 
 @dataclass
@@ -61,17 +63,15 @@ def words_of(text: str) -> list[str]:
     return [word.replace("\\ ", " ") for word in _WORD.findall(text)]
 
 
-def words_of_argument(argument: str) -> list[str]:
-    """JuMP may put several options in one argument, and Pyomo a value with unquoted spaces."""
-    is_text = re.match(r"\s*\w+\s+(=|\S+$)", argument) or re.search(r"\s\w+\s*=", argument)
-    return words_of(argument) if is_text else [argument]
-
-
 def pairs_of(words: Iterable[str]) -> Iterator[tuple[str, str]]:
     """From NAME=VALUE, NAME = VALUE or NAME VALUE, with or without quotes around the value."""
     rest = [word for word in words if word.strip() not in ("", "=")][::-1]
     while rest:
-        name, _, value = unquoted(rest.pop()).partition("=")
+        word = rest.pop()
+        if _SEVERAL.search(word) and len(parts := words_of(word)) > 1:
+            rest += [part for part in reversed(parts) if part != "="]
+            continue
+        name, _, value = unquoted(word).partition("=")
         if not value and name.lower() == "version" and not (rest and rest[-1].isdigit()):
             value = "1"
         if not value and not rest:

@@ -49,7 +49,8 @@ def test_the_solution_has_duals_the_point_and_the_code(solve):
         ["iterlimit 1"],
         ["controls=my tuned.toml"],
         ['controls="my tuned.toml"'],
-        ["controls", "o'brien's tuned.toml"],
+        ["controls", "my tuned.toml"],
+        ["controls=o'brien's tuned.toml"],
         ["convergenceops=atol mtol", "version", "iterlimit=1"],
     ],
 )
@@ -98,7 +99,7 @@ def test_outlev_and_version_print_more(solve):
 
 
 @pytest.mark.parametrize(("number", "objective"), [(0, 0), (1, 1), (2, 7)])
-def test_objno_chooses_the_objective_with_its_sense(solve, recwarn, number, objective):
+def test_objno_chooses_the_objective_with_its_sense(solve, number, objective):
     text = nl(["o0 n1 o77 v0", "o1 n7 o77 v1"]).decode().replace("O1 0", "O1 1")
     write(Path("stub.nl"), text)
     out, solution = solve(f"objno={number}")

@@ -137,9 +137,15 @@ def test_no_other_ending_passes_for_optimal(change, options, old, new):
     )
     assert not pyomo.check_optimal_termination(first)
     assert not pyomo.check_optimal_termination(second)
-    with pytest.raises(NoOptimalSolutionError, match="slp-sweep"):
+
+
+def test_a_point_that_is_not_optimal_is_loaded_only_on_request():
+    model, options = field(), {"iterlimit": 1, "damp": 0.5}
+    with pytest.raises(NoOptimalSolutionError, match="iteration_limit"):
         contrib().solve(model, solver_options=options)
     assert model.x.value is None
+    contrib().solve(model, solver_options=options, raise_exception_on_nonoptimal_result=False)
+    assert model.x.value is not None
 
 
 def test_a_solution_can_be_loaded_later():
@@ -202,6 +208,11 @@ def test_an_integer_variable_must_be_fixed_and_is_named(solver):
     model.fixed.bounds = (2, 2)
     solver().solve(model)
     assert model.gain() == pytest.approx(15)
+
+
+def test_an_abstract_model_is_not_taken_for_an_empty_one():
+    with pytest.raises(InputError, match="create_instance"):
+        contrib().solve(pyomo.AbstractModel(), **LENIENT)
 
 
 def test_registering_does_not_load_the_compiled_engine():

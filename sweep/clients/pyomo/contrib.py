@@ -14,6 +14,7 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentData
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
@@ -42,6 +43,8 @@ class Solver(SolverBase):
         return VERSION_NUMBERS
 
     def solve(self, model: Any, **keywords: Any) -> Any:
+        if not isinstance(model, BlockData) or not model.is_constructed():
+            raise InputError("expected a ConcreteModel; an AbstractModel needs create_instance")
         began, results = time.perf_counter(), Results()
         results.timing_info.start_timestamp = datetime.now(UTC)
         config = self.config(value=keywords, preserve_implicit=True)

@@ -1,6 +1,7 @@
 """What Pyomo's two interfaces have in common."""
 
 import io
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -34,4 +35,5 @@ def solve_file(
     try:
         return answer_to(file, options, write), log.getvalue()
     except InputError as error:  # the user knows nothing of the temporary file
-        raise InputError(str(error).removeprefix(f"{file}: ")) from None
+        place = rf"^{re.escape(str(file))}: (line \d+: |header: )?"
+        raise InputError(re.sub(place, "", str(error))) from None

@@ -49,6 +49,9 @@ EXPRESSIONS = {f"o{code} v0": function(X) for code, function in UNARY.items()} |
     # Slopes 2, −1, 3 with breaks at −1 and 0.5, and zero at zero.
     "o64 3 n2 n-1 n-1 n0.5 n3 v0": -0.5 + 3 * (X - 0.5),
     "o64 3 n2 n-1 n-1 n0.5 n3 v1": 1 + 2 * (Y + 1),
+    "o79 v1": 1 / (1 + math.exp(-Y)), "o79 o2 n1000 v1": 0, "o79 o2 n1000 v0": 1,
+    "o43 o79 o2 n20 v1": 20 * Y, "o80 v1 n2": -(Y**2), "o80 v1 v0": -((-Y) ** X),
+    "o80 v0 n1.85": X**1.85, "o80 n-2 v0": -(2**X), "o80 o1 v0 n0.6 n1": 0, "o80 o1 v0 n0.6 n3": 0,
     "o2 o41 n1 v0": math.sin(1) * X,
 }  # fmt: skip
 
@@ -64,6 +67,31 @@ def test_each_opcode_has_its_value_and_slope(read, prefix, order):
         (problem.values(x + h)[0] - problem.values(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)
     ]
     assert point.gradient == pytest.approx(slopes, abs=1e-6)
+
+
+ROUNDED = {
+    # round, as the AMPL Solver Library gives it
+    (57, 2.5, 0): 2, (57, 3.5, 0): 4, (57, -0.125, 2): -0.12, (57, 2.675, 2): 2.67,
+    (57, 0.45, 1): 0.5, (57, 25, -1): 20, (57, 1.26, 1.9): 1.3, (57, 1e40, 20): 1e40,
+    # trunc
+    (58, 0.29, 2): 0.29, (58, -4.35, 2): -4.35, (58, 0.299, 2): 0.29, (58, 199, -2): 100,
+    # precision
+    (56, 0.125, 2): 0.12, (56, 1000, 1): 1000, (56, 1.234, 0): 1.234, (56, 0, 3): 0,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("code", "value", "places"), ROUNDED)
+def test_rounding_is_that_of_the_ampl_solver_library(read, code, value, places):
+    for prefix in (f"v0 n{places}", "v0 v1", f"n{value} n{places}"):
+        point = at(read(nl(f"o{code} {prefix}")), value, places)
+        assert (point.objective, point.finite) == (ROUNDED[code, value, places], True)
+
+
+def test_round_agrees_with_pythons_on_every_apparent_tie(read):
+    problem = Problem(read(nl("o57 v0 n2")))
+    ties = [float(f"{hundredths}5e-3") for hundredths in range(-1000, 1000)]
+    rounded = [problem.values(np.array([tie, 0]))[0] for tie in ties]
+    assert rounded == [round(tie, 2) for tie in ties]
 
 
 TEXT = sample().decode()
@@ -118,6 +146,13 @@ def test_only_the_first_objective_is_used_and_none_is_fine(read):
     assert at(read(nl([])), X, Y).objective == 0
 
 
+@pytest.mark.parametrize("kind", [4, 5, 6])
+def test_a_scaling_factor_on_a_variable_a_row_or_the_objective_gets_a_notice(read, kind):
+    suffix = [("S", kind, 1, "scaling_factor"), (0, 100.0)]
+    with pytest.warns(Notice, match="scaling_factor is left unused"):
+        assert at(read(nl("v0", rows=[("v1", ("3",))], extra=suffix)), X, Y).objective == X
+
+
 def test_suffixes_give_step_bounds_tolerances_and_determining_rows(read):
     suffixes = [("S", 4, 1, "initialstepbound"), (0, 0.25), ("S", 4, 1, "ATOL_A"), (1, 0.5)]
     suffixes += [("S", 0, 1, "determines"), (1, 7), ("S", 1, 1, "determines"), (0, 7)]
@@ -128,7 +163,42 @@ def test_suffixes_give_step_bounds_tolerances_and_determining_rows(read):
     assert (stage.variables.tolist(), stage.columns.tolist()) == ([1], [0])
 
 
+def bounded(bounds, header, comment="# by AMPL"):
+    """A file whose variables have these bounds, and that has nothing else."""
+    text = nl(variables=len(bounds), header=header).decode().replace("# a test", comment)
+    lines = "".join(f"0 {lower:.17g} {upper:.17g}\n" for lower, upper in bounds)
+    return (text[: text.index("b\n3\n")] + "b\n" + lines).encode()
+
+
+@pytest.mark.parametrize(
+    ("comment", "nonlinear", "discrete", "integers"),
+    [
+        ("# by AMPL", "0 0 0", "1 1 0 0 0", [7, 8]),
+        ("# by AMPL", "4 2 2", "0 0 1 1 0", [1, 3]),
+        ("# by AMPL", "4 7 2", "1 0 1 1 2", [1, 3, 5, 6, 8]),
+        ("", "4 5 2", "1 0 1 1 2", [1, 3, 5, 6, 8]),
+        ("", "4 4 2", "0 0 0 2 1", [3, 4, 5]),
+    ],
+)
+def test_integer_variables_are_taken_just_where_their_bounds_fix_them(
+    read, comment, nonlinear, discrete, integers
+):
+    header = {4: nonlinear, 6: discrete}
+    model = read(bounded([(0.5, 1.5)] * 9, header, comment))
+    assert [each.index for each in model.variables if each.lower == each.upper == 1] == integers
+    for free in integers:
+        with pytest.raises(InputError, match=rf"integer variables \(1\) .* such as x\[{free}\]"):
+            read(bounded([(index != free, 1) for index in range(9)], header, comment))
+
+
+def test_an_integer_variable_fixed_at_a_fraction_is_infeasible_unless_that_is_noise(read):
+    header = {6: "0 1 0 0 0"}
+    assert solve(read(bounded([(0.5, 0.5)], header))).stop == "infeasible"
+    assert solve(read(bounded([(3 - 1e-9, 3 - 1e-9)], header))).x.tolist() == [3]
+
+
 REFUSED = {
+    "do not add up": nl(header={6: "0 3 0 0 0"}),
     "integer variables": nl(header={6: "0 1 0 0 0"}),
     "complementarity": nl(header={2: "0 0 1 0"}),
     "complementarity constraint": nl(rows=[("n0", ("5", 1, 1))]),

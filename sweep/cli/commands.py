@@ -82,7 +82,8 @@ def solve(
     ],
     assignments: Assignments = None,
     controls: Annotated[
-        Path | None, Option(metavar="FILE", parser=_at_home, help="Controls in a TOML file.")
+        Path | None,
+        Option(metavar="FILE", parser=_at_home, help="Controls as TOML, or NAME VALUE lines."),
     ] = None,
     callback: Annotated[
         str | None, Option(metavar="FILE.py:FUNCTION", help="A user's convergence test.")

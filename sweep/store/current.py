@@ -1,33 +1,38 @@
 """The runs that the last spec asks for. The others stay stored, but would spoil a ranking."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from engine.support.arrays import Flags
+from engine.support.errors import InputError
 from sweep.spec.ids import Keys
 from sweep.store.folder import Folder, Location
 from sweep.store.results import Reader, Results
-from sweep.store.schema import ids_of, keys_of
-from sweep.store.writer import write_table
+from sweep.store.schema import keys_of
 
-SETTINGS = "settings.parquet"
+SETTINGS = "settings.csv"
+_HEADER = b"setting\n"
 
 
 def write_settings(folder: Folder, keys: Keys) -> None:
-    keys, before = np.unique(keys), _read_settings(folder)
-    if before is None or not np.array_equal(keys, before):
-        write_table(folder, SETTINGS, pa.table({"setting": ids_of(keys)}))
+    lines = np.unique(keys).astype(">u8").tobytes().hex("\n", 8)
+    folder.write(SETTINGS, _HEADER + lines.encode() + b"\n")
 
 
 def _read_settings(folder: Folder) -> Keys | None:
     with folder.reading(SETTINGS):
         if not folder.exists(SETTINGS):
             return None
-        return keys_of(pq.read_table(pa.BufferReader(folder.read(SETTINGS)))["setting"])
+        content = folder.read(SETTINGS)
+    with suppress(ValueError):
+        keys = np.frombuffer(bytes.fromhex(content.partition(b"\n")[2].decode()), ">u8")
+        if len(keys):
+            return np.sort(keys.astype(np.uint64))
+    raise InputError(f"{folder.shown(SETTINGS)}: damaged; run the spec again to write it anew")
 
 
 class Current(Reader):

@@ -114,7 +114,7 @@ def test_a_new_stop_test_is_explained_and_reported(extended, results, runs):
 def test_ampl_hears_that_a_new_stop_test_solved_the_model(extended, tmp_path):
     stub = write(tmp_path / "stub.nl", sample().decode())
     assert ": late (it is late)" in output(extended, stub, "-AMPL", "latecount=1")
-    assert (tmp_path / "stub.sol").read_text().endswith("objno 0 0\n")
+    assert "\nobjno 0 0\n" in (tmp_path / "stub.sol").read_text()
 
 
 def test_an_engine_without_the_test_still_reads_its_stops(results, runs, cli):

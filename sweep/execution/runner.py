@@ -43,12 +43,11 @@ from sweep.version import engine_versions, platform_versions
 Kind = Literal["sweep", "calibration", "baseline"]
 
 
-def manifest_for(spec: Spec, folder: Folder, kind: Kind) -> Manifest:
+def manifest_for(spec: Spec, kind: Kind) -> Manifest:
     return Manifest(
         kind=kind,
         engine=engine_versions(),
         platform=platform_versions(),
-        callback=Stored.of(spec.callback, folder) if spec.callback else None,
         traces=spec.traces,
         gap=spec.gap if spec.labels else None,
         defaults={name: DEFAULTS[name] for name in EXPERT_CONTROLS},
@@ -61,7 +60,7 @@ def survey(
     """What the folder holds, once it is sure that the spec may be added to it; and the models
     whose results are stale, of which the ledger knows nothing."""
     folder = Folder(location)
-    old, new = existing_manifest(folder), manifest_for(spec, folder, kind)
+    old, new = existing_manifest(folder), manifest_for(spec, kind)
     if old is None:
         return new, Ledger(settings.keys, None), []
     check_compatible(folder, old, new)
@@ -144,7 +143,7 @@ class Runner:
                 copied.add(source.digest)
         if spec.callback is not None:
             write_files(folder, spec.callback, spec.callback.read())
-            manifest.callback = Stored.of(spec.callback, folder)
+        manifest.callback = Stored.of(spec.callback, folder) if spec.callback else None
         if stale:
             self._observer.say(f"Stale, and so redone: {some_of(stale)}")
         discard(folder, manifest, stale)

@@ -4,10 +4,13 @@ A pickle's bytes will not do for that: they hold line numbers, a notebook cell's
 any order.
 """
 
+import dis
+import functools
 import hashlib
 import io
 import pickle
 import sys
+from importlib.util import find_spec, module_from_spec
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -15,6 +18,8 @@ import cloudpickle
 
 from engine.loading.imports import is_users
 from engine.support.errors import InputError
+
+_CACHED = type(functools.cache(len))
 
 
 def pickled(function: object) -> tuple[bytes, str]:
@@ -26,15 +31,43 @@ def pickled(function: object) -> tuple[bytes, str]:
         for name in modules:
             cloudpickle.register_pickle_by_value(sys.modules[name])
         try:
-            return cloudpickle.dumps(function), fingerprint
+            _Copier(buffer := io.BytesIO()).dump(function)
+            return buffer.getvalue(), fingerprint
         finally:
             for name in modules:
                 cloudpickle.unregister_pickle_by_value(sys.modules[name])
     except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(
-            f"this function cannot be stored ({error}); let it use only plain data, or name it "
-            "as FILE.py:FUNCTION"
+            f"this function cannot be stored ({error}); name it as FILE.py:FUNCTION"
         ) from None
+
+
+class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CACHED) and _is_own(value.__wrapped__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        recipe = super().reducer_override(value)
+        if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
+            # Without its tag. With that, loading would find the user's own class and overwrite it.
+            make, (*arguments, _tag, extra), *rest = recipe
+            return make, (*arguments, None, extra), *rest
+        return recipe
+
+
+def _cached(function: FunctionType, parameters: dict[str, Any]) -> object:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _home(value: FunctionType | ModuleType | type) -> ModuleType | None:
+    """None for what was typed in a script or a notebook."""
+    name = value.__name__ if isinstance(value, ModuleType) else value.__module__
+    return None if name == "__main__" else sys.modules.get(name)
+
+
+def _is_own(value: Any) -> bool:
+    if not isinstance(value, FunctionType | ModuleType | type):
+        return False
+    return (home := _home(value)) is None or is_users(home)
 
 
 class _Essence(cloudpickle.Pickler):  # type: ignore[misc]
@@ -52,10 +85,15 @@ class _Essence(cloudpickle.Pickler):  # type: ignore[misc]
     def persistent_id(self, value: Any) -> object:
         if isinstance(value, set | frozenset):
             return sorted(_Essence(set(self._seen), self.modules).of(each) for each in value)
+        if isinstance(value, _CACHED):
+            return [value.__wrapped__]
         if isinstance(value, CodeType):
+            _refuse_own_imports(value)
             return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable]
-        if not isinstance(value, FunctionType | ModuleType | type) or not self._is_users(value):
+        if not _is_own(value):
             return None
+        if home := _home(value):
+            self.modules[home.__name__] = None
         if id(value) in self._seen:
             return value.__name__
         self._seen.add(id(value))
@@ -63,17 +101,10 @@ class _Essence(cloudpickle.Pickler):  # type: ignore[misc]
             names = sorted(_names(value.__code__) & value.__globals__.keys())
             cells = [cell.cell_contents for cell in value.__closure__ or ()]
             used = [value.__globals__[name] for name in names]
-            return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
+            defaults = value.__defaults__, value.__kwdefaults__
+            return [value.__code__, defaults, vars(value), cells, used]
         members = [each for each in vars(value).items() if each[0] not in _BOOKKEEPING]
         return [getattr(value, "__bases__", ()), members]
-
-    def _is_users(self, value: FunctionType | ModuleType | type) -> bool:
-        name = value.__name__ if isinstance(value, ModuleType) else value.__module__
-        if name == "__main__" or (module := sys.modules.get(name)) is None:
-            return True
-        if is_users(module):
-            self.modules[name] = None
-        return name in self.modules
 
 
 _BOOKKEEPING = frozenset({
@@ -86,3 +117,14 @@ _BOOKKEEPING = frozenset({
 def _names(code: CodeType) -> set[str]:
     inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
+
+
+def _refuse_own_imports(code: CodeType) -> None:
+    """Such a module would neither travel nor count."""
+    for step in dis.get_instructions(code):
+        if step.opname == "IMPORT_NAME":
+            top = step.argval.partition(".")[0]
+            spec = find_spec(top) if top and top != "__main__" else None
+            plain = spec and str(spec.origin).endswith((".py", "None"))
+            if spec is None or (plain and is_users(module_from_spec(spec))):
+                raise ValueError(f"{code.co_name} imports {top or 'a module'} inside the function")

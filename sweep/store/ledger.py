@@ -32,15 +32,11 @@ def existing_manifest(folder: Folder) -> Manifest | None:
 
 def check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
     """Refuse to mix results that were not made in the same way."""
-    old_callback, new_callback = (
-        each.callback and (each.callback.fingerprint or each.callback.digest) for each in (old, new)
-    )
     causes = {
         f"it holds a {old.kind}, not a {new.kind}": old.kind != new.kind,
         f"the engine has changed ({', '.join(differences(old.engine, new.engine))})": (
             old.engine != new.engine
         ),
-        "the callback has changed": old_callback != new_callback,
         "`traces` has changed": old.traces != new.traces,
         "`labels` or `gap` has changed": old.gap != new.gap,
     }
@@ -52,7 +48,14 @@ def check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
 def stale_models(
     folder: Folder, old: Manifest, spec: Spec, ledger: "Ledger", refresh: bool
 ) -> list[str]:
-    """Those whose results were made for another model or reference. That takes a `refresh`."""
+    """Those whose results were made for another model, reference or callback. That takes a
+    `refresh`."""
+    callbacks = {
+        each and (each.fingerprint or each.digest) for each in (old.callback, spec.callback)
+    }
+    if len(callbacks) > 1 and (solved := list(filter(ledger.has_results, old.models))):
+        _need_refresh(folder, "the callback has changed", refresh)
+        return solved
     edited, referenced = [], []
     for source in spec.models:
         before = old.models.get(source.name)
@@ -62,18 +65,23 @@ def stale_models(
             edited.append(source.name)
         elif before.reference != spec.references.get(source.name):
             referenced.append(source.name)
-    if (edited or referenced) and not refresh:
+    if edited or referenced:
         causes = [
             f"{what}{'s' * (len(names) > 1)} {some_of(names)} {'have' if names[1:] else 'has'} "
             "changed"
             for what, names in (("model", edited), ("the reference of model", referenced))
             if names
         ]
-        raise InputError(
-            f"{folder}: {', and '.join(causes)} since the results were made; add --refresh "
-            "(in Python, refresh=True) to redo just those runs, or choose another folder"
-        )
+        _need_refresh(folder, ", and ".join(causes), refresh)
     return edited + referenced
+
+
+def _need_refresh(folder: Folder, cause: str, refresh: bool) -> None:
+    if not refresh:
+        raise InputError(
+            f"{folder}: {cause} since the results were made; add --refresh (in Python, "
+            "refresh=True) to redo just what is stale, or choose another folder"
+        )
 
 
 class Ledger:

@@ -189,3 +189,50 @@ def test_any_path_option_may_start_at_home(tmp_path, monkeypatch, cli):
         assert cli(*words.split()).code == 0, words
     assert {"new.toml", "baseline", "junit.xml"} < {each.name for each in tmp_path.iterdir()}
     assert [each.name for each in Path().iterdir()] == ["file"]
+
+
+STYLES = {
+    "object": """
+class Test:
+    def __call__(self, state):
+        return -(state.iteration < LIMIT)
+callback = Test()
+""",
+    "cached": """
+import functools
+@functools.cache
+def limit(iteration):
+    return LIMIT
+callback = lambda state: -(state.iteration < limit(state.iteration))
+""",
+    "attribute": """
+def callback(state):
+    return -(state.iteration < callback.LIMIT)
+""",
+}
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_a_callback_is_copied_with_the_values_of_the_moment(tmp_path, style):
+    exec(STYLES[style], names := {"__name__": "__main__"})
+    spec = {"models": "builtin:hs6", "callback": names["callback"]}
+    for limit in (7, 12):
+        (vars(names["callback"]) if style == "attribute" else names)["LIMIT"] = limit
+        if limit == 12:
+            with pytest.raises(InputError, match=r"the callback has changed.*--refresh"):
+                sweep.run(spec, tmp_path, workers=0)
+        runs = sweep.run(spec, tmp_path, workers=0, refresh=True).runs
+        assert runs["iterations"].to_pylist() == [limit]
+    assert engine.solve("builtin:hs6", callback=names["callback"]).iterations == 12
+
+
+def test_a_callback_that_imports_a_module_of_the_users_when_it_is_called_is_refused():
+    def callback(state):
+        import math
+
+        from tests import support
+
+        return int(math.isnan(state.actual) and support.ROOT.exists())
+
+    with pytest.raises(InputError, match="callback imports tests inside the function"):
+        read_spec({"models": "builtin:hs6", "callback": callback})

@@ -49,6 +49,8 @@ def calibrate(
     spec: SpecLike,
     out: Location,
     *,
+    models: object = None,
+    callback: object = None,
     workers: int | None = None,
     address: str | None = None,
     refresh: bool = False,
@@ -58,7 +60,7 @@ def calibrate(
     Writes tuned.toml and calibration.json into `out`, beside all the runs.
     """
     observer = observer_here()
-    parsed = read_spec(spec, say=observer.say)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
     return calibrate_spec(parsed, out, workers, address, observer, refresh)
 
 
@@ -104,7 +106,7 @@ class _Study:
         def evaluate(settings: Settings, traces: bool = False) -> Scores:
             runner.extend(settings.distinct(), traces=traces, skip=set(self._models[self._failed]))
             scores = self._read(settings)
-            self._failed |= np.isnan(scores.work).any(axis=0) | self._unbuilt
+            self._failed |= np.isnan(scores.work).any(axis=0)
             return scores
 
         spec, options, fixed = self._spec, self._spec.calibrate, self._spec.fixed
@@ -156,7 +158,9 @@ class _Study:
 
     def _read(self, settings: Settings) -> Scores:
         work = self._spec.calibrate.work
-        return read_scores(Reader(self._out), settings.keys, self._models.tolist(), work)
+        scores = read_scores(Reader(self._out), settings.keys, self._models.tolist(), work)
+        scores.work[:, self._unbuilt] = np.nan  # whatever is stored of them may be stale
+        return scores
 
     def _candidates(self, search: Search, places: list[int]) -> dict[int, Candidate]:
         settings = search.tried.take(np.array(places))

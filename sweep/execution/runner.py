@@ -238,6 +238,8 @@ def run(
     spec: SpecLike,
     out: Location,
     *,
+    models: object = None,
+    callback: object = None,
     workers: int | None = None,
     address: str | None = None,
     share: bool = True,
@@ -245,10 +247,11 @@ def run(
 ) -> Results:
     """Run what the spec asks for and `out` lacks, failed runs included.
 
+    `models` and `callback` replace those keys of the spec.
     `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
     With `refresh`, the runs of a model that has changed are redone, and not refused.
     """
     observer = observer_here()
-    parsed = read_spec(spec, say=observer.say)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
     return run_spec(parsed, out, workers, address, share, observer, refresh=refresh)

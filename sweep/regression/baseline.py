@@ -39,11 +39,18 @@ def fresh_run(
 
 
 def record(
-    spec: SpecLike, out: Location, *, workers: int | None = None, address: str | None = None
+    spec: SpecLike,
+    out: Location,
+    *,
+    models: object = None,
+    callback: object = None,
+    workers: int | None = None,
+    address: str | None = None,
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
     observer = observer_here()
-    return record_spec(read_spec(spec, say=observer.say), out, workers, address, observer)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
+    return record_spec(parsed, out, workers, address, observer)
 
 
 def record_spec(

@@ -42,10 +42,12 @@ class Spec:
     calibrate: CalibrateTable = field(default_factory=CalibrateTable)
 
 
-def read_spec(spec: SpecLike, watchdog: float | None = None, say: Say = lambda _: None) -> Spec:
+def read_spec(
+    spec: SpecLike, watchdog: float | None = None, say: Say = lambda _: None, **overrides: object
+) -> Spec:
     """A TOML file, or a mapping of the same shape whose paths start at the current folder.
 
-    Its Python models are built here, last of all.
+    Its Python models are built here, last of all. `overrides` that are not None replace its keys.
     """
     if isinstance(spec, Mapping):
         with located("spec"):
@@ -54,6 +56,8 @@ def read_spec(spec: SpecLike, watchdog: float | None = None, say: Say = lambda _
     else:
         path = Path(os.path.expanduser(spec))
         place, folder, data, text = str(path), path.parent, read_toml(path), read_text(path)
+    if given := {key: value for key, value in overrides.items() if value is not None}:
+        data = {key: value for key, value in data.items() if key.lower() not in given} | given
     with located(place):
         file = SpecFile.parse(data)
         fixed = _fixed(file, folder)

@@ -236,3 +236,13 @@ def test_a_callback_that_imports_a_module_of_the_users_when_it_is_called_is_refu
 
     with pytest.raises(InputError, match="callback imports tests inside the function"):
         read_spec({"models": "builtin:hs6", "callback": callback})
+
+
+def test_a_calibration_takes_nothing_from_a_model_that_no_longer_builds(tmp_path):
+    models = {name: f"builtin:{name}" for name in ("hs1", "hs5", "hs6", "hs7", "hs38", "hs71")}
+    spec = {"grid": {"validationtarget_k": [1e-6, 1e-2]}, "calibrate": {"rounds": 0}}
+    first = sweep.calibrate(spec, tmp_path / "old", models=models, workers=0)
+    models[first.training[0]] = broken
+    with pytest.warns(engine.Notice, match="may be stale"):
+        again = sweep.calibrate(spec, tmp_path / "old", models=models, workers=0)
+    assert again == sweep.calibrate(spec, tmp_path / "new", models=models, workers=0) != first

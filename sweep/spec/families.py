@@ -1,5 +1,6 @@
 """A family: one builder, called with every combination of its arguments."""
 
+import hashlib
 import itertools
 import json
 import math
@@ -9,13 +10,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from engine.support.errors import InputError, located
 from sweep.building.orders import Order, as_passed
 from sweep.spec.patterns import matching
 
 INSTANCE_LIMIT = 100_000
+_LONGEST = 40
+"""A longer value is cut short in a name."""
 _LIKE_A_FILE = re.compile(r"[^\s()]*/[^\s()]*|.*\.[A-Za-z*]\w{0,7}")
 """With a folder or a suffix. Other text with a star in it, such as a formula, stays text."""
 
@@ -26,9 +31,12 @@ class _Value:
     file: Literal["text", "path"] | None = None
 
     def __str__(self) -> str:
-        if isinstance(self.stored, str):
+        if isinstance(self.stored, str) and (self.file or len(self.stored) <= _LONGEST):
             return self.stored
-        return json.dumps(self.stored, separators=(",", ":"), ensure_ascii=False)
+        text = json.dumps(self.stored, separators=(",", ":"), ensure_ascii=False)
+        if len(text) <= _LONGEST:
+            return text
+        return f"{text[: _LONGEST // 2]}...{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
 def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Iterator[Order]:
@@ -37,8 +45,8 @@ def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Ite
     for name in sorted(arguments):
         with located(f"argument {name}"):
             axes[name] = _values(arguments[name], folder)
-    if (count := math.prod(map(len, axes.values()))) > INSTANCE_LIMIT:
-        raise InputError(f"{count:,} instances are over the limit of {INSTANCE_LIMIT:,}")
+    if math.prod(map(len, axes.values())) > INSTANCE_LIMIT:
+        raise InputError(f"more instances than the limit of {INSTANCE_LIMIT:,}")
     for combination in itertools.product(*axes.values()):
         chosen = dict(zip(axes, combination, strict=True))
         stored = {name: value.stored for name, value in chosen.items()}
@@ -54,10 +62,11 @@ def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Ite
         )
 
 
-def _values(given: object, folder: Path) -> list[_Value]:
+def _values(given: Any, folder: Path) -> list[_Value]:
     values: dict[str, _Value] = {}
-    for each in given if isinstance(given, list) else [given]:
-        for value in _expanded(each, folder):
+    several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0)
+    for each in itertools.islice(given if several else [given], INSTANCE_LIMIT + 1):
+        for value in _expanded(each.item() if isinstance(each, np.generic) else each, folder):
             first = values.setdefault(str(value), value)
             if json.dumps(first.stored) != json.dumps(value.stored):
                 raise InputError(f"{first.stored!r} and {value.stored!r} would give the same name")

@@ -87,7 +87,11 @@ def read_spec(
 def _plain(value: Any) -> Any:
     """With NumPy's arrays and numbers, ranges and tuples as TOML would give them."""
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        # A family's arguments are the builder's, and must not change their type.
+        return {
+            key: each if str(key).lower() == "arguments" else _plain(each)
+            for key, each in value.items()
+        }
     if isinstance(value, range):
         check_size(len(value))
     elif hasattr(value, "tolist"):

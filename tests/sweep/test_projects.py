@@ -9,6 +9,7 @@ import sys
 from xml.etree import ElementTree
 
 import duckdb
+import numpy as np
 import psutil
 import pyarrow.parquet as pq
 import pytest
@@ -378,3 +379,14 @@ def test_the_example_project_is_calibrated_and_checked_without_its_code_data_or_
     said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert said.startswith("Only the stored copy could be checked of blend(market=")
     assert said.endswith("All 96 runs agree.\n")
+
+
+@pytest.mark.parametrize("values", [[np.ones(2)], np.ones((2, 2)), [(1, 2)], [{"a": {1: 2}}]])
+def test_a_value_that_would_reach_the_builder_as_something_else_is_refused(values):
+    with pytest.raises(InputError, match=r"argument v: (?s:.*) cannot be stored"):
+        read_spec({"family": {"model": lambda v: None, "arguments": {"v": values}}})
+
+
+def test_long_values_get_short_names_that_differ():
+    family = {"model": lambda v: None, "name": "f", "arguments": {"v": [[0] * 900, [0] * 901]}}
+    assert [len(each.name) for each in read_spec({"family": family}).models] == [36, 36]

@@ -111,7 +111,8 @@ def _file_of(module: str, folder: Path) -> Path:
         places = list(found.submodule_search_locations or ()) if found else []
         found = PathFinder.find_spec(name, places)
     if not (found and found.origin and found.origin.endswith(".py")):
-        raise InputError(f"no Python module {module!r} in {folder.absolute()} or on Python's path")
+        cause = f"no Python module {module!r} in {folder.absolute()} or on Python's path"
+        raise InputError(cause) from ModuleNotFoundError(module)
     return Path(found.origin)
 
 

@@ -1,6 +1,5 @@
 """The process in which users' files are run. It answers each step, to place a death."""
 
-import itertools
 import os
 import signal
 import sys
@@ -33,42 +32,33 @@ def main() -> None:
     threading.Thread(target=_die_with_parent, args=(asking,), daemon=True).start()
     del sys.argv[1:]
     path = sys.path[:]
-    for (reference, directory), group in itertools.groupby(orders, key=place_of):
-        answering.send(READY)
+    notices = _collect_notices()
+    answering.send(READY)
+    for order in orders:
         sys.path[:] = path
-        _fill_all(reference, directory, list(group), answering)
+        try:
+            filled = Filled(_fill(order, answering), notices[:])
+        except InputError as error:
+            filled = Filled([], [], refusal=str(error))
+        notices.clear()
+        sys.stderr.flush()
+        answering.send(filled)
     os._exit(0)  # without waiting for any thread that a builder has left
 
 
-def place_of(order: Order) -> tuple[Reference, str]:
-    """Orders with the same place share one run of their file."""
-    assert isinstance(order.maker, Reference) and order.origin
-    return order.maker, order.origin.directory
-
-
-def _fill_all(reference: Reference, directory: str, orders: list[Order], pipe: Connection) -> None:
+def _fill(order: Order, pipe: Connection) -> list[Source]:
+    """The file is run anew each time, so that no instance can leave anything to the next."""
+    assert isinstance(reference := order.maker, Reference) and order.origin
+    with suppress(OSError):
+        os.chdir(order.origin.directory)
     with ExitStack() as stack:
-        notices = _collect_notices()
-        module, failure = None, ""
         try:
-            with suppress(OSError):
-                os.chdir(directory)
             module = stack.enter_context(opened(reference))
         except InputError as error:
-            failure = str(error)
-        pipe.send(OPENED)
-        for order in orders:
-            try:
-                with suppress(OSError):
-                    os.chdir(directory)
-                maker = module and named(module, reference)
-                sources = fill(order, maker, reference.file) if module else [order.failed(failure)]
-                filled = Filled(sources, notices[:])
-            except InputError as error:
-                filled = Filled([], [], refusal=str(error))
-            notices.clear()
-            sys.stderr.flush()
-            pipe.send(filled)
+            return [order.failed(error)]
+        finally:
+            pipe.send(OPENED)
+        return fill(order, named(module, reference), reference.file)
 
 
 def _collect_notices() -> list[str]:

@@ -27,7 +27,7 @@ class Order:
     passed: Mapping[str, object] = field(default_factory=dict)
     """As the builder gets them."""
 
-    def failed(self, error: str) -> Source:
+    def failed(self, error: InputError) -> Source:
         return self.labelled(unbuilt(self.name, error), None)
 
     def labelled(self, source: Source, key: str | None) -> Source:
@@ -57,11 +57,11 @@ def fill(order: Order, maker: object, file: Path | str) -> list[Source]:
     try:
         made = made_by(maker, deepcopy(order.passed), file)
     except InputError as error:
-        return [order.failed(str(error))]
+        return [order.failed(error)]
     if not isinstance(made, Mapping):
         return [order.labelled(_frozen(order.name, made, file), None)]
     if not made:
-        return [order.failed(f"{file}: the dictionary of models is empty")]
+        return [order.failed(InputError(f"{file}: the dictionary of models is empty"))]
     sources = []
     for key, each in made.items():
         text = ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
@@ -69,7 +69,7 @@ def fill(order: Order, maker: object, file: Path | str) -> list[Source]:
         try:
             source = _frozen(name, made_by(each, {}, file), file)
         except InputError as error:
-            source = unbuilt(name, str(error))
+            source = unbuilt(name, error)
         sources.append(order.labelled(source, text))
     return sources
 
@@ -78,7 +78,7 @@ def _frozen(name: str, made: object, file: Path | str) -> Source:
     try:
         return held(name, BUILT, freeze(as_model(made)))
     except (InputError, TypeError, ValueError) as error:
-        return unbuilt(name, f"{file}: {error}")
+        return unbuilt(name, InputError(f"{file}: {error}"))
 
 
 def _check_arguments(maker: object, arguments: Mapping[str, object]) -> None:

@@ -17,7 +17,7 @@ from multiprocessing.connection import Connection
 from engine.loading.references import Reference
 from engine.loading.user_code import file_of
 from engine.support.errors import InputError, Notice
-from sweep.building.child import Filled, place_of
+from sweep.building.child import Filled
 from sweep.building.orders import Order, fill
 from sweep.spec.sources import Source
 
@@ -43,7 +43,7 @@ def build(
             elif (filled := next(answers)).refusal and strict:
                 raise InputError(filled.refusal)
             else:
-                built.append([order.failed(filled.refusal)] if filled.refusal else filled.sources)
+                built.append(filled.sources or [order.failed(InputError(filled.refusal))])
                 for notice in filled.notices:
                     warnings.warn(notice, Notice, stacklevel=2)
             if time.monotonic() - told >= _LINE_SECONDS:
@@ -54,24 +54,24 @@ def build(
 
 def _from_files(orders: deque[Order], watchdog: float) -> Generator[Filled, None, None]:
     while orders:
-        with _child(list(orders)) as receive:
-            while orders:
-                group = list(next(itertools.groupby(orders, key=place_of))[1])
-                guilty = group  # while the file itself is run, all its orders are
-                try:
-                    receive(max(watchdog, _START_SECONDS))
+        is_opening = True
+        try:
+            with _child(list(orders)) as receive:
+                receive(max(watchdog, _START_SECONDS))
+                while orders:
+                    is_opening = True
                     receive(watchdog)
-                    for order in group:
-                        guilty = [order]
-                        filled = receive(watchdog)
-                        assert isinstance(filled, Filled)
-                        orders.popleft()
-                        yield filled
-                except _Lost as cause:
-                    for order in guilty:
-                        orders.popleft()
-                        yield Filled([order.failed(f"{order.maker}: {cause}")], [])
-                    break
+                    is_opening = False
+                    filled = receive(watchdog)
+                    assert isinstance(filled, Filled)
+                    orders.popleft()
+                    yield filled
+        except _Lost as cause:
+            # A file that cannot even be run would do the same for the rest of its family.
+            _, family = next(itertools.groupby(orders, key=lambda order: order.maker))
+            for order in list(family) if is_opening else [orders[0]]:
+                orders.popleft()
+                yield Filled([order.failed(InputError(f"{order.maker}: {cause}"))], [])
 
 
 @contextmanager

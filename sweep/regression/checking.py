@@ -101,6 +101,8 @@ def check_observed(
         if update and edited:
             for source in edited.values():
                 source.validate()
+            if lost := [name for name in edited if spec.references.pop(name, None) is not None]:
+                comparison.notes.append(f"The old reference of {some_of(lost)} is dropped.")
             spec = replace(spec, models=[edited.get(each.name, each) for each in spec.models])
             fresh = stack.enter_context(fresh_run(spec, workers, address, observer))
         if update and fresh:
@@ -111,10 +113,16 @@ def check_observed(
 def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
     """The models whose sources now give something else than was recorded, as they are now."""
     again = made_again(spec.models, spec.watchdog, observer.say)
-    if unknown := [name for name, source in again.items() if source.error]:
+    failed = [source for source in again.values() if source.error]
+    if absent := [source for source in failed if source.absent]:
+        names = some_of([source.name for source in absent], 3)
         comparison.notes.append(
-            f"Only the stored copy could be checked of {some_of(unknown, 3)}: "
-            f"{again[unknown[0]].error}"
+            f"Only the stored copy could be checked of {names}: {absent[0].error}"
+        )
+    if broken := [source for source in failed if not source.absent]:
+        names = some_of([source.name for source in broken], 3)
+        comparison.unmatched.append(
+            f"The source of {names} no longer builds: {broken[0].error}. Mend it, or record anew."
         )
     now = ((each.digest, again.get(each.name, each)) for each in spec.models)
     edited = {new.name: new for digest, new in now if new.digest != digest and not new.error}

@@ -66,7 +66,7 @@ class Comparison:
     """The model and setting of every run that was compared."""
     changes: list[Change] = field(default_factory=list)
     unmatched: list[str] = field(default_factory=list)
-    """Runs that only one side has."""
+    """Runs or models that only one side has."""
     notes: list[str] = field(default_factory=list)
     edited: list[str] = field(default_factory=list)
     """Models whose source now builds something else. The runs are those of the stored models."""
@@ -82,7 +82,8 @@ class Comparison:
     def summary(self) -> str:
         if not self.edited:
             return self._of_runs
-        verdict = self._of_runs if self.changes else "The recorded runs still repeat."
+        repeat = " ".join(["The recorded runs still repeat.", *self.unmatched])
+        verdict = self._of_runs if self.changes else repeat
         return (
             f"The source of {some_of(self.edited)} has changed: it now builds something else than "
             f"the stored model{'s' * (len(self.edited) > 1)}. {verdict} --update takes what is new."

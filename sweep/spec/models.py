@@ -58,11 +58,12 @@ def made_again(models: Sequence[Source], watchdog: float, say: Say) -> dict[str,
                     orders[call] = _order_of(source, origin), []
                 orders[call][1].append(source)
         except InputError as error:
-            again[source.name] = unbuilt(source.name, str(error))
+            again[source.name] = unbuilt(source.name, error)
     built = build([order for order, _ in orders.values()], watchdog, say, strict=False)
     for (order, sources), made in zip(orders.values(), built, strict=True):
         by_key = {_key_of(each): each for each in made}
-        lacking = unbuilt("", made[0].error or f"{order.maker} no longer gives it")
+        gone = unbuilt("", InputError(f"{order.maker} no longer gives it"))
+        lacking = made[0] if made[0].error and _key_of(made[0]) is None else gone
         for source in sources:
             again[source.name] = replace(by_key.get(_key_of(source), lacking), name=source.name)
     return again

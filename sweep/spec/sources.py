@@ -56,6 +56,8 @@ class Source:
     """In place of the digest, for telling whether a pickled function has changed."""
     error: str | None = None
     """Why the model could not be built."""
+    absent: bool = False
+    """Whether that is for want of a file or a module."""
 
     def locate(self, folder: Path) -> str:
         return self.entry if self.entry.startswith(BUILTIN) else str(folder / self.entry)
@@ -93,8 +95,9 @@ def held(name: str, entry: str, content: bytes) -> Source:
     )
 
 
-def unbuilt(name: str, error: str) -> Source:
-    return Source(name=name, entry="", digest=digest_of("", {}), error=error)
+def unbuilt(name: str, error: InputError) -> Source:
+    absent = isinstance(error.__cause__ or error.__context__, OSError | ModuleNotFoundError)
+    return Source(name=name, entry="", digest=digest_of("", {}), error=str(error), absent=absent)
 
 
 def bundle(name: str, entry: str, folder: Path, paths: Iterable[Path]) -> Source:

@@ -390,3 +390,30 @@ def test_a_value_that_would_reach_the_builder_as_something_else_is_refused(value
 def test_long_values_get_short_names_that_differ():
     family = {"model": lambda v: None, "name": "f", "arguments": {"v": [[0] * 900, [0] * 901]}}
     assert [len(each.name) for each in read_spec({"family": family}).models] == [36, 36]
+
+
+def test_no_instance_leaves_anything_to_the_next(project):
+    growing = "from . import prices\n" + PLANT.replace(
+        "    model = e", "    prices.FACTOR *= 2\n    model = e"
+    )
+    write(project / "plant" / "model.py", growing.replace(">= FACTOR", ">= prices.FACTOR"))
+    assert objectives(run(project)) == [36, 100, 144, 400]
+
+
+def test_check_fails_where_a_source_is_there_but_no_longer_builds(project):
+    sweep.record(project / "spec.toml", project / "baseline", workers=0)
+    for broken in (PLANT.replace("periods", "months"), PLANT.replace("level**2", "1 / 0"), "def"):
+        write(project / "plant" / "model.py", broken)
+        checked = sweep.check(project / "baseline")
+        assert not checked
+        assert f"The source of {NORTH}" in checked.summary
+        assert "no longer builds: " in checked.summary
+
+
+def test_an_updated_model_does_not_keep_the_old_ones_reference(project):
+    write(project / "best.solu", f"=opt= {NORTH} 9\n=opt= {SOUTH} 25")
+    write(project / "spec.toml", 'reference = "best.solu"' + SPEC)
+    sweep.record(project / "spec.toml", project / "baseline", workers=0)
+    write(project / "data" / "north.csv", "4")
+    assert "reference" in sweep.check(project / "baseline", update=True).notes[0]
+    assert set(sweep.load(project / "baseline").runs["reference"].to_pylist()) == {None, 25}

@@ -30,7 +30,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("Error: out of memory.")
     except KeyboardInterrupt:
-        complain("Interrupted. Finished runs are kept: run the same command again to go on.")
+        resumes = words[:1] in (["run"], ["calibrate"])
+        complain(
+            "Interrupted."
+            + " Finished runs are kept: run the same command again to go on." * resumes
+        )
         return INTERRUPTED
     return DIFFERENT_OR_FAILED
 

@@ -88,14 +88,14 @@ def run(
 
     current = Current(run_spec(spec, out, workers, address, share, Display(), refresh=refresh))
     summary = Summary(current)
-    if notice := current.notice(int(summary.runs.sum())):
+    for notice in current.notices(int(summary.runs.sum())):
         complain(f"Notice: {notice}")
     _show(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)
     if summary.errors:
         _show(tables.failures_table(summary, _FAILURES_SHOWN))
-    show(f"\n{summary.runs.sum():,} runs are in {Folder(out)}; `slp-sweep report` draws them.")
+    show(f"\n{current.count('runs'):,} runs are in {Folder(out)}; `slp-sweep report` draws them.")
     return int(bool(summary.errors) or any(source.error for source in spec.models))
 
 
@@ -138,10 +138,10 @@ def show_status(directory: str) -> None:
     if stops:
         show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
     current = Current(reader.results)
-    if notice := current.notice(sum(len(each) for each in current.batches("runs", ["model"]))):
+    for notice in current.notices(sum(map(len, current.batches("runs", ["model"])))):
         show(notice)
-    if failed:
-        _show(tables.failures_table(summary, _FAILURES_SHOWN))
+    if failed and (asked := Summary(current)).errors:
+        _show(tables.failures_table(asked, _FAILURES_SHOWN))
 
 
 def calibrate(spec: Spec, out: str, workers: int | None, address: str | None, refresh: bool) -> int:

@@ -151,7 +151,8 @@ class Runner:
             stored.current = False
         for source in spec.models:
             if source.error and ledger.has_results(source.name):
-                manifest.models[source.name].current = True
+                kept = manifest.models[source.name]
+                kept.current = kept.doubtful = True
                 message = f"the stored runs of {source.name} may be stale: {source.error}"
                 warnings.warn(message, Notice, stacklevel=2)
             else:

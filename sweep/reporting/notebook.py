@@ -68,7 +68,7 @@ def results_as_html(results: Results) -> str:
         f"{len(summary.keys):,} settings.",
         f"{summary.converged.sum():,} converged, and {failed:,} failed.",
         *tables.effects_in_words(summary),
-        *filter(None, [current.notice(runs)]),
+        *current.notices(runs),
     ]
     shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
     return _html(

@@ -61,7 +61,7 @@ def report(folder: Location) -> str:
         runs=int(summary.runs.sum()),
         models=len(reader.models),
         settings=len(summary.keys),
-        notice=reader.notice(int(summary.runs.sum())),
+        notices=reader.notices(int(summary.runs.sum())),
         manifest=manifest,
         labelled=summary.labelled,
         is_calibration=calibration is not None,

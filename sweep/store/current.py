@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.arrays import Flags
-from engine.support.errors import InputError
+from engine.support.errors import InputError, some_of
 from sweep.spec.ids import Keys
 from sweep.store.folder import Folder, Location
 from sweep.store.results import Reader, Results
@@ -50,10 +50,15 @@ class Current(Reader):
             if wanted.any():
                 yield (batch if wanted.all() else batch.filter(wanted)).select(columns)
 
-    def notice(self, runs: int) -> str | None:
-        """What is left out, where there are this many `runs` in the batches."""
-        if not (others := self.count("runs") - runs):
-            return None
+    def notices(self, runs: int) -> list[str]:
+        """What is left out, where there are this many `runs` in the batches, or is in doubt."""
+        others, stored = self.count("runs") - runs, self.manifest.models
+        notices = [self._left_out(others)] if others else []
+        if doubtful := [name for name in self.models if stored[name].doubtful]:
+            notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")
+        return notices
+
+    def _left_out(self, others: int) -> str:
         models, settings = set[str](), set[str]()
         for batch in super().batches("runs", ["model", "setting"]):
             models.update(pc.unique(batch["model"].filter(~self._has_model(batch))).to_pylist())
@@ -66,8 +71,8 @@ class Current(Reader):
             if names
         )
         return (
-            f"Left out of rankings and reports: {others:,} stored runs, of {gone} no longer in "
-            "the spec."
+            f"Left out of rankings and reports: {others:,} stored run{'s' * (others > 1)}, of "
+            f"{gone} no longer in the spec."
         )
 
     def _has_model(self, batch: pa.RecordBatch) -> Flags:

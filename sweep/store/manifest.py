@@ -47,6 +47,8 @@ class Stored(BaseModel):
     fingerprint: str | None = None
     current: bool = True
     """Whether the last spec names it."""
+    doubtful: bool = False
+    """Whether it then failed to build, so that its runs may be stale."""
 
     @classmethod
     def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:

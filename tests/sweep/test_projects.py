@@ -309,6 +309,7 @@ def test_results_outlive_a_builder_that_fails_later(project, cli):
     with pytest.warns(Notice, match="stored runs of .* may be stale: .*No module named"):
         assert run(project, refresh=True).runs == before
     assert cli("run", project / "spec.toml", "--out", project / "out").code == 1
+    assert "may be stale: the last build failed" in cli("status", project / "out").out
     assert "Stopped by" in sweep.explain(project / "out", NORTH, before["setting"][0].as_py())
 
 

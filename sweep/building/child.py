@@ -48,7 +48,8 @@ def main() -> None:
 
 def _fill(order: Order, pipe: Connection) -> list[Source]:
     """The file is run anew each time, so that no instance can leave anything to the next."""
-    assert isinstance(reference := order.maker, Reference) and order.origin
+    reference = order.maker
+    assert isinstance(reference, Reference) and order.origin
     with suppress(OSError):
         os.chdir(order.origin.directory)
     with ExitStack() as stack:

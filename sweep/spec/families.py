@@ -64,7 +64,7 @@ def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Ite
 
 def _values(given: Any, folder: Path) -> list[_Value]:
     values: dict[str, _Value] = {}
-    several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0)
+    several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
     for each in itertools.islice(given if several else [given], INSTANCE_LIMIT + 1):
         for value in _expanded(each.item() if isinstance(each, np.generic) else each, folder):
             first = values.setdefault(str(value), value)

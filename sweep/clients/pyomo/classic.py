@@ -24,6 +24,7 @@ class ClassicSolver(OptSolver):
 
     def solve(self, *models: Any, keepfiles: bool = False, **keywords: Any) -> Any:
         self._keepfiles = keepfiles
+        keywords.pop("warmstart", None)  # the variables' values are always the start
         TempfileManager.push()
         try:
             # With labels, messages name the user's variables and rows.

@@ -30,16 +30,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         complain("Error: out of memory.")
     except KeyboardInterrupt:
-        complain("Interrupted. Finished runs are kept: run the same command again to go on.")
+        resumes = words[:1] in (["run"], ["calibrate"])
+        complain(
+            "Interrupted."
+            + " Finished runs are kept: run the same command again to go on." * resumes
+        )
         return INTERRUPTED
     return DIFFERENT_OR_FAILED
 
 
 def _dispatch(words: list[str]) -> int:
-    if "-AMPL" in words:
+    if "-AMPL" in words or words[:1] in (["-s"], ["-="]):
         from sweep.cli.ampl import solve_for_ampl
 
-        solve_for_ampl([word for word in words if word != "-AMPL"])
+        solve_for_ampl(words)
         return 0
     from sweep.cli.commands import app
 

@@ -15,7 +15,14 @@ from engine.path.globalisation import BestPoints
 from engine.path.interior import Interior
 from engine.path.measure import iterate_at, structure_of
 from engine.path.newton import layout_of
-from engine.path.start import Units, given_start, large_units, random_start, usable_start
+from engine.path.start import (
+    Units,
+    given_start,
+    large_units,
+    random_start,
+    usable_start,
+    with_small_units,
+)
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
@@ -52,7 +59,9 @@ class Path:
         with np.errstate(all="ignore"):
             start = given_start(problem, offset := self._controls["startoffset"])
             self._natural_units = large_units(problem, start, self._controls["largeunit"])
-            if largest(self._natural_units) > 1:
+            if self._controls["scaling"]:
+                self._natural_units = with_small_units(problem, start, self._natural_units)
+            if largest(self._natural_units - 1):
                 start = given_start(problem, offset, self._natural_units)
             units = Units(problem, self._controls, start, self._natural_units)
             self._centre, self._reach = start.x, units.sizes(start.x)

@@ -26,3 +26,18 @@ def wells(count=250, start=None):
         model.constrain(left**2 + right**2 <= 3)
     model.minimize(sum((x**2 - 1) ** 2 + 0.3 * x for x in xs))
     return model
+
+
+def bent_cubic(points=200):
+    """Fit a cubic in raw units, with a limit on its curvature that a parabola just meets."""
+    model, misfits = Model(), []
+    square, cube = model.variable("square"), model.variable("cube")
+    for place in range(1, points + 1):
+        at = 15.0 * place
+        height, bend = model.variable(), model.variable()
+        model.constrain(height == square * at**2 + cube * at**3)
+        model.constrain(bend == 2 * square + 6 * cube * at)
+        model.constrain(1e12 * bend**2 <= 4)
+        misfits.append(height - 2e-6 * at**2)
+    model.minimize(sum(misfit**2 for misfit in misfits))
+    return model, sum((1e-6 * (15.0 * place) ** 2) ** 2 for place in range(1, points + 1))

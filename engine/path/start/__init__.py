@@ -2,6 +2,7 @@
 
 from engine.path.start.points import given_start, inward, random_start, uneven, usable_start
 from engine.path.start.scaling import Scaling
+from engine.path.start.small_units import with_small_units
 from engine.path.start.units import Units, large_units
 
 __all__ = [
@@ -13,4 +14,5 @@ __all__ = [
     "random_start",
     "uneven",
     "usable_start",
+    "with_small_units",
 ]

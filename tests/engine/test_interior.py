@@ -6,7 +6,8 @@ import pytest
 import engine
 from engine import Problem, solve
 from engine.library import CATALOGUE
-from tests.engine.large_models import tracking, wells
+from tests.engine.large_models import bent_cubic, tracking, wells
+from tests.support import PUBLIC_MODELS, needs_public_models
 
 
 @pytest.mark.parametrize("name", ["adhya1", "haverly1", "haverly3"])
@@ -105,3 +106,22 @@ def test_a_plan_with_idle_flows_is_kept_even_if_it_was_rounded():
     for variable, value in zip(model.variables, plan.x.round(6), strict=True):
         variable.start = value
     assert solve(model).objective == pytest.approx(plan.objective, rel=1e-4)
+
+
+@needs_public_models
+@pytest.mark.parametrize(
+    ("file", "optimum"),
+    [("large/pinene100", 19.87217), ("industrial/general/sawpath", 181.57299)],
+    ids=["the phase goes astray", "linear variables dwarf their rows"],
+)
+def test_a_fit_with_tiny_parameters_reaches_its_published_optimum(file, optimum):
+    result = solve(next(PUBLIC_MODELS.glob(f"{file}.nl*")), iterlimit=50)
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_polynomial_in_raw_units_needs_no_more_than_any_smooth_model():
+    model, optimum = bent_cubic()
+    result = solve(model, iterlimit=2)
+    assert result.converged
+    assert result.objective == pytest.approx(optimum, rel=1e-6)

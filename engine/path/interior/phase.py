@@ -42,6 +42,8 @@ _REOPENED = 1e-3
 _LATE, _SETTLING, _HEAVY, _SETTLED = 1e-5, 6, 1.0, 1e-7
 """Below the first level, an unfinished phase ends with up to so many steps, with this damping,
 towards this residual."""
+_UNDER_WAY, _ASTRAY = 0.1, 8
+"""A phase that has solved no stage below this level is astray after so many unsolved ones."""
 _LOST = 0.1
 """A phase that fails is of no use if it misses a scaled row by this."""
 _LP_EFFORT, _LEAST_EFFORT = 60.0, 2e10
@@ -109,9 +111,16 @@ class Phase:
         prices = level * slope / sides.gaps(activities)
         state = State(point=point, activities=activities, duals=np.zeros(len(pull)), prices=prices)
         last, cut = controls["interiorend"], controls["interiorcut"]
+        # A blend's stages are seldom solved, and still lead the right way.
+        has_course = 2 * setting.products.sum() > setting.problem.is_nonlinear_row.sum()
+        unsolved = 0
         while True:
             stage, before = Stage(setting, level, scales, slope, drag), self._steps
             state, solved = self._solve(stage, state)
+            has_course |= solved and level <= _UNDER_WAY
+            unsolved = 0 if solved else unsolved + 1
+            if unsolved >= _ASTRAY and not has_course:
+                return None
             scales, new_slope = setting.scales(state.point)
             if new_slope < slope:
                 level = min(level * slope / new_slope, max(level, _REOPENED))

@@ -79,6 +79,8 @@ def check_observed(
     overrides, baseline = given_controls(controls), open_baseline(location)
     settings, manifest = settings_of(baseline, overrides), baseline.manifest
     notes = version_notes(manifest, engine_versions() | platform_versions(), "the baseline's")
+    if judge_only and (idle := [name for name in overrides if name in PATH_CONTROLS]):
+        notes.append(f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}.")
     successors = dict(zip(manifest.settings, map(as_text, settings.keys), strict=True))
     comparison, models = Comparison(notes=notes), list(manifest.models)
     with ExitStack() as stack:

@@ -167,6 +167,10 @@ def test_set_shows_what_a_new_default_would_do(baseline, cli, tmp_path):
     assert (change.differences[0].half, change.outcome) == ("path", "better")
 
 
+def test_a_check_of_the_judge_says_that_it_cannot_use_a_path_control(baseline):
+    assert "do nothing: shrink." in sweep.check(baseline, {"shrink": 0.4}, judge_only=True).notes[0]
+
+
 def test_tolerances_and_outcomes_only_forgive_what_they_should(baseline):
     nudge = {"defaultstepbound": 1 + 1e-13, "atol_a": 1.1}
     sweep.check(baseline, {"atol_a": 1.1}, update=True)

@@ -1,6 +1,5 @@
 """Start, resume or extend a sweep: run what the spec asks for and the folder lacks."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.controls import DEFAULTS, EXPERT_CONTROLS
-from engine.support.errors import Notice, some_of
+from engine.support.errors import some_of
 from sweep.execution.observer import Observer
 from sweep.execution.opening import check_workers, open_pool
 from sweep.execution.pool import Pool
@@ -22,21 +21,13 @@ from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
-from sweep.store.current import SETTINGS, write_settings
+from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
-from sweep.store.instances import write_instances
 from sweep.store.ledger import Ledger, check_compatible, existing_manifest, stale_models
 from sweep.store.lock import locked
-from sweep.store.manifest import (
-    MANIFEST,
-    Manifest,
-    Stored,
-    delete_unused_files,
-    read_files,
-    write_files,
-)
+from sweep.store.manifest import Manifest, read_files
 from sweep.store.results import Reader, Results
-from sweep.store.rewriting import discard, widen
+from sweep.store.rewriting import widen
 from sweep.store.writer import Writer
 from sweep.version import engine_versions, platform_versions
 
@@ -103,8 +94,10 @@ class Runner:
         manifest, ledger, stale = survey(spec, self._location, self._kind, settings, self._refresh)
         jobs = plan(models, spec.references, settings, ledger.lacking, share)
         runs = sum(job.runs for job in jobs)
+        if stale:
+            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
         if not len(self.asked):
-            self._enrol(manifest, ledger, stale)
+            enrol(folder, manifest, spec, ledger, stale)
         self.asked = np.union1d(self.asked, settings.keys)
         names = [source.name for source in models]
         manifest.planned = (
@@ -130,43 +123,6 @@ class Runner:
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
         )
         self._execute(Schedule(jobs, settings, options, partial(read_files, folder), self._homes))
-
-    def _enrol(self, manifest: Manifest, ledger: Ledger, stale: list[str]) -> None:
-        """Copy new models into the folder, so that it stands alone, in place of stale ones."""
-        spec, folder = self._spec, self._folder
-        if not folder.exists(MANIFEST):
-            manifest.write(folder)  # from here on, the folder is known as a sweep's
-        copied = {each.digest for each in manifest.models.values()}
-        for source in spec.models:
-            if source.digest not in copied:
-                write_files(folder, source, source.read())
-                copied.add(source.digest)
-        if spec.callback is not None:
-            write_files(folder, spec.callback, spec.callback.read())
-        manifest.callback = Stored.of(spec.callback, folder) if spec.callback else None
-        if stale:
-            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
-        discard(folder, manifest, stale)
-        for stored in manifest.models.values():
-            stored.current = False
-        for source in spec.models:
-            if source.error and ledger.has_results(source.name):
-                kept = manifest.models[source.name]
-                kept.current = kept.doubtful = True
-                message = f"the stored runs of {source.name} may be stale: {source.error}"
-                warnings.warn(message, Notice, stacklevel=2)
-            else:
-                reference = spec.references.get(source.name)
-                manifest.models[source.name] = Stored.of(source, folder, reference)
-        if spec.text not in manifest.specs:
-            manifest.specs.append(spec.text)
-        manifest.write(folder)
-        write_instances(folder, manifest)
-        delete_unused_files(folder, manifest)
-        if self._kind == "calibration":
-            folder.delete(SETTINGS)  # its settings are known only at its end
-        else:
-            write_settings(folder, spec.settings.keys)
 
     def _execute(self, schedule: Schedule) -> None:
         writer, by_node, errors = Writer(self._folder), Counter[str](), set[str]()

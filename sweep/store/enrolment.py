@@ -1,0 +1,48 @@
+"""Make a folder stand for a spec, before any of its runs is made."""
+
+import warnings
+
+from engine.support.errors import Notice
+from sweep.spec.reader import Spec
+from sweep.store.current import SETTINGS, write_settings
+from sweep.store.folder import Folder
+from sweep.store.instances import write_instances
+from sweep.store.ledger import Ledger
+from sweep.store.manifest import MANIFEST, Manifest, Stored, delete_unused_files, write_files
+from sweep.store.rewriting import discard
+
+
+def enrol(folder: Folder, manifest: Manifest, spec: Spec, ledger: Ledger, stale: list[str]) -> None:
+    """Copy new models in, so that the folder stands alone. A stale model's rows are gone before
+    the manifest names its successor, so the two never mix."""
+    if not folder.exists(MANIFEST):
+        manifest.write(folder)  # from here on, the folder is known as a sweep's
+    copied = {each.digest for each in manifest.models.values()}
+    for source in spec.models:
+        if source.digest not in copied:
+            write_files(folder, source, source.read())
+            copied.add(source.digest)
+    if spec.callback is not None:
+        write_files(folder, spec.callback, spec.callback.read())
+    manifest.callback = Stored.of(spec.callback, folder) if spec.callback else None
+    discard(folder, manifest, stale)
+    for stored in manifest.models.values():
+        stored.current = False
+    for source in spec.models:
+        if source.error and ledger.has_results(source.name):
+            kept = manifest.models[source.name]
+            kept.current = kept.doubtful = True
+            message = f"the stored runs of {source.name} may be stale: {source.error}"
+            warnings.warn(message, Notice, stacklevel=2)
+        else:
+            reference = spec.references.get(source.name)
+            manifest.models[source.name] = Stored.of(source, folder, reference)
+    if spec.text not in manifest.specs:
+        manifest.specs.append(spec.text)
+    manifest.write(folder)
+    write_instances(folder, manifest)
+    delete_unused_files(folder, manifest)
+    if manifest.kind == "calibration":
+        folder.delete(SETTINGS)  # its settings are known only at its end
+    else:
+        write_settings(folder, spec.settings.keys)

@@ -60,6 +60,29 @@ def test_a_format_2_baseline_can_be_checked_and_compared():
     assert len(read_spec(stored / "spec.toml").settings) == 2
 
 
+@pytest.mark.parametrize("name", ["results", "baseline"])
+def test_format_3_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-3") / name, tmp_path / name)
+    results = sweep.load(folder)
+    *left, first, _, _, _ = runs = results.runs.to_pylist()
+    assert [run["model"] for run in left] == ["hs5"] * 2 * (name == "results")
+    assert [run["objective"] for run in runs[-4:]] == pytest.approx([9, 22.5, 25, 62.5])
+    assert results.traces.num_rows == sum(run["iterations"] for run in runs)
+    assert results.instances["price"].to_pylist()[-4:] == [1, 2.5] * 2
+    assert results.point(first["model"], by_name=True) == pytest.approx({"made": 3, "used": 9})
+    assert ("2 stored runs, of 1 model" in cli("status", folder).out) == bool(left)
+    assert f"Stopped by {first['stop']}" in sweep.explain(folder, first["model"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_3_baseline_can_be_checked_and_its_sources_build_what_it_holds():
+    stored = STORED.with_name("format-3")
+    checked = sweep.check(stored / "baseline", outcomes_only=True)
+    assert (len(checked.runs), checked.edited, checked.passed) == (4, [], True)
+    assert not any("stored copy" in note for note in checked.notes)
+    assert not sweep.diff(stored / "results", stored / "baseline").changes
+
+
 def test_a_format_1_spec_reads():
     spec = read_spec(STORED / "spec.toml")
     assert (len(spec.models), len(spec.settings), spec.references["plant:build"]) == (3, 3, 2)

@@ -121,6 +121,22 @@ assert not ray.is_initialized()
     assert_same_results(tmp_path / "0", tmp_path / "2")
 
 
+@pytest.mark.slow
+def test_actors_need_none_of_the_code_of_a_live_model_or_callback(tmp_path):
+    script = """
+import pathlib, sweep, plant
+pathlib.Path(plant.__file__).unlink()
+spec = {"family": {"model": plant.build, "arguments": {"seed": range(3)}}}
+for workers in (0, 2):
+    sweep.run(spec, str(workers), callback=plant.wait, workers=workers)
+"""
+    code = "import engine\nbuild = lambda seed: engine.random_pooling(3, 2, 2, 1, seed)\n"
+    write(tmp_path / "plant.py", code + "wait = lambda state: -(state.iteration < 3)")
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=300)
+    assert_same_results(tmp_path / "0", tmp_path / "2")
+    assert min(dataset(tmp_path / "2", "runs")["iterations"].to_pylist()) >= 3
+
+
 @pytest.mark.skipif(not shutil.which("strace"), reason="strace is not installed")
 def test_a_local_sweep_listens_and_connects_on_loopback_only(tmp_path):
     calls = tmp_path / "calls"

@@ -40,7 +40,7 @@ def interruptible(function: Callable[Parameters, Result]) -> Callable[Parameters
 
     @wraps(function)
     def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        careful: dict[int, _Careful] = {}
+        careful: dict[signal.Signals, _Careful] = {}
         try:
             for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
                 handler = signal.getsignal(number)
@@ -50,7 +50,8 @@ def interruptible(function: Callable[Parameters, Result]) -> Callable[Parameters
             return function(*arguments, **keywords)
         finally:
             for number, each in careful.items():
-                if signal.getsignal(number) == each:  # unless the function has set its own
-                    signal.signal(number, each.handler)
+                before, now = each.handler, signal.getsignal(number)
+                if now is each:  # unless the function has set its own
+                    signal.signal(number, before)
 
     return guarded

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM
 _DELAY = 0.002
+_guarding = threading.Lock()
+"""Held by the outermost call, so that those within it cost nothing."""
 
 
 class _Careful:
@@ -40,14 +42,16 @@ def interruptible(function: Callable[Parameters, Result]) -> Callable[Parameters
 
     @wraps(function)
     def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        if _guarding.locked() or threading.current_thread() is not threading.main_thread():
+            return function(*arguments, **keywords)
         careful: dict[signal.Signals, _Careful] = {}
         try:
-            for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
-                handler = signal.getsignal(number)
-                if callable(handler) and not isinstance(handler, _Careful):
-                    careful[number] = _Careful(handler)
-                    signal.signal(number, careful[number])
-            return function(*arguments, **keywords)
+            with _guarding:
+                for number in _SIGNALS:
+                    if callable(handler := signal.getsignal(number)):
+                        careful[number] = _Careful(handler)
+                        signal.signal(number, careful[number])
+                return function(*arguments, **keywords)
         finally:
             for number, each in careful.items():
                 before, now = each.handler, signal.getsignal(number)

@@ -14,7 +14,7 @@ import numpy as np
 from engine.model.pattern import dot, largest
 from engine.model.point import Point
 from engine.model.problem import Problem
-from engine.path.factors import operations, supernodes_of
+from engine.path.factors import supernodes_of
 from engine.path.interior.equations import Equations
 from engine.path.interior.search import Search, Step
 from engine.path.interior.setting import Setting
@@ -73,7 +73,7 @@ def affordable(problem: Problem, controls: Mapping[str, float], layout: Layout) 
     """How many factorisations a phase may take."""
     saved = _LP_EFFORT * problem.pattern.height * len(problem.pattern.rows)
     effort = controls["interioreffort"] * max(_LEAST_EFFORT, saved)
-    return effort / operations(layout.system.analysis)
+    return effort / layout.operations
 
 
 class Phase:
@@ -89,7 +89,7 @@ class Phase:
         self._setting = Setting(problem, layout.hessian, controls, x, sizes)
         self._controls, self._layout, self._work = controls, layout, work
         self._nodes = supernodes_of(layout.system.analysis)
-        self._is_long = operations(layout.system.analysis) > _LONG_FACTORISATION
+        self._is_long = layout.operations > _LONG_FACTORISATION
         self._steps = int(controls["interiorsteps"])
         self._factorisations = affordable(problem, controls, layout)
         """How many of each are left. Counts, unlike a clock, always end a phase at one place."""

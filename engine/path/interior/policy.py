@@ -47,7 +47,9 @@ class Interior:
         if self._layout is None:
             return None
         large = problem.pattern.width + problem.pattern.height >= controls["interiorsize"]
-        blend = np.count_nonzero(product_rows(problem, self._layout.hessian)) >= _BLEND
+        blend = np.count_nonzero(problem.is_nonlinear_row) >= _BLEND and (
+            np.count_nonzero(product_rows(problem, self._layout.hessian)) >= _BLEND
+        )
         if not (large or blend):
             return None
         if (seeded := controls["startseed"]) or self._is_chosen():

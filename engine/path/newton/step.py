@@ -42,6 +42,8 @@ class Layout(NamedTuple):
 
     hessian: Hessian
     system: kkt.System
+    operations: float
+    """In factorising the whole system."""
 
 
 _layouts: WeakKeyDictionary[Problem, Layout | None] = WeakKeyDictionary()
@@ -71,7 +73,7 @@ def _lay_out(problem: Problem, hessian: Hessian) -> Layout | None:
         is_nonlinear=problem.is_nonlinear,
         abandoned=np.zeros(1, np.bool_),
     )
-    return Layout(hessian=hessian, system=system)
+    return Layout(hessian=hessian, system=system, operations=operations(analysis))
 
 
 class Base(NamedTuple):
@@ -93,7 +95,7 @@ class Newton:
         self._problem, self._controls, self._work = problem, controls, work
         self._hessian = layout.hessian
         self._system = layout.system._replace(abandoned=np.zeros(1, np.bool_))
-        effort = operations(layout.system.analysis)
+        effort = layout.operations
         self._is_dense, self._is_long = effort > controls["denseeffort"], effort > _LONG
         self._corrections = int(controls["corrections"]) if problem.is_nonlinear_row.any() else 0
         self._damping = controls["newtondamping"]

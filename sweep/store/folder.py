@@ -60,9 +60,15 @@ class Folder:
             return bytes(file.read())
 
     def write(self, name: str, content: bytes) -> None:
+        with self.replacing(name) as staged:
+            staged.write_bytes(content)
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[Path]:
+        """A local path whose file gets this name in one step, unless building it fails."""
         staged = self.stage()
         try:
-            staged.write_bytes(content)
+            yield staged
             self.publish(staged, name)
         finally:
             staged.unlink(missing_ok=True)

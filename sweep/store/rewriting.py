@@ -64,8 +64,7 @@ def discard(folder: Folder, manifest: Manifest, models: Iterable[str]) -> None:
 
 def _rewrite(folder: Folder, part: str, change: Callable[[pa.Table], pa.Table]) -> None:
     """A row group at a time."""
-    staged = folder.stage()
-    try:
+    with folder.replacing(part) as staged:
         with folder.reading(part):
             old = pq.ParquetFile(folder.path(part), filesystem=folder.filesystem)
         with old, open_parquet(staged, change(old.schema_arrow.empty_table()).schema) as new:
@@ -74,6 +73,3 @@ def _rewrite(folder: Folder, part: str, change: Callable[[pa.Table], pa.Table]) 
                     rows = change(old.read_row_group(group))
                 if rows.num_rows:
                     new.write_table(rows)
-        folder.publish(staged, part)
-    finally:
-        staged.unlink(missing_ok=True)

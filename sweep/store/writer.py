@@ -34,13 +34,8 @@ def open_parquet(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
 
 
 def write_table(folder: Folder, name: str, table: pa.Table) -> None:
-    staged = folder.stage()
-    try:
-        with open_parquet(staged, table.schema) as file:
-            file.write_table(table)
-        folder.publish(staged, name)
-    finally:
-        staged.unlink(missing_ok=True)
+    with folder.replacing(name) as staged, open_parquet(staged, table.schema) as file:
+        file.write_table(table)
 
 
 def parts_of(folder: Folder, dataset: str) -> list[str]:

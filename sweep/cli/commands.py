@@ -19,14 +19,7 @@ app = typer.Typer(
 )
 
 
-def _at_home(text: str) -> Path:
-    """A shell leaves the ~ of --option=~/file alone."""
-    return Path(os.path.expanduser(text))
-
-
-SpecFile = Annotated[
-    Path, Argument(metavar="SPEC", parser=_at_home, help="A TOML spec; `init` writes one.")
-]
+SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
 Directory = Annotated[str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")]
 Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or pyarrow.fs URI.")]
 Workers = Annotated[
@@ -49,9 +42,7 @@ Absolute = Annotated[float, Option("--atol", help="Absolute tolerance on the pat
 OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
 ]
-Junit = Annotated[
-    Path | None, Option(metavar="FILE", parser=_at_home, help="Also write JUnit XML.")
-]
+Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
 Refresh = Annotated[bool, Option("--refresh", help="Redo the runs of models that have changed.")]
 
 
@@ -83,7 +74,7 @@ def solve(
     assignments: Assignments = None,
     controls: Annotated[
         Path | None,
-        Option(metavar="FILE", parser=_at_home, help="Controls as TOML, or NAME VALUE lines."),
+        Option(metavar="FILE", help="Controls as TOML, or NAME VALUE lines."),
     ] = None,
     callback: Annotated[
         str | None, Option(metavar="FILE.py:FUNCTION", help="A user's convergence test.")
@@ -98,14 +89,14 @@ def solve(
 
 @app.command()
 def init(
-    file: Annotated[
-        Path, Argument(metavar="[FILE]", parser=_at_home, help="Never overwritten.")
-    ] = Path("sweep.toml"),
+    file: Annotated[Path, Argument(metavar="[FILE]", help="Never overwritten.")] = Path(
+        "sweep.toml"
+    ),
 ) -> None:
     """Write a commented starter spec."""
     from sweep.cli.listing import write_starter
 
-    write_starter(file)
+    write_starter(Path(os.path.expanduser(file)))
 
 
 @app.command()

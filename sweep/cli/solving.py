@@ -4,7 +4,7 @@ import json
 import math
 from pathlib import Path
 
-from engine.controls import CONTROLS, DEFAULTS, Given, parse_assignments, read_controls, resolve
+from engine.controls import CONTROLS, DEFAULTS, Given, given_controls, parse_assignments, resolve
 from engine.loading.references import find_reference
 from engine.loading.sources import load
 from engine.loading.user_code import load_callback
@@ -24,7 +24,7 @@ _MOST_VALUES = 30
 def solve_one(
     source: str, assignments: list[str], file: Path | None, callback: str | None, as_json: bool
 ) -> None:
-    given = (read_controls(file) if file else {}) | parse_assignments(assignments)
+    given = given_controls(file) | parse_assignments(assignments)
     controls = resolve(given)
     reference = find_reference(callback) if callback else None
     if callback and not reference:

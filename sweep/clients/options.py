@@ -3,9 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
-from engine.controls import Given, canonical_name, parse_value, read_controls
+from engine.controls import Given, canonical_name, given_controls, parse_value
 from engine.controls.domains import Count
 from engine.support.errors import InputError, located
 from engine.support.text import unquoted
@@ -39,7 +38,7 @@ class Options:
         for spelling, value in pairs:
             match keyword := spelling.strip().lower():
                 case "controls":
-                    self.controls |= read_controls(Path(str(value)).expanduser())
+                    self.controls |= given_controls(str(value))
                 case "objno":
                     self.objective = _count(keyword, value)
                 case "outlev":

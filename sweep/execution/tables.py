@@ -24,6 +24,7 @@ _WORDS = {"stop": STOPS, "proposal": STOPS, "status": STATUSES, "label": schema.
 _WORK = ("lp_solves", "lp_iterations", "seconds")
 _MEASURES = ("objective", "infeasibility", "kkt")
 _EVENTS = ("status", "active_step_bounds", "proposal", "saved", "vetoed", "restored")
+_NUMPY_TYPES = {pa.from_numpy_dtype(kind): kind for kind in (float, np.int64, np.int32, bool)}
 
 
 class Observations:
@@ -150,7 +151,7 @@ class TableBuilder:
             traces = {name: _joined(pieces) for name, pieces in self._traces.items()}
             rows = traces["path_row"]
             for name in (*schema.PATH_COLUMNS, "seconds"):
-                kind = schema.TRACES.field(name).type.to_pandas_dtype()
+                kind = _NUMPY_TYPES[schema.TRACES.field(name).type]
                 traces[name] = np.array([row[name] for row in self._path_rows], kind)[rows]
             traces["setting"] = pa.DictionaryArray.from_arrays(traces["position"], ids, safe=False)
             tables["traces"] = _table(schema.TRACES, task, len(rows), traces)
@@ -233,4 +234,4 @@ def _array(field: pa.Field, values: Any, count: int) -> pa.Array:
         return pa.DictionaryArray.from_arrays(numbers, pa.array(_WORDS[field.name]), safe=False)
     if field.name.startswith(("perfect_", "wasted_", "path_best")):  # here NaN means none
         return pa.array(values, from_pandas=True).cast(kind)
-    return pa.array(values.astype(kind.to_pandas_dtype(), copy=False), kind)
+    return pa.array(values.astype(_NUMPY_TYPES[kind], copy=False), kind)

@@ -55,6 +55,10 @@ class Folder:
         entries = self.filesystem.get_file_info(selector)
         return dict(sorted((entry.base_name, entry.size or 0) for entry in entries))
 
+    def open(self, name: str) -> pa.NativeFile:
+        """For reading in any order."""
+        return self.filesystem.open_input_file(self.path(name))
+
     def read(self, name: str) -> bytes:
         with self.filesystem.open_input_stream(self.path(name), compression=None) as file:
             return bytes(file.read())

@@ -59,14 +59,14 @@ def calibrate(
 
     Writes tuned.toml and calibration.json into `out`, beside all the runs.
     """
-    observer = observer_here()
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
-    return calibrate_spec(parsed, out, workers, address, observer, refresh)
+    return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
 
 def calibrate_spec(
     spec: Spec,
-    out: Location,
+    folder: Folder,
     workers: int | None,
     address: str | None,
     observer: Observer,
@@ -75,10 +75,9 @@ def calibrate_spec(
     if not spec.axes and len(spec.settings) < 2:
         raise InputError("the spec has nothing to search: give it a [grid] or a [sample]")
     spec = replace(spec, labels=True, traces=False)
-    study = _Study(spec, out)
-    with open_runner(spec, out, "calibration", workers, address, observer, refresh) as runner:
+    study = _Study(spec, folder)
+    with open_runner(spec, folder, "calibration", workers, address, observer, refresh) as runner:
         calibration = study.conduct(runner)
-        folder = Folder(out)
         folder.write(CALIBRATION, calibration.model_dump_json(indent=1).encode() + b"\n")
         folder.write(TUNED, calibration.as_toml().encode())
         write_settings(folder, runner.asked)
@@ -91,8 +90,8 @@ def _without_vetoes(given: Given) -> Given:
 
 
 class _Study:
-    def __init__(self, spec: Spec, out: Location) -> None:
-        self._spec, self._out = spec, out
+    def __init__(self, spec: Spec, folder: Folder) -> None:
+        self._spec, self._folder = spec, folder
         sources = sorted(spec.models, key=lambda source: source.name)
         self._models = np.array([source.name for source in sources])
         self._unbuilt = np.array([source.error is not None for source in sources])
@@ -158,7 +157,7 @@ class _Study:
 
     def _read(self, settings: Settings) -> Scores:
         work = self._spec.calibrate.work
-        scores = read_scores(Reader(self._out), settings.keys, self._models.tolist(), work)
+        scores = read_scores(Reader(self._folder), settings.keys, self._models.tolist(), work)
         scores.work[:, self._unbuilt] = np.nan  # whatever is stored of them may be stale
         return scores
 

@@ -28,7 +28,11 @@ Workers = Annotated[
 ]
 Address = Annotated[
     str | None,
-    Option("--address", metavar="ADDRESS", help="Join a running Ray: auto or HOST:PORT."),
+    Option(
+        "--address",
+        metavar="ADDRESS",
+        help="Join a running Ray: auto, HOST:PORT or ray://HOST:PORT.",
+    ),
 ]
 Watchdog = Annotated[
     float | None,
@@ -43,7 +47,9 @@ OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
 ]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
-Refresh = Annotated[bool, Option("--refresh", help="Redo the runs of models that have changed.")]
+Refresh = Annotated[
+    bool, Option("--refresh", help="Redo the runs of a model or an engine that has changed.")
+]
 
 
 def _version(asked: bool) -> None:
@@ -115,11 +121,11 @@ def run(
     """Start, resume or extend a sweep."""
     from sweep.cli import sweeping
 
-    parsed = sweeping.spec_from(spec, watchdog)
+    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog)
     if dry_run:
-        sweeping.estimate(parsed, out, not no_share, refresh)
+        sweeping.estimate(parsed, folder, not no_share, refresh)
     else:
-        raise typer.Exit(sweeping.run(parsed, out, workers, address, not no_share, refresh))
+        raise typer.Exit(sweeping.run(parsed, folder, workers, address, not no_share, refresh))
 
 
 @app.command()
@@ -153,8 +159,8 @@ def calibrate(
     """Find the least work within a budget of false convergence."""
     from sweep.cli import sweeping
 
-    parsed = sweeping.spec_from(spec, watchdog, budget)
-    raise typer.Exit(sweeping.calibrate(parsed, out, workers, address, refresh))
+    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, budget)
+    raise typer.Exit(sweeping.calibrate(parsed, folder, workers, address, refresh))
 
 
 @app.command()
@@ -166,11 +172,12 @@ def record(
     watchdog: Watchdog = None,
 ) -> None:
     """Store a baseline for `check`."""
-    from sweep.cli.sweeping import Display, spec_from
+    from sweep.cli.sweeping import Display, folder_and_spec
     from sweep.regression.baseline import record_spec
 
-    results = record_spec(spec_from(spec, watchdog), out, workers, address, Display())
-    show(f"Recorded {results.runs.num_rows:,} runs in {out}.")
+    folder, parsed = folder_and_spec(out, spec, watchdog)
+    results = record_spec(parsed, folder, workers, address, Display())
+    show(f"Recorded {results.read('runs', columns=['model']).num_rows:,} runs in {folder}.")
 
 
 @app.command()

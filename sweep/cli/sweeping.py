@@ -20,6 +20,7 @@ from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
 from sweep.store.current import Current
 from sweep.store.folder import Folder
+from sweep.store.inventory import Inventory
 from sweep.store.lock import is_locked
 from sweep.store.results import Reader
 
@@ -68,11 +69,14 @@ class Display(Observer):
             complain(f"Runs made in {time.monotonic() - self._began:.1f} s: {each}")
 
 
-def spec_from(file: Path, watchdog: float | None, budget: float | None = None) -> Spec:
+def folder_and_spec(
+    out: str, file: Path, watchdog: float | None, budget: float | None = None
+) -> tuple[Folder, Spec]:
+    folder = Folder(out)  # before any of the user's code can change directory
     spec = read_spec(file, watchdog, complain)
     if budget is not None:
         spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": budget}))
-    return spec
+    return folder, spec
 
 
 def _show(table: tables.Table) -> None:
@@ -82,7 +86,7 @@ def _show(table: tables.Table) -> None:
 
 
 def run(
-    spec: Spec, out: str, workers: int | None, address: str | None, share: bool, refresh: bool
+    spec: Spec, out: Folder, workers: int | None, address: str | None, share: bool, refresh: bool
 ) -> int:
     from sweep.execution.runner import run_spec  # it loads the compiled engine
 
@@ -95,20 +99,25 @@ def run(
         show(line)
     if summary.errors:
         _show(tables.failures_table(summary, _FAILURES_SHOWN))
-    show(f"\n{current.count('runs'):,} runs are in {Folder(out)}; `slp-sweep report` draws them.")
-    return int(bool(summary.errors) or any(source.error for source in spec.models))
+    show(f"\n{current.count('runs'):,} runs are in {out}; `slp-sweep report` draws them.")
+    unbuilt = any(source.error for source in spec.models)
+    return int(bool(summary.errors or unbuilt or current.inventory.lost))
 
 
-def estimate(spec: Spec, out: str, share: bool, refresh: bool) -> None:
-    from sweep.execution.runner import survey
+def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
+    from sweep.execution.runner import manifest_for
     from sweep.execution.schedule import plan
+    from sweep.store.survey import survey_of
 
     for source in spec.models:
         source.validate()
         if source.error:
             complain(f"Will fail: {source.name}: {source.error}")
-    _, ledger, _ = survey(spec, out, "sweep", spec.settings, refresh)
-    jobs = plan(spec.models, spec.references, spec.settings, ledger.lacking, share)
+    names, today = [source.name for source in spec.models], manifest_for(spec, "sweep")
+    survey = survey_of(out, today, spec, names, spec.settings.keys, refresh)
+    for sentence in survey.inventory.damage if survey.inventory else ():
+        complain(f"Notice: {sentence}")
+    jobs = plan(spec.models, spec.references, spec.settings, survey.ledger.lacking, share)
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
     if spec.traces:
@@ -120,11 +129,13 @@ def estimate(spec: Spec, out: str, share: bool, refresh: bool) -> None:
 
 
 def show_status(directory: str) -> None:
-    reader = Reader(directory)
+    reader = Reader(Inventory(directory))
     summary, manifest = Summary(reader), reader.manifest
     done, failed = int(summary.runs.sum()), summary.errors.total()
     if is_locked(reader.folder):
         state = "running"
+    elif reader.inventory.damage:
+        state = "damaged; run it again to mend it"
     else:
         state = "complete" if done >= manifest.planned else "unfinished; run it again to resume"
     show(f"{reader.folder}: a {manifest.kind} of {len(manifest.models):,} models, {state}")
@@ -137,21 +148,23 @@ def show_status(directory: str) -> None:
     )
     if stops:
         show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
-    current = Current(reader.results)
+    current = Current(reader.inventory)
     for notice in current.notices(sum(map(len, current.batches("runs", ["model"])))):
         show(notice)
     if failed and (asked := Summary(current)).errors:
         _show(tables.failures_table(asked, _FAILURES_SHOWN))
 
 
-def calibrate(spec: Spec, out: str, workers: int | None, address: str | None, refresh: bool) -> int:
+def calibrate(
+    spec: Spec, out: Folder, workers: int | None, address: str | None, refresh: bool
+) -> int:
     from sweep.analysis.calibration import calibrate_spec  # SciPy's statistics are slow to import
 
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in tables.calibration_tables(found):
         _show(table)
     show("\n" + "\n".join(found.finding))
-    show(f"\n{Folder(out).shown(TUNED)}")
+    show(f"\n{out.shown(TUNED)}")
     return int(bool(found.failed))
 
 

@@ -23,11 +23,15 @@ from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
-from sweep.store.ledger import Ledger, check_compatible, existing_manifest, stale_models
+from sweep.store.inventory import Inventory
+from sweep.store.journal import Journal
 from sweep.store.lock import locked
 from sweep.store.manifest import Manifest, read_files
+from sweep.store.points import PointIndex
+from sweep.store.repair import repair
 from sweep.store.results import Reader, Results
-from sweep.store.rewriting import widen
+from sweep.store.rewriting import forget_failures, widen
+from sweep.store.survey import Survey, existing_manifest, survey_of
 from sweep.store.writer import Writer
 from sweep.version import engine_versions, platform_versions
 
@@ -37,27 +41,16 @@ Kind = Literal["sweep", "calibration", "baseline"]
 def manifest_for(spec: Spec, kind: Kind) -> Manifest:
     return Manifest(
         kind=kind,
-        engine=engine_versions(),
+        engine={
+            name: version
+            for name, version in engine_versions().items()
+            if name != "labels" or spec.labels
+        },
         platform=platform_versions(),
         traces=spec.traces,
         gap=spec.gap if spec.labels else None,
         defaults={name: DEFAULTS[name] for name in EXPERT_CONTROLS},
     )
-
-
-def survey(
-    spec: Spec, location: Location, kind: Kind, settings: Settings, refresh: bool
-) -> tuple[Manifest, Ledger, list[str]]:
-    """What the folder holds, once it is sure that the spec may be added to it; and the models
-    whose results are stale, of which the ledger knows nothing."""
-    folder = Folder(location)
-    old, new = existing_manifest(folder), manifest_for(spec, kind)
-    if old is None:
-        return new, Ledger(settings.keys, None), []
-    check_compatible(folder, old, new)
-    ledger = Ledger(settings.keys, Reader(location))
-    ledger.forget(stale := stale_models(folder, old, spec, ledger, refresh))
-    return old, ledger, stale
 
 
 class Runner:
@@ -66,14 +59,15 @@ class Runner:
     def __init__(
         self,
         spec: Spec,
-        location: Location,
+        location: Location | Folder,
         kind: Kind,
         pool: Callable[[], Pool],
         observer: Observer,
         refresh: bool = False,
     ) -> None:
-        self._spec, self._location, self._kind = spec, location, kind
-        self._folder, self._observer = Folder(location), observer
+        self._spec, self._kind = spec, kind
+        self._folder, self._observer = Folder.at(location), observer
+        self._journal = Journal(self._folder)
         self._pool, self._refresh = pool, refresh
         self.asked: Keys = np.zeros(0, dtype=np.uint64)
         """Every setting that it has been asked for."""
@@ -91,21 +85,16 @@ class Runner:
         spec, folder = self._spec, self._folder
         # Tasks carry the folder's own copies.
         models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
-        manifest, ledger, stale = survey(spec, self._location, self._kind, settings, self._refresh)
-        jobs = plan(models, spec.references, settings, ledger.lacking, share)
-        runs = sum(job.runs for job in jobs)
-        if stale:
-            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
-        if not len(self.asked):
-            enrol(folder, manifest, spec, ledger, stale)
-        self.asked = np.union1d(self.asked, settings.keys)
-        names = [source.name for source in models]
-        manifest.planned = (
-            ledger.rows + runs + ledger.forget_failures(Reader(self._location), names)
-        )
+        names, today = [source.name for source in models], manifest_for(spec, self._kind)
+        survey = survey_of(folder, today, spec, names, settings.keys, self._refresh)
+        jobs = plan(models, spec.references, settings, survey.ledger.lacking, share)
+        runs, manifest = sum(job.runs for job in jobs), survey.manifest
+        self._make_way(survey, names, settings)
+        reader = Reader(Inventory(folder))
+        manifest.planned = reader.count("runs") + runs
         manifest.write(folder)
         # With the spec's own, so that a calibration's later rounds rewrite nothing.
-        experts = widen(Reader(self._location), (*spec.settings.experts, *settings.experts))
+        experts = widen(self._journal, reader, (*spec.settings.experts, *settings.experts))
 
         options = Options(
             share=share,
@@ -122,10 +111,25 @@ class Runner:
         self._observer.begin(
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
         )
-        self._execute(Schedule(jobs, settings, options, partial(read_files, folder), self._homes))
+        schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
+        self._execute(schedule, Writer(self._journal, PointIndex(reader)))
 
-    def _execute(self, schedule: Schedule) -> None:
-        writer, by_node, errors = Writer(self._folder), Counter[str](), set[str]()
+    def _make_way(self, survey: Survey, models: list[str], settings: Settings) -> None:
+        """Clear the folder of what is broken, stale, or about to be tried again."""
+        if survey.inventory is None:
+            survey.manifest.write(self._folder)  # from here on, the folder is known as a sweep's
+            self._journal.begin([], {})
+        else:
+            repair(survey.inventory, survey.broken, self._journal)
+        if survey.stale:
+            self._observer.say(f"Stale, and so redone: {some_of(survey.stale)}")
+        if not len(self.asked):
+            enrol(self._journal, survey, self._spec)
+        self.asked = np.union1d(self.asked, settings.keys)
+        forget_failures(self._journal, survey.ledger.with_failures, models, settings.keys)
+
+    def _execute(self, schedule: Schedule, writer: Writer) -> None:
+        by_node, errors = Counter[str](), set[str]()
         try:
             for deliveries in (
                 self._pool().run(schedule, self._spec.watchdog) if schedule.runs_left else ()
@@ -157,7 +161,7 @@ class Runner:
 @contextmanager
 def open_runner(
     spec: Spec,
-    location: Location,
+    folder: Folder,
     kind: Kind,
     workers: int | None,
     address: str | None,
@@ -165,7 +169,6 @@ def open_runner(
     refresh: bool = False,
 ) -> Iterator[Runner]:
     check_workers(workers, address)
-    folder = Folder(location)
     old = existing_manifest(folder)
     checked = {stored.digest for stored in old.models.values()} if old else set()
     for source in spec.models:
@@ -173,12 +176,12 @@ def open_runner(
             source.validate()
     with locked(folder), ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
-        yield Runner(spec, location, kind, pool, observer, refresh)
+        yield Runner(spec, folder, kind, pool, observer, refresh)
 
 
 def run_spec(
     spec: Spec,
-    out: Location,
+    out: Location | Folder,
     workers: int | None,
     address: str | None,
     share: bool,
@@ -186,9 +189,10 @@ def run_spec(
     kind: Kind = "sweep",
     refresh: bool = False,
 ) -> Results:
-    with open_runner(spec, out, kind, workers, address, observer, refresh) as runner:
+    folder = Folder.at(out)
+    with open_runner(spec, folder, kind, workers, address, observer, refresh) as runner:
         runner.extend(spec.settings, share=share)
-    return Results(out)
+    return Results(folder)
 
 
 def run(
@@ -207,8 +211,8 @@ def run(
     `models` and `callback` replace those keys of the spec.
     `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
-    With `refresh`, the runs of a model that has changed are redone, and not refused.
+    With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
     """
-    observer = observer_here()
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
-    return run_spec(parsed, out, workers, address, share, observer, refresh=refresh)
+    return run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)

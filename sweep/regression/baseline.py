@@ -20,12 +20,12 @@ from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.store.folder import Folder, Location
 from sweep.store.instances import write_instances
-from sweep.store.ledger import existing_manifest
 from sweep.store.lock import LOCK, locked
 from sweep.store.manifest import MANIFEST, Stored, delete_unused_files, read_files, write_files
+from sweep.store.parquet import DATASETS
 from sweep.store.results import Reader, Results
 from sweep.store.schema import FAILED
-from sweep.store.writer import DATASETS
+from sweep.store.survey import existing_manifest
 
 
 @contextmanager
@@ -54,9 +54,9 @@ def record(
 
 
 def record_spec(
-    spec: Spec, out: Location, workers: int | None, address: str | None, observer: Observer
+    spec: Spec, out: Location | Folder, workers: int | None, address: str | None, observer: Observer
 ) -> Results:
-    folder = Folder(out)
+    folder = Folder.at(out)
     if (old := existing_manifest(folder)) and old.kind != "baseline":
         raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
     with locked(folder), fresh_run(spec, workers, address, observer) as fresh:

@@ -11,6 +11,7 @@ from engine.support.arrays import Flags
 from engine.support.errors import InputError, some_of
 from sweep.spec.ids import Keys
 from sweep.store.folder import Folder, Location
+from sweep.store.inventory import Inventory
 from sweep.store.results import Reader, Results
 from sweep.store.schema import keys_of
 
@@ -38,8 +39,8 @@ def _read_settings(folder: Folder) -> Keys | None:
 class Current(Reader):
     """Its `batches` hold only those runs. Without a list of settings, every setting counts."""
 
-    def __init__(self, results: Results | Location) -> None:
-        super().__init__(results)
+    def __init__(self, source: Results | Inventory | Location) -> None:
+        super().__init__(source)
         self.models = [name for name, each in self.manifest.models.items() if each.current]
         self.settings = _read_settings(self.folder)
         self._names = pa.array(self.models, pa.string())
@@ -53,7 +54,7 @@ class Current(Reader):
     def notices(self, runs: int) -> list[str]:
         """What is left out, where there are this many `runs` in the batches, or is in doubt."""
         others, stored = self.count("runs") - runs, self.manifest.models
-        notices = [self._left_out(others)] if others else []
+        notices = self.inventory.damage + ([self._left_out(others)] if others else [])
         if doubtful := [name for name in self.models if stored[name].doubtful]:
             notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")
         return notices

@@ -5,18 +5,21 @@ import warnings
 from engine.support.errors import Notice
 from sweep.spec.reader import Spec
 from sweep.store.current import SETTINGS, write_settings
-from sweep.store.folder import Folder
 from sweep.store.instances import write_instances
-from sweep.store.ledger import Ledger
-from sweep.store.manifest import MANIFEST, Manifest, Stored, delete_unused_files, write_files
+from sweep.store.inventory import Inventory
+from sweep.store.journal import Journal
+from sweep.store.manifest import FORMAT, Stored, delete_unused_files, write_files
+from sweep.store.points import PointIndex
+from sweep.store.results import Reader
 from sweep.store.rewriting import discard
+from sweep.store.survey import Survey
 
 
-def enrol(folder: Folder, manifest: Manifest, spec: Spec, ledger: Ledger, stale: list[str]) -> None:
+def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     """Copy new models in, so that the folder stands alone. A stale model's rows are gone before
     the manifest names its successor, so the two never mix."""
-    if not folder.exists(MANIFEST):
-        manifest.write(folder)  # from here on, the folder is known as a sweep's
+    folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
+    manifest.format = FORMAT
     copied = {each.digest for each in manifest.models.values()}
     for source in spec.models:
         if source.digest not in copied:
@@ -24,8 +27,15 @@ def enrol(folder: Folder, manifest: Manifest, spec: Spec, ledger: Ledger, stale:
             copied.add(source.digest)
     if spec.callback is not None:
         write_files(folder, spec.callback, spec.callback.read())
+    # Points outlive the runs of a broken part, and must not be taken for a successor's.
+    points = PointIndex(Reader(Inventory(folder)))
+    orphans = [name for name in points.models if not ledger.has_results(name)]
+    discard(journal, manifest, survey.stale + orphans)
     manifest.callback = Stored.of(spec.callback, folder) if spec.callback else None
-    discard(folder, manifest, stale)
+    if not ledger.rows:
+        today = survey.today
+        manifest.engine, manifest.platform = today.engine, today.platform
+        manifest.defaults = today.defaults
     for stored in manifest.models.values():
         stored.current = False
     for source in spec.models:

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from sweep.store.folder import Folder
 from sweep.store.manifest import Manifest
-from sweep.store.writer import write_table
+from sweep.store.parquet import write_table
 
 INSTANCES = "instances.parquet"
 _OWN = ("model", "family")

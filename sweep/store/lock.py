@@ -20,6 +20,14 @@ _PATIENCE = 0.3
 """How long to wait for a glance by `status` to pass, or for a rival's lease to show."""
 
 
+class TakenOver(InputError):
+    def __init__(self, folder: Folder) -> None:
+        super().__init__(
+            f"{folder}: this sweep has lost its lease, and another has taken the folder over; it "
+            "stops here, and what it had committed is kept"
+        )
+
+
 @contextmanager
 def locked(folder: Folder) -> Iterator[None]:
     """Taking the lock also shows that the folder can be written to."""
@@ -71,29 +79,42 @@ def _lease(folder: Folder) -> Iterator[None]:
     if holder := _live_lease(folder):
         expiry = f"if it has died, its lease ends within {LEASE_SECONDS:.0f} s"
         raise _refusal(folder, f" (on {holder['host']}; {expiry})")
-    mine = {"host": socket.gethostname(), "process": os.getpid(), "token": uuid.uuid4().hex}
-    released = threading.Event()
+    token = uuid.uuid4().hex
+    mine = {"host": socket.gethostname(), "process": os.getpid(), "token": token}
+    released, bare = threading.Event(), folder.bare()
 
-    def renew() -> None:
-        folder.write(LOCK, json.dumps(mine | {"time": time.time()}).encode())
+    def renew(through: Folder) -> None:
+        through.write(LOCK, json.dumps(mine | {"time": time.time()}).encode())
+
+    def guard() -> None:
+        """A lease that has run out still holds, so long as nobody else has taken it."""
+        with suppress(FileNotFoundError):
+            if token.encode() in bare.read(LOCK):
+                return
+        raise TakenOver(folder)
 
     def keep_renewing() -> None:
         while not released.wait(LEASE_SECONDS / 6):
-            with suppress(OSError):
-                renew()
+            with suppress(OSError, TakenOver):
+                guard()
+                renew(bare)
 
-    renew()
+    renew(folder)
     time.sleep(_PATIENCE)
-    if (_live_lease(folder) or {}).get("token") != mine["token"]:
+    if (_live_lease(folder) or {}).get("token") != token:
         raise _refusal(folder)
     thread = threading.Thread(target=keep_renewing, daemon=True)
     thread.start()
+    unguarded, folder.guard = folder.guard, guard
     try:
         yield
     finally:
+        folder.guard = unguarded
         released.set()
         thread.join()
-        folder.delete(LOCK)
+        with suppress(OSError, TakenOver):  # it runs out by itself
+            guard()
+            bare.delete(LOCK)
 
 
 def _live_lease(folder: Folder) -> dict[str, object] | None:

@@ -13,7 +13,7 @@ from engine.support.errors import InputError
 from sweep.spec.sources import Files, Origin, Source, digest_of
 from sweep.store.folder import Folder
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "manifest.json"
 
 

@@ -1,7 +1,10 @@
 """Read a results folder, even while it is being written."""
 
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Literal, overload
@@ -15,30 +18,32 @@ from engine.controls import CONTROLS, DEFAULTS
 from engine.model.builder import Model
 from engine.model.names import by_name as named
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, suggestion
+from engine.support.errors import InputError, Notice, suggestion
 from sweep.spec.sources import Source
 from sweep.spec.unpacking import model_of
 from sweep.store import schema
 from sweep.store.folder import Folder, Location
 from sweep.store.instances import instances_of
-from sweep.store.manifest import read_files, read_manifest
-from sweep.store.writer import parts_of
+from sweep.store.inventory import Inventory
+from sweep.store.manifest import read_files
+from sweep.store.ordering import KEYS, in_order
+from sweep.store.parquet import batches_in, parquet_file
 
 Named = dict[str, float]
 
-_EMPTY = {"runs": schema.RUNS, "traces": schema.TRACES, "points": schema.POINTS}
-_BATCH_ROWS = 32_768
+_MODEL_ALONE = pa.schema({"model": pa.string()})
 _CELLS_AT_ONCE = 30_000_000
 
 
 class Results:
-    """The parts that were complete when it was opened."""
+    """The parts that were committed when it was opened. Any damage is named in a warning."""
 
-    def __init__(self, location: Location) -> None:
-        self._folder = folder = Folder(location)
-        self._manifest = read_manifest(folder)
-        with folder.reading():
-            self._committed = parts_of(folder, "runs")
+    def __init__(self, location: Location | Folder) -> None:
+        self._inventory = inventory = Inventory(location)
+        self._folder, self._manifest = inventory.folder, inventory.manifest
+        if damage := inventory.damage:
+            message = " ".join([*damage, "Run its spec again to mend it."])
+            warnings.warn(message, Notice, stacklevel=2)
 
     def __repr__(self) -> str:
         return f"Results({str(self._folder)!r})"
@@ -56,15 +61,46 @@ class Results:
     @cached_property
     def runs(self) -> pa.Table:
         """A row per model and setting, in that order."""
-        return (
-            Reader(self).table("runs").sort_by([("model", "ascending"), ("setting", "ascending")])
-        )
+        return self.read("runs")
 
     @cached_property
     def traces(self) -> pa.Table:
         """A row per run and iteration, in that order."""
-        order = [(name, "ascending") for name in ("model", "setting", "iteration")]
-        return Reader(self).table("traces").sort_by(order)
+        return self.read("traces")
+
+    def read(
+        self,
+        dataset: Literal["runs", "traces", "points"],
+        *,
+        model: str | Collection[str] | None = None,
+        setting: str | Collection[str] | None = None,
+        where: pc.Expression | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> pa.Table:
+        """Part of a dataset, in order, in the memory of that part alone.
+
+        `model` and `setting` are one or several names and ids. `where` may use any column.
+        """
+        if dataset not in KEYS:
+            raise InputError(f"no dataset {dataset!r}; there are {', '.join(KEYS)}")
+        reader, keys = Reader(self), KEYS[dataset]
+        layout = reader.layout(dataset)
+        columns = [columns] if isinstance(columns, str) else list(columns or layout.names)
+        for name in [*columns, *["setting"] * (setting is not None)]:
+            if name not in layout.names:
+                hint = suggestion(name, layout.names)
+                raise InputError(f"{dataset} has no column {name!r}{hint}")
+        read = list(dict.fromkeys([*keys, *columns]))
+        wanted = pc.scalar(True) if where is None else _checked(where, dataset, layout)
+        if model is not None:
+            wanted &= _among("model", map(reader.find_model, _listed(model)))
+        if setting is not None:
+            wanted &= _among("setting", _listed(setting))
+        is_whole = model is None and setting is None and where is None
+        batches = reader.batches(dataset, read if where is None else layout.names)
+        chosen = batches if is_whole else (batch.filter(wanted) for batch in batches)
+        pieces = in_order((batch.select(read) for batch in chosen if batch.num_rows), keys)
+        return pa.concat_tables(pieces or [layout.empty_table()]).select(columns)
 
     @overload
     def point(self, model: str, setting: str | None = None) -> Floats: ...
@@ -109,9 +145,15 @@ class Results:
 class Reader:
     """The inside of a `Results`, for the rest of this package."""
 
-    def __init__(self, results: Results | Location) -> None:
-        self.results = results if isinstance(results, Results) else Results(results)
-        self.folder, self.manifest = self.results._folder, self.results._manifest
+    def __init__(
+        self, source: Results | Inventory | Location | Folder, without: Collection[str] = ()
+    ) -> None:
+        """It leaves some parts out if asked. Given an inventory, it warns of no damage."""
+        if not isinstance(source, Results | Inventory):
+            source = Results(source)
+        self.inventory = source._inventory if isinstance(source, Results) else source
+        self.folder, self.manifest = self.inventory.folder, self.inventory.manifest
+        self._without = without
         self.defaults = DEFAULTS | self.manifest.defaults
         """The value of a control in the runs that have no column for it."""
         self.models = list(self.manifest.models)
@@ -130,77 +172,80 @@ class Reader:
         return model_of(source, read_files(self.folder, source))
 
     def files(self, dataset: str) -> list[str]:
-        if self.manifest.files:
-            return [name for name in self.manifest.files if name.startswith(f"{dataset}/")]
-        with self.folder.reading(dataset):
-            present = set(parts_of(self.folder, dataset))
-        return [f"{dataset}/{name}" for name in self.results._committed if name in present]
+        return self.inventory.files(dataset, self._without)
 
-    def _open(self, dataset: str) -> Iterator[tuple[str, pq.ParquetFile]]:
-        for name in self.files(dataset):
+    def _open(self, names: Sequence[str]) -> Iterator[tuple[str, pq.ParquetFile]]:
+        for name in names:
             # A retry may just have removed a part of failed runs.
             gone = (FileNotFoundError,) if "/failed-" in name else ()
-            with self.folder.reading(name), suppress(*gone):
-                path, filesystem = self.folder.path(name), self.folder.filesystem
-                with pq.ParquetFile(path, filesystem=filesystem, pre_buffer=False) as file:
-                    yield name, file
+            with (
+                self.folder.reading(name),
+                suppress(*gone),
+                parquet_file(self.folder, name) as file,
+            ):
+                yield name, file
+
+    def layout(self, dataset: str) -> pa.Schema:
+        """That of the widest file: a sweep may be giving them all a new column."""
+        layouts = [file.schema_arrow for _, file in self._open(self.files(dataset))]
+        return max(layouts, key=len, default=schema.LAYOUTS.get(dataset, _MODEL_ALONE))
 
     def count(self, dataset: str) -> int:
         if self._kept is not None:
             return sum(batch.num_rows for batch in Reader.batches(self, dataset, ["model"]))
-        return sum(file.metadata.num_rows for _, file in self._open(dataset))
+        return sum(file.metadata.num_rows for _, file in self._open(self.files(dataset)))
 
     def column_names(self, dataset: str) -> dict[str, list[str]]:
         """Of each file."""
-        return {name: file.schema_arrow.names for name, file in self._open(dataset)}
+        return {name: file.schema_arrow.names for name, file in self._open(self.files(dataset))}
 
     def control_ranges(self) -> dict[str, tuple[float, float]]:
         """The least and greatest value of every control, from the footers."""
         ends: dict[str, list[float]] = {}
-        for _, file in self._open("runs"):
+        for _, file in self._open(self.files("runs")):
             places = {name: place for place, name in enumerate(file.schema.names)}
             for group in map(file.metadata.row_group, range(file.num_row_groups)):
                 for name in CONTROLS:
                     low = high = self.defaults[name]
                     if name in places:
                         known = group.column(places[name]).statistics
-                        low, high = float(known.min) + 0.0, float(known.max)
+                        low, high = (_unclipped(end) for end in (known.min, known.max))
                     ends.setdefault(name, []).extend((low, high))
         return {name: (min(values), max(values)) for name, values in ends.items()}
 
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """A dataset in pieces of bounded size."""
-        read = columns if self._kept is None else list(dict.fromkeys([*columns, "model"]))
-        for name, file in self._open(dataset):
+        for name in self.files(dataset):
+            yield from self.batches_of(name, columns)
+
+    def batches_of(self, name: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        read = list(columns if self._kept is None else dict.fromkeys([*columns, "model"]))
+        for _, file in self._open([name]):
             with self.folder.reading(name):
-                for batch in file.iter_batches(_BATCH_ROWS, columns=read, use_threads=False):
+                for batch in batches_in(file, read):
                     if (kept := batch if self._kept is None else batch.filter(self._kept)).num_rows:
                         yield schema.with_columns(kept, columns, self.defaults)
 
     def table(
         self, dataset: str, columns: list[str] | None = None, where: pc.Expression | None = None
     ) -> pa.Table:
-        tables = []
+        """In no order. Row groups that `where` rules out are not read."""
+        layout, tables = self.layout(dataset), []
         if self._kept is not None:
             where = self._kept if where is None else where & self._kept
-        for name, _ in self._open(dataset):
-            # Opened once, since a sweep may replace the file by a wider one at any moment.
-            path, filesystem = self.folder.path(name), self.folder.filesystem
-            with self.folder.reading(name), filesystem.open_input_file(path) as file:
-                tables.append(pq.read_table(file, columns=columns, filters=where))
-        if tables:
-            names = max((table.column_names for table in tables), key=len)
-            return pa.concat_tables(
-                [schema.with_columns(table, names, self.defaults) for table in tables]
-            )
-        empty = schema.plain(_EMPTY.get(dataset, pa.schema({"model": pa.string()})).empty_table())
-        return empty.select(columns) if columns else empty
+        for name, _ in self._open(self.files(dataset)):
+            with self.folder.reading(name), self.folder.open(name) as file:
+                rows = pq.read_table(
+                    file, columns=columns, filters=where, page_checksum_verification=True
+                )
+            tables.append(schema.with_columns(rows, columns or layout.names, self.defaults))
+        return pa.concat_tables(tables or [layout.empty_table().select(columns or layout.names)])
 
     def by_model(self, dataset: str, models: Sequence[str]) -> Iterator[pa.Table]:
         """Each model's rows in turn, reading as many models at once as memory easily holds."""
         cells = sum(
             file.metadata.row_group(group).column(column).num_values
-            for _, file in self._open(dataset)
+            for _, file in self._open(self.files(dataset))
             for group in range(file.num_row_groups)
             for column in range(file.metadata.num_columns)
         )
@@ -216,14 +261,17 @@ class Reader:
         """The value of every control in one row of `runs`."""
         return {name: float(run.get(name, self.defaults[name])) for name in CONTROLS}
 
+    def find_model(self, typed: str) -> str:
+        if typed in self.manifest.models:
+            return typed
+        alike = [name for name in self.models if _may_mean(typed, name)]
+        if len(alike) != 1:
+            raise InputError(f"{self.folder}: no model {typed!r}{suggestion(typed, self.models)}")
+        return alike[0]
+
     def find_run(self, model: str, setting: str | None) -> dict[str, Any]:
         """One finished run. The start of a setting's id will do, or none if there is just one."""
-        models = list(self.manifest.models)
-        alike = [name for name in models if _may_mean(model, name)]
-        if model not in models and len(alike) != 1:
-            raise InputError(f"{self.folder}: no model {model!r}{suggestion(model, models)}")
-        model = model if model in models else alike[0]
-        start = (setting or "").strip().lower()
+        model, start = self.find_model(model), (setting or "").strip().lower()
         wanted = (pc.field("model") == model) & pc.starts_with(pc.field("setting"), start)
         runs = self.table("runs", where=wanted)
         if runs.num_rows != 1:
@@ -237,6 +285,32 @@ class Reader:
         if run["stop"] == schema.FAILED:
             raise InputError(f"{self.folder}: this run of {model} failed: {run['error']}")
         return run
+
+
+def _listed(names: str | Collection[str]) -> list[str]:
+    if isinstance(names, pa.Array | pa.ChunkedArray):
+        return list(names.to_pylist())
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _checked(where: pc.Expression, dataset: str, layout: pa.Schema) -> pc.Expression:
+    if not isinstance(where, pc.Expression):
+        raise InputError('`where` must be an expression, such as pyarrow.compute.field("kkt") > 0')
+    try:
+        layout.empty_table().filter(where)
+    except pa.ArrowException as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"`where` cannot be applied to {dataset}: {cause}") from None
+    return where
+
+
+def _among(column: str, names: Iterable[str]) -> pc.Expression:
+    return pc.field(column).isin(pa.array(names, pa.string()))
+
+
+def _unclipped(end: float) -> float:
+    """Older versions of Arrow give the largest finite number as the least of infinities."""
+    return float(end) + 0.0 if abs(end) < sys.float_info.max else math.copysign(math.inf, end)
 
 
 def _may_mean(typed: str, name: str) -> bool:

@@ -1,24 +1,30 @@
-"""The two changes that committed parts undergo: a new column, and the loss of stale models' rows.
+"""The changes that committed parts undergo: a new column, and the loss of stale or failed runs.
 
-Call these under the lock. Each file is replaced in one step, and both can be interrupted.
+Each file is replaced in one step, and all of them can be interrupted.
 """
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeAlias
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from engine.controls import EXPERT_CONTROLS
-from sweep.store.folder import Folder
+from engine.support.arrays import Flags
+from sweep.spec.ids import Keys
+from sweep.store.journal import Journal
 from sweep.store.manifest import Manifest
+from sweep.store.parquet import DATASETS, batches_in, open_parquet, parquet_file
+from sweep.store.record import Tally
 from sweep.store.results import Reader
-from sweep.store.schema import runs_layout, with_columns
-from sweep.store.writer import DATASETS, open_parquet, parts_of
+from sweep.store.schema import FAILED, keys_of, runs_layout, with_columns
+
+_Rows: TypeAlias = pa.Table | pa.RecordBatch
 
 
-def widen(reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:
+def widen(journal: Journal, reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:
     """Give every part a column for the expert controls that are wanted or that any part has, and
     return those controls. Call it before a run that needs them is written.
 
@@ -31,45 +37,64 @@ def widen(reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:
     names = runs_layout(experts).names
     for part in sorted(parts, reverse=True):
         if parts[part] != names:
-            widened = partial(with_columns, names=names, defaults=reader.defaults)
-            _rewrite(reader.folder, part, widened)
+            _rewrite(journal, part, partial(with_columns, names=names, defaults=reader.defaults))
     return experts
 
 
-def discard(folder: Folder, manifest: Manifest, models: Iterable[str]) -> None:
+def discard(journal: Journal, manifest: Manifest, models: Iterable[str]) -> None:
     """Remove every row of these models, and of any whose removal was interrupted. While the
     manifest lists a model as `discarded`, readers skip the rows that are left of it."""
     manifest.discarded = sorted({*manifest.discarded, *models})
     if not manifest.discarded:
         return
-    manifest.write(folder)
-    stays = ~pc.field("model").isin(manifest.discarded)
-    for dataset in reversed(DATASETS):  # `runs` first: the writer clears what has no twin there
-        for part in (f"{dataset}/{name}" for name in parts_of(folder, dataset)):
-            with folder.reading(part):
-                names = pq.read_table(
-                    folder.path(part),
-                    filesystem=folder.filesystem,
-                    columns=["model"],
-                    read_dictionary=["model"],
-                )
-            left = names.filter(stays).num_rows
-            if not left and dataset == "runs":
-                folder.delete(part)
-            elif left < names.num_rows:
-                _rewrite(folder, part, lambda rows: rows.filter(stays))
+    manifest.write(journal.folder)
+    stale = partial(_of_models, models=manifest.discarded)
+    for dataset in reversed(DATASETS):
+        for name in journal.names(dataset):
+            _remove(journal, name, ["model"], stale)
     manifest.discarded = []
-    manifest.write(folder)
+    manifest.write(journal.folder)
 
 
-def _rewrite(folder: Folder, part: str, change: Callable[[pa.Table], pa.Table]) -> None:
+def forget_failures(journal: Journal, files: Iterable[str], models: list[str], keys: Keys) -> None:
+    """Remove the failed runs that are about to be tried again."""
+
+    def tried_again(runs: _Rows) -> Flags:
+        failed = pc.equal(runs["stop"], FAILED).to_numpy(zero_copy_only=False)
+        again: Flags = failed & _of_models(runs, models) & np.isin(keys_of(runs["setting"]), keys)
+        return again
+
+    for name in sorted(set(files).intersection(journal.names("runs"))):
+        _remove(journal, name, ["model", "setting", "stop"], tried_again)
+
+
+def _of_models(rows: _Rows, models: list[str]) -> Flags:
+    among = pc.is_in(rows["model"], pa.array(models, pa.string()))
+    return np.asarray(among.to_numpy(zero_copy_only=False))
+
+
+def _remove(
+    journal: Journal, name: str, columns: list[str], goes: Callable[[_Rows], Flags]
+) -> None:
+    """`goes` needs only these columns to pick the rows."""
+    with journal.folder.reading(name), parquet_file(journal.folder, name) as file:
+        is_affected = any(goes(batch).any() for batch in batches_in(file, columns))
+    if is_affected:
+        _rewrite(journal, name, lambda rows: rows.filter(pa.array(~goes(rows))))
+
+
+def _rewrite(journal: Journal, name: str, change: Callable[[pa.Table], pa.Table]) -> None:
     """A row group at a time."""
-    with folder.replacing(part) as staged:
-        with folder.reading(part):
-            old = pq.ParquetFile(folder.path(part), filesystem=folder.filesystem)
-        with old, open_parquet(staged, change(old.schema_arrow.empty_table()).schema) as new:
+    folder, tally = journal.folder, Tally()
+    with folder.staged() as staged:
+        with (
+            parquet_file(folder, name) as old,
+            open_parquet(staged, change(old.schema_arrow.empty_table()).schema) as new,
+        ):
             for group in range(old.num_row_groups):
-                with folder.reading(part):
-                    rows = change(old.read_row_group(group))
+                with folder.reading(name):
+                    rows = change(old.read_row_group(group, use_threads=False))
                 if rows.num_rows:
                     new.write_table(rows)
+                    tally += Tally.of(rows)
+        journal.replace(name, staged, tally)

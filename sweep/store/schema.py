@@ -141,3 +141,10 @@ def plain(table: pa.Table) -> pa.Table:
         field.with_type(pa.string()) if field.type == TEXT else field for field in table.schema
     ]
     return table.cast(pa.schema(fields))
+
+
+LAYOUTS = {
+    name: plain(layout.empty_table()).schema
+    for name, layout in (("runs", RUNS), ("traces", TRACES), ("points", POINTS))
+}
+"""The columns that every file of a dataset has."""

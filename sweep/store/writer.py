@@ -1,13 +1,9 @@
-"""Stream tables into numbered parts.
+"""Stream tables into parts. A part is one file of the same name in each dataset."""
 
-A part is one file of the same name in each dataset. Its `runs` file is published last and
-commits it: a file without that twin is a leftover, which readers skip and the next writer removes.
-"""
-
-import re
+import threading
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,80 +11,102 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from engine.support.text import MEBIBYTE
-from sweep.store.folder import Folder
+from sweep.store.journal import Journal
+from sweep.store.parquet import DATASETS, open_parquet
+from sweep.store.points import PointIndex
+from sweep.store.record import Tally
 
-DATASETS = ("measurements", "paths", "points", "traces", "runs")
 Tables = Mapping[str, pa.Table]
 
 _GROUP_BYTES = 16 * MEBIBYTE
 _PART_BYTES = 1024 * MEBIBYTE
 """Both count Arrow's memory; a file is many times smaller."""
-_FIRST_WAIT, _LONGEST_WAIT = 2.0, 120.0
+_FIRST_WAIT, _LONGEST_WAIT = 2.0, 100.0
+"""With a task's own time, the longest stays under the two minutes that a crash may cost."""
 _WAIT_SHARE = 0.25
 """A part spans this share of the time so far: a long sweep makes few, and a crash loses little."""
+_UNATTENDED_SECONDS = 5.0
 
 
-def open_parquet(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
-    # Without Arrow's own schema, every reader sees dictionary columns as plain strings.
-    return pq.ParquetWriter(path, schema, compression="zstd", store_schema=False)
-
-
-def write_table(folder: Folder, name: str, table: pa.Table) -> None:
-    with folder.replacing(name) as staged, open_parquet(staged, table.schema) as file:
-        file.write_table(table)
-
-
-def parts_of(folder: Folder, dataset: str) -> list[str]:
-    return [name for name in folder.sizes(dataset) if name.endswith(".parquet")]
-
-
-@dataclass(frozen=True)
+@dataclass
 class _Staged:
     """One dataset's file of the part that is being written."""
 
     path: Path
     writer: pq.ParquetWriter
+    tally: Tally
 
 
 class Writer:
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        folder.clear_staging()
-        committed = set(parts_of(folder, "runs"))
-        for dataset in DATASETS:
-            for leftover in set(parts_of(folder, dataset)) - committed:
-                folder.delete(f"{dataset}/{leftover}")
-        numbers = [int(match[0]) for name in committed if (match := re.search(r"\d+", name))]
-        self._number = max(numbers, default=0)
+    def __init__(self, journal: Journal, points: PointIndex) -> None:
+        self._journal, self._folder, self._points = journal, journal.folder, points
+        self._folder.clear_staging()
         self._began = self._committed = time.monotonic()
         self._waiting: list[Tables] = []
         self._failures: list[pa.Table] = []
         self._waiting_bytes = self._part_bytes = 0
         self._open: dict[str, _Staged] = {}
+        self._staging = ExitStack()
         self._sound = True
+        self._turn, self._closed = threading.RLock(), threading.Event()
+        self._ticked = self._began
+        self._error: Exception | None = None
+        threading.Thread(target=self._stand_in, daemon=True).start()
 
     def add(self, tables: Tables, failed: bool = False) -> None:
         """Failed runs go into parts of their own, which a retry can replace."""
-        if failed:
-            self._failures.append(tables["runs"])
-        else:
-            self._waiting.append(tables)
-            self._waiting_bytes += sum(table.get_total_buffer_size() for table in tables.values())
+        with self._turn:
+            if failed:
+                self._failures.append(tables["runs"])
+            else:
+                self._waiting.append(tables)
+                self._waiting_bytes += sum(each.get_total_buffer_size() for each in tables.values())
 
     def tick(self) -> None:
         """Write and commit whatever is due."""
-        now = time.monotonic()
-        wait = min(max(_WAIT_SHARE * (now - self._began), _FIRST_WAIT), _LONGEST_WAIT)
-        if now - self._committed >= wait or self._part_bytes >= _PART_BYTES:
-            self.commit()
-        elif self._waiting_bytes >= _GROUP_BYTES:
-            self._sound = False
-            self._write_group()
-            self._sound = True
+        with self._turn:
+            if self._error:
+                raise self._error
+            now = time.monotonic()
+            wait = min(max(_WAIT_SHARE * (now - self._began), _FIRST_WAIT), _LONGEST_WAIT)
+            if now - self._committed >= wait or self._part_bytes >= _PART_BYTES:
+                self._commit()
+            elif self._waiting_bytes >= _GROUP_BYTES:
+                self._sound = False
+                self._write_group()
+                self._sound = True
+            self._ticked = time.monotonic()
 
-    def commit(self) -> None:
+    def close(self) -> None:
+        """Commit the rest, unless an interrupt or a full disk has left the datasets out of step."""
+        self._closed.set()
+        with self._turn:
+            try:
+                if self._sound and (self._waiting or self._failures or self._open):
+                    self._commit()
+            finally:
+                for staged in self._open.values():
+                    with suppress(OSError):
+                        staged.writer.close()
+                self._staging.close()
+                self._folder.clear_staging()
+
+    def _stand_in(self) -> None:
+        """Tick for a caller that is itself solving a long path."""
+        while not self._closed.wait(_UNATTENDED_SECONDS):
+            with self._turn:
+                is_due = time.monotonic() - self._ticked >= _UNATTENDED_SECONDS
+                try:
+                    if is_due and self._sound and not self._closed.is_set():
+                        self.tick()
+                except Exception as error:  # the caller's next tick raises it
+                    self._error = error
+
+    def _commit(self) -> None:
         self._sound = False
         self._write_group()
+        if not self._open:
+            self._folder.confirm()  # a writer that has lost its lease stops, with results or none
         self._publish("part")
         if self._failures:
             self._waiting, self._failures = [{"runs": runs} for runs in self._failures], []
@@ -96,36 +114,30 @@ class Writer:
             self._publish("failed")
         self._committed, self._part_bytes, self._sound = time.monotonic(), 0, True
 
-    def close(self) -> None:
-        """Commit the rest, unless an interrupt or a full disk has left the datasets out of step."""
-        try:
-            if self._sound:
-                self.commit()
-        finally:
-            for staged in self._open.values():
-                with suppress(OSError):
-                    staged.writer.close()
-                staged.path.unlink(missing_ok=True)
-            self._folder.clear_staging()
-
     def _write_group(self) -> None:
         for dataset in DATASETS:
             if pieces := [tables[dataset] for tables in self._waiting if dataset in tables]:
                 table = pa.concat_tables(pieces).unify_dictionaries().combine_chunks()
-                if dataset not in self._open:
-                    path = self._folder.stage()
-                    writer = open_parquet(path, table.schema)
-                    self._open[dataset] = _Staged(path=path, writer=writer)
-                self._open[dataset].writer.write_table(table)
+                self._write(dataset, self._points.admit(table) if dataset == "points" else table)
         self._part_bytes += self._waiting_bytes
         self._waiting, self._waiting_bytes = [], 0
 
+    def _write(self, dataset: str, table: pa.Table) -> None:
+        if not table.num_rows:
+            return
+        if dataset not in self._open:
+            path = self._staging.enter_context(self._folder.staged())
+            writer = open_parquet(path, table.schema)
+            self._open[dataset] = _Staged(path=path, writer=writer, tally=Tally())
+        self._open[dataset].writer.write_table(table)
+        self._open[dataset].tally += Tally.of(table)
+
     def _publish(self, prefix: str) -> None:
-        self._number += bool(self._open)
+        if not self._open:
+            return
         for staged in self._open.values():
             staged.writer.close()
-        for dataset in DATASETS:
-            if dataset in self._open:
-                name = f"{dataset}/{prefix}-{self._number:05d}.parquet"
-                self._folder.publish(self._open[dataset].path, name)
+        files = {dataset: (staged.path, staged.tally) for dataset, staged in self._open.items()}
+        self._journal.add(prefix, files)
         self._open = {}
+        self._staging.close()

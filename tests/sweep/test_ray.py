@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from contextlib import contextmanager, suppress
 
 import psutil
@@ -15,7 +16,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import sweep
-from engine import InputError
+from engine import InputError, Notice
+from sweep.execution.observer import Observer
+from sweep.execution.runner import run_spec
+from sweep.spec.reader import read_spec
 from tests.support import COMMAND, assert_same_results, command, dataset, wait_until, write
 
 GRID = """
@@ -217,26 +221,35 @@ def test_an_ended_driver_leaves_no_process_and_a_folder_that_resumes(tmp_path, c
     assert_resumes_to_the_unbroken_result(spec)
 
 
-@pytest.mark.parametrize("renames", range(1, 9))
-def test_a_driver_killed_between_any_two_files_resumes(tmp_path, renames):
-    """Every file gets its name by a rename, so these are all the states that a folder can be in."""
-    script = f"""
-import itertools, os, sys, sweep
-count = itertools.count(1)
+def test_a_driver_killed_between_any_two_files_resumes(tmp_path):
+    """Every file gets its name by a rename, so these are all the states that a folder can be in:
+    of a new sweep, and of one that tries failed runs again. Each is copied as it stands."""
+    script = """
+import itertools, shutil, sys, sweep
+count = itertools.count()
 def hook(event, _):
-    if event == "os.rename" and next(count) == {renames}:
-        os.kill(os.getpid(), 9)
+    if event in ("os.rename", "os.remove") and sys.argv[2] in str(_[0]):
+        shutil.copytree(sys.argv[2], f"{sys.argv[2]}-{next(count)}")
 sys.addaudithook(hook)
-sweep.run(sys.argv[1], sys.argv[2], workers=0)
+for _ in range(2):
+    sweep.run(sys.argv[1], sys.argv[2], workers=0)
 """
-    spec = spec_in(tmp_path, "raises")
-    assert (
-        subprocess.run(
-            [sys.executable, "-c", script, spec, tmp_path / "out"], check=False
-        ).returncode
-        == -9
-    )
-    assert_resumes_to_the_unbroken_result(spec)
+    write(tmp_path / "models.py", MODELS)
+    spec = write(tmp_path / "spec.toml", f'models = ["builtin:hs5", "models.py:raises"]{GRID}')
+    subprocess.run([sys.executable, "-c", script, spec, tmp_path / "out"], check=True, timeout=300)
+    states = {contents_of(folder): folder for folder in tmp_path.glob("out-*")}
+    assert len(states) > 15
+    parsed = read_spec(spec)
+    for folder in states.values():
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", Notice)  # a kill is no damage
+            run_spec(parsed, folder, 0, None, True, Observer())
+        assert_same_results(folder, tmp_path / "out")
+
+
+def contents_of(folder):
+    files = sorted(file for file in folder.rglob("*") if ".staging" not in file.parts)
+    return tuple((file.relative_to(folder), file.read_bytes()) for file in files if file.is_file())
 
 
 def test_a_file_that_cannot_grow_ends_the_sweep_cleanly(tmp_path):

@@ -69,10 +69,8 @@ def test_a_path_with_too_many_settings_is_split_to_the_same_result(tmp_path, mon
     monkeypatch.setattr("sweep.execution.schedule.MOST_SETTINGS", 50)
     run(spec, tmp_path / "split")
     assert_same_results(tmp_path / "whole", tmp_path / "split")
-    assert (
-        pq.read_table(tmp_path / "split" / "points").num_rows
-        > pq.read_table(tmp_path / "whole" / "points").num_rows
-    )
+    whole, split = (sweep.load(tmp_path / each).read("points") for each in ("whole", "split"))
+    assert split == whole
 
 
 def test_the_datasets_are_plain_parquet_and_agree_with_each_other(tmp_path):
@@ -112,16 +110,6 @@ def test_extending_computes_only_what_is_new(tmp_path):
     assert all(file.read_bytes() == content for file, content in first.items())
     run(SPEC, tmp_path / "whole")
     assert_same_results(tmp_path / "grown", tmp_path / "whole")
-
-
-def test_a_part_that_was_never_committed_is_ignored_and_redone(tmp_path):
-    run(SPEC, tmp_path / "whole")
-    run(SPEC, tmp_path / "cut")
-    for part in (tmp_path / "cut" / "runs").iterdir():
-        part.unlink()
-    assert sweep.load(tmp_path / "cut").traces.num_rows == 0
-    run(SPEC, tmp_path / "cut")
-    assert_same_results(tmp_path / "cut", tmp_path / "whole")
 
 
 def test_results_made_another_way_are_never_mixed_in(tmp_path):

@@ -1,0 +1,181 @@
+"""A folder at one moment: what its record lists, held against what is there."""
+
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import ValidationError
+
+from engine.support.errors import some_of
+from sweep.store import schema
+from sweep.store.folder import Folder, Location
+from sweep.store.manifest import read_manifest
+from sweep.store.parquet import DATASETS, batches_in, parquet_file
+from sweep.store.record import PART_NAME, RECORDS, File, Record, Tally, newest_record
+
+_FIRST_WITH_A_RECORD = 4
+_NAMES_SHOWN = 3
+_LOOKS = 5
+
+
+class Inventory:
+    def __init__(self, location: Location | Folder) -> None:
+        self.folder = folder = Folder.at(location)
+        self.record = Record(files=[])
+        """As it should now be written: merged files stand for those that they were made of."""
+        self.is_inferred = False
+        """Whether there was no record, so that names had to tell what belongs."""
+        self.lost: dict[str, File] = {}
+        """Committed, but missing or no longer with the same rows."""
+        self.strangers: list[str] = []
+        """Not committed, and perhaps someone's own."""
+        self.leftovers: list[str] = []
+        """Provably never committed."""
+        self._sizes: dict[str, int] = {}
+        self.manifest = read_manifest(folder)
+        if self.manifest.kind == "baseline" and self.manifest.files:
+            return  # its manifest lists its files
+        with folder.reading():
+            found = newest_record(folder)
+            for _ in range(_LOOKS):
+                self._survey(found[1] if found else None)
+                # What looks like damage may be a writer's work of a moment ago.
+                if not self.damage or found == (found := newest_record(folder)):
+                    break
+                self.manifest = read_manifest(folder)
+
+    def files(self, dataset: str, without: Collection[str] = ()) -> list[str]:
+        """Those that can be read, but for some parts. Traces without their runs are left out."""
+        if self.manifest.files:
+            return [name for name in self.manifest.files if name.startswith(f"{dataset}/")]
+        gone = {*without, *(file.part for file in self.lost.values() if file.dataset == "runs")}
+        return [
+            file.name
+            for file in self.record.files
+            if file.dataset == dataset and file.name not in self.lost
+            if dataset == "points" or file.part not in gone
+        ]
+
+    @property
+    def damage(self) -> list[str]:
+        """In words, if there is any."""
+        findings = {
+            "missing": [name for name in self.lost if name not in self._sizes],
+            "unreadable, or not as committed": [name for name in self.lost if name in self._sizes],
+            "not of this sweep, and left out": self.strangers,
+        }
+        if self.is_inferred and self._sizes and self.manifest.format >= _FIRST_WITH_A_RECORD:
+            findings["missing or unreadable, so that damage may go unseen"] = [f"{RECORDS}/"]
+        return [
+            f"{self.folder} is damaged: {some_of(names, _NAMES_SHOWN)} "
+            f"{'are' if names[1:] else 'is'} {finding}."
+            for finding, names in findings.items()
+            if names
+        ]
+
+    def _survey(self, content: bytes | None) -> None:
+        self._sizes = {
+            f"{dataset}/{name}": size
+            for dataset in DATASETS
+            for name, size in self.folder.sizes(dataset).items()
+            if name.endswith(".parquet")
+        }
+        try:
+            record, self.is_inferred = Record.model_validate_json(content or b""), False
+        except ValidationError:
+            record, self.is_inferred = Record(files=self._inferred()), True
+        self.lost = {}
+        files = [now for file in record.files for now in self._as_it_is(file, record.pending)]
+        self.record = Record(files=files, writers=record.writers)
+        unlisted = sorted(self._sizes.keys() - {file.name for file in files})
+        self.leftovers = [name for name in unlisted if record.disowns(name)]
+        self.strangers = [name for name in unlisted if not record.disowns(name)]
+        for dataset in schema.LAYOUTS:
+            self._accept_a_merge(dataset)
+
+    def _as_it_is(self, file: File, pending: File | None) -> list[File]:
+        successor = pending.tally if pending and pending.name == file.name else None
+        size = self._sizes.get(file.name)
+        if size is None and successor == Tally():
+            return []
+        if size == file.size and successor is None:
+            return [file]
+        if size is not None and (tally := tally_of(self.folder, file.name)) is not None:  # noqa: SIM102
+            if tally in (file.tally, successor):
+                return [File(name=file.name, part=file.part, size=size, tally=tally)]
+        self.lost[file.name] = file
+        return [file]
+
+    def _accept_a_merge(self, dataset: str) -> None:
+        """Strange files take the place of missing ones if they hold just the same rows."""
+        old = [file for file in self.lost.values() if file.dataset == dataset]
+        new = [name for name in self.strangers if name.startswith(f"{dataset}/")]
+        new += [file.name for file in old if file.name in self._sizes]  # merged into one of them
+        if not (old and new):
+            return
+        tallies = [tally_of(self.folder, name) for name in new]
+        expected, found = _sum(file.tally for file in old), _sum(tallies)
+        if None in tallies or found.rows != expected.rows:
+            return
+        if found.checksum != expected.checksum and not self.is_inferred:
+            return
+        joined, part = {file.part for file in old if dataset != "points"}, old[0].part
+        self.record.files = [
+            file.model_copy(update={"part": part}) if file.part in joined else file
+            for file in self.record.files
+            if file not in old
+        ] + [
+            File(name=name, part=part, size=self._sizes[name], tally=tally)
+            for name, tally in zip(new, tallies, strict=True)
+        ]
+        still_lost = self.lost.keys() - {file.name for file in old}
+        self.lost = {file.name: file for file in self.record.files if file.name in still_lost}
+        self.strangers = [name for name in self.strangers if name not in new]
+
+    def _inferred(self) -> list[File]:
+        """A part's files have one name, and the one in `runs` was written last."""
+        pairs = [name.split("/") for name in self._sizes]
+        parts = {part for dataset, part in pairs if dataset == "runs"}
+        if any(part.startswith("part-") and PART_NAME.fullmatch(part) for part in parts):
+            parts = set(filter(PART_NAME.fullmatch, parts))  # the others are copies
+        files = [
+            File(name=name, part=part, size=size)
+            for (dataset, part), (name, size) in zip(pairs, self._sizes.items(), strict=True)
+            if part in parts or dataset == "points"
+        ]
+        for part in sorted(parts) if self.manifest.traces else ():
+            if f"traces/{part}" not in self._sizes and (rows := self._iterations(f"runs/{part}")):
+                files.append(File(name=f"traces/{part}", part=part, size=0, tally=Tally(rows=rows)))
+        return files
+
+    def _iterations(self, name: str) -> int:
+        with self.folder.reading(name), parquet_file(self.folder, name) as file:
+            return int(pc.sum(file.read(["iterations"])["iterations"]).as_py() or 0)
+
+
+def tally_of(folder: Folder, name: str) -> Tally | None:
+    """None for a file that is not Parquet, or not laid out as its dataset is."""
+    dataset, tally, previous = name.partition("/")[0], Tally(), 0
+    with (
+        suppress(pa.ArrowInvalid, FileNotFoundError, IsADirectoryError),
+        parquet_file(folder, name) as file,
+    ):
+        types = {field.name: field.type for field in file.schema_arrow}
+        if any(types.get(field.name) != field.type for field in schema.LAYOUTS.get(dataset, ())):
+            return None
+        columns = [Tally.column_among(list(types))] + ["iteration"] * (dataset == "traces")
+        for batch in batches_in(file, columns):
+            tally += Tally.of(batch)
+            if dataset == "traces":  # a run's rows must still stand together
+                steps = np.append(previous, batch["iteration"].to_numpy(zero_copy_only=False))
+                if ((np.diff(steps) != 1) & (steps[1:] != 1)).any():
+                    return None
+                previous = steps[-1]
+        return tally
+    return None
+
+
+def _sum(tallies: Iterable[Tally | None]) -> Tally:
+    return sum(filter(None, tallies), Tally())

@@ -1,0 +1,59 @@
+"""Bring a folder back in line with its record, and delete nothing that could be of value."""
+
+import warnings
+
+from engine.support.errors import InputError, Notice
+from sweep.store.inventory import Inventory, tally_of
+from sweep.store.journal import Journal
+from sweep.store.points import PointIndex
+from sweep.store.record import File
+from sweep.store.results import Reader
+
+SET_ASIDE = "set-aside"
+
+
+def broken_parts(inventory: Inventory) -> set[str]:
+    """Those with a run that has lost its row, its trace or its point."""
+    lost = inventory.lost.values()
+    broken = {file.part for file in lost if file.dataset != "points"}
+    if inventory.is_inferred or any(file.dataset == "points" for file in lost):
+        reader, parts = Reader(inventory, broken), {f.name: f.part for f in inventory.record.files}
+        points, columns = PointIndex(reader), ["model", "path", "returned_iteration", "stop"]
+        for name in reader.files("runs"):
+            if not all(map(points.covers, reader.batches_of(name, columns))):
+                broken.add(parts[name])
+    return broken
+
+
+def repair(inventory: Inventory, broken: set[str], journal: Journal) -> None:
+    """Begin the journal with what is whole. The rest leaves the datasets, so that readers which
+    know nothing of the record never see a run twice."""
+    folder, record = inventory.folder, inventory.record
+    whole = [
+        file
+        for file in record.files
+        if file.name not in inventory.lost and (file.dataset == "points" or file.part not in broken)
+    ]
+    unwanted = {file.name for file in record.files} - {file.name for file in whole}
+    present = [name for name in sorted(unwanted) if folder.exists(name)] + inventory.strangers
+    for sentence in inventory.damage:
+        warnings.warn(sentence, Notice, stacklevel=2)
+    if present:
+        place = f"{SET_ASIDE}/{journal.place}"
+        for name in present:
+            folder.move(name, f"{place}/{name}")
+        redone = " The spec's runs that they held are made again." * bool(broken)
+        moved = f"{len(present):,} file{'s are' if present[1:] else ' is'} moved"
+        warnings.warn(f"{moved} to {folder.shown(place)}.{redone}", Notice, stacklevel=2)
+    journal.begin([_tallied(inventory, file) for file in whole], record.writers)
+    for name in inventory.leftovers:
+        folder.delete(name)
+
+
+def _tallied(inventory: Inventory, file: File) -> File:
+    folder = inventory.folder
+    with folder.reading(file.name):
+        tally = file.tally or tally_of(folder, file.name)
+    if tally is None:
+        raise InputError(f"{folder.shown(file.name)}: damaged; move it away, and run again")
+    return file.model_copy(update={"tally": tally})

@@ -1,0 +1,150 @@
+"""Folders that people have tidied, copied or broken: nothing is lost, doubled or passed over."""
+
+import shutil
+import warnings
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import sweep
+from engine import Notice
+from tests.support import ROOT, assert_same_results, write
+
+SPEC = """
+models = {models}
+[grid]
+interiorsteps = [0]
+validationtarget_k = {{ log = [1e-8, 1], n = 5 }}
+"""
+MODELS = ["builtin:hs5", "builtin:hs71", "builtin:haverly1", "builtin:haverly2"]
+DATASETS = ["runs", "traces", "points"]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """Twenty runs in two parts."""
+    home = tmp_path_factory.mktemp("whole")
+    for models in (MODELS[:2], MODELS):
+        sweep.run(write(home / "spec.toml", SPEC.format(models=models)), home / "out", workers=0)
+    return home / "out"
+
+
+@pytest.fixture
+def out(whole, tmp_path):
+    return shutil.copytree(whole, tmp_path / "out")
+
+
+@pytest.fixture
+def run(whole, out, cli):
+    return lambda: cli("run", whole.with_name("spec.toml"), "--out", out, "--workers", 0)
+
+
+def parts(folder, dataset):
+    return sorted((folder / dataset).glob("[!._]*.parquet"))
+
+
+def merge(folder, dataset, name="all.parquet"):
+    files = parts(folder, dataset)
+    table = pa.concat_tables(map(pq.read_table, files))
+    for file in files:
+        file.unlink()
+    pq.write_table(table, folder / dataset / (name or files[0].name))
+
+
+def assert_whole(out, whole, cli):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", Notice)
+        assert sweep.load(out).read("points") == sweep.load(whole).read("points")
+    assert_same_results(out, whole)
+    assert "complete\n20 of 20 runs" in cli("status", out).out
+
+
+@pytest.mark.parametrize("name", ["all.parquet", None])
+@pytest.mark.parametrize("merged", [["runs"], ["traces"], DATASETS])
+def test_merged_files_are_accepted_and_nothing_is_redone(out, whole, run, cli, merged, name):
+    for dataset in merged:
+        merge(out, dataset, name)
+    assert_whole(out, whole, cli)
+    assert run().err.startswith("0 runs to do")
+    assert_whole(out, whole, cli)
+    assert not (out / "set-aside").exists()
+
+
+def test_files_merged_by_another_tool_are_accepted(out, whole, run, cli):
+    files = parts(out, "runs")
+    duckdb.sql(f"copy (from '{out}/runs/*.parquet' order by objective) to '{out}/all.parquet'")
+    for file in files:
+        file.unlink()
+    (out / "all.parquet").rename(out / "runs" / "all.parquet")
+    assert run().err.startswith("0 runs to do")
+    assert_whole(out, whole, cli)
+
+
+@pytest.mark.parametrize("dataset", DATASETS)
+@pytest.mark.parametrize("harm", ["deleted", "cut short", "a row fewer"])
+def test_a_lost_file_is_named_and_only_its_runs_are_redone(out, whole, run, cli, dataset, harm):
+    file = parts(out, dataset)[0]
+    if harm == "deleted":
+        file.unlink()
+    elif harm == "cut short":
+        file.write_bytes(file.read_bytes()[:-20])
+    else:
+        pq.write_table(pq.read_table(file).slice(1), file)
+    status = cli("status", out).out
+    assert "damaged; run it again" in status and f"{dataset}/{file.name} is " in status
+    with pytest.warns(Notice, match=file.name):
+        sweep.load(out)
+    mended = run()
+    assert mended.code == 0 and "10 runs to do on 2 paths (10 were done before)" in mended.err
+    assert_whole(out, whole, cli)
+
+
+@pytest.mark.parametrize("dataset", DATASETS)
+@pytest.mark.parametrize("name", ["copy.parquet", "part-00099.parquet"])
+def test_a_copied_part_is_not_counted_and_is_kept_aside(out, whole, run, cli, dataset, name):
+    copy = shutil.copy(parts(out, dataset)[0], out / dataset / name)
+    content, status = copy.read_bytes(), cli("status", out).out
+    assert "20 of 20 runs" in status and f"{dataset}/{name} is not of this sweep" in status
+    assert "0 runs to do" in run().err
+    assert [file.read_bytes() for file in out.glob(f"set-aside/*/{dataset}/{name}")] == [content]
+    assert_whole(out, whole, cli)
+
+
+def test_hidden_files_and_notes_are_neither_read_nor_touched(out, whole, run, cli):
+    names = [".DS_Store", "runs/.DS_Store", "runs/_SUCCESS", "commits/._000009-00000000.json"]
+    names += [f"{dataset}/._{parts(out, dataset)[0].name}" for dataset in DATASETS]
+    files = [write(out / name, "not ours") for name in [*names, "notes.txt"]]
+    assert run().err.startswith("0 runs to do")
+    assert all(file.read_text() == "not ours" for file in files)
+    assert_whole(out, whole, cli)
+
+
+def test_a_folder_without_its_record_says_so_and_loses_nothing(out, whole, run, cli):
+    shutil.rmtree(out / "commits")
+    assert "commits/ is missing" in cli("status", out).out
+    assert "0 runs to do" in run().err
+    assert_whole(out, whole, cli)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_earlier_format_shows_a_lost_trace_and_survives_a_merge(tmp_path, cli, version):
+    stored = ROOT / "tests" / "stored" / f"format-{version}" / "results"
+    lost, merged = (shutil.copytree(stored, tmp_path / name) for name in ("lost", "merged"))
+    parts(lost, "traces")[0].unlink()
+    assert "is missing" in cli("status", lost).out
+    merge(merged, "runs")
+    assert "complete" in cli("status", merged).out
+    assert sweep.load(merged).traces == sweep.load(stored).traces
+
+
+def test_a_point_is_stored_once_so_that_a_join_keeps_the_count_of_runs(tmp_path):
+    for count in (5000, 7):
+        grid = {"validationtarget_k": {"log": [1e-9, 1], "n": count}}
+        runs = sweep.run({"models": "builtin:hs71", "grid": grid}, tmp_path, workers=0).runs
+    [(joined,)] = duckdb.sql(
+        f"""select count(*) from '{tmp_path}/runs/*.parquet' r join '{tmp_path}/points/*.parquet' p
+        on (r.model, r.path, r.returned_iteration) = (p.model, p.path, p.iteration)"""
+    ).fetchall()
+    assert joined == runs.num_rows > 5000

@@ -1,27 +1,25 @@
 """Which program this is, exactly."""
 
-import hashlib
 import platform
+from collections.abc import Mapping
 from functools import cache
-from pathlib import Path
-
-import engine
 
 VERSION = "1.0.0"
-_NUMERICAL_LIBRARIES = ("casadi", "highspy", "numba", "numpy")
+_NUMERICAL_LIBRARIES = ("casadi", "highspy", "numba", "numpy", "scipy")
+OF_THE_MACHINE = ("libc", "libm")
+"""These may differ between a driver and its workers, and it is the workers' that count."""
 
 
 @cache
 def engine_versions() -> dict[str, str]:
-    """Everything on which iterates and verdicts depend: the engine's source and its libraries."""
-    from importlib.metadata import version  # slow to import, and --version does not need it
+    """Everything on which results depend: the source, its libraries, and the C library."""
+    from importlib.metadata import version  # slow to import, and --version does not need them
 
-    root, digest = Path(engine.__file__).parent, hashlib.sha256()
-    for name in sorted(file.relative_to(root).as_posix() for file in root.rglob("*.py")):
-        digest.update(name.encode() + (root / name).read_bytes().replace(b"\r\n", b"\n"))
-    return {"engine": digest.hexdigest()[:16]} | {
-        name: version(name) for name in _NUMERICAL_LIBRARIES
-    }
+    from sweep.fingerprint import rounding_digest, source_digests
+
+    libraries = {name: version(name) for name in _NUMERICAL_LIBRARIES}
+    libc = " ".join(platform.libc_ver()).strip() or platform.system()
+    return source_digests() | libraries | {"libc": libc, "libm": rounding_digest()}
 
 
 def platform_versions() -> dict[str, str]:
@@ -29,9 +27,10 @@ def platform_versions() -> dict[str, str]:
         "slp-sweep": VERSION,
         "python": platform.python_version(),
         "system": f"{platform.system()} {platform.machine()}",
-        "libc": " ".join(platform.libc_ver()).strip(),
     }
 
 
-def differences(old: dict[str, str], new: dict[str, str]) -> list[str]:
-    return [f"{name} {old.get(name)} -> {new[name]}" for name in new if old.get(name) != new[name]]
+def differences(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """Among what both state."""
+    both = (name for name in new if name in old)
+    return [f"{name} {old[name]} -> {new[name]}" for name in both if old[name] != new[name]]

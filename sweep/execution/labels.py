@@ -1,6 +1,7 @@
 """Judge a stop without the tolerances that are being swept: against the path's own end."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP_TESTS
 from engine.measurement import Summary
 from engine.support.arrays import Floats
+from engine.walk import Walked
 from sweep.store.schema import LABELS
 
 FEASIBLE = 1e-6
@@ -27,6 +29,24 @@ def uniformly(tolerance: float) -> Given:
 
 TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).items()}
 """The stop controls under which a path is followed to its end."""
+
+
+def label_columns(
+    followed: list[Summary], sense: float, gap: float, walked: Walked
+) -> dict[str, Any]:
+    # Some setting may have gone further than the path was followed.
+    history, outcomes = max(followed, walked.history, key=len), walked.outcomes
+    labels, best, first = labels_of(history, len(followed) - 1, sense, gap, outcomes)
+    perfect = history[first] if first else None
+    of_the_path = {
+        "path_best": best,
+        "perfect_iterations": first or np.nan,
+        "perfect_lp_solves": perfect.lp_solves if perfect else np.nan,
+        "perfect_lp_iterations": perfect.lp_iterations if perfect else np.nan,
+    }
+    columns = {name: np.full(len(labels), each, dtype=float) for name, each in of_the_path.items()}
+    wasted = np.maximum(outcomes.iterations - columns["perfect_iterations"], 0.0)
+    return columns | {"label": labels, "wasted_iterations": wasted}
 
 
 def labels_of(

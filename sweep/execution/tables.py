@@ -15,7 +15,7 @@ from engine.measurement import Measurement, Summary
 from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
 from engine.walk import Walked
-from sweep.execution.labels import labels_of
+from sweep.execution.labels import label_columns
 from sweep.execution.task import Task
 from sweep.spec.settings import Settings
 from sweep.store import schema
@@ -98,7 +98,7 @@ class TableBuilder:
         if (reference := self._task.reference) is not None:
             runs["reference_gap"] = sense * (runs["objective"] - reference) / max(1, abs(reference))
         if followed is not None and (gap := self._task.options.gap):
-            runs |= _label_columns(followed, sense, gap, walked)
+            runs |= label_columns(followed, sense, gap, walked)
         for name, values in runs.items():
             self._runs[name].append(values)
 
@@ -158,24 +158,6 @@ class TableBuilder:
             if "codes" in traces:
                 tables["traces"] = tables["traces"].append_column("codes", traces["codes"])
         return tables
-
-
-def _label_columns(
-    followed: list[Summary], sense: float, gap: float, walked: Walked
-) -> dict[str, Any]:
-    # Some setting may have gone further than the path was followed.
-    history, outcomes = max(followed, walked.history, key=len), walked.outcomes
-    labels, best, first = labels_of(history, len(followed) - 1, sense, gap, outcomes)
-    perfect = history[first] if first else None
-    of_the_path = {
-        "path_best": best,
-        "perfect_iterations": first or np.nan,
-        "perfect_lp_solves": perfect.lp_solves if perfect else np.nan,
-        "perfect_lp_iterations": perfect.lp_iterations if perfect else np.nan,
-    }
-    columns = {name: np.full(len(labels), each, dtype=float) for name, each in of_the_path.items()}
-    wasted = np.maximum(outcomes.iterations - columns["perfect_iterations"], 0.0)
-    return columns | {"label": labels, "wasted_iterations": wasted}
 
 
 def runs_table(task: Task, positions: Indices, columns: dict[str, Any]) -> pa.Table:

@@ -43,7 +43,8 @@ def main(spec):
         wait_until((folder / "waiting").exists)
 
         shutil.copytree(ROOT / "engine", folder / "other" / "engine")
-        write(folder / "other" / "engine" / "patch.py", "")
+        with (folder / "other" / "engine" / "walk.py").open("a") as source:
+            source.write("PATCHED = True\n")
         os.environ["PYTHONPATH"] = str(folder / "other")
         cluster.add_node(num_cpus=1)
         del os.environ["PYTHONPATH"]

@@ -1,8 +1,6 @@
 import json
-import os
 import re
 import shutil
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pyarrow.compute as pc
@@ -73,20 +71,12 @@ def test_the_path_agrees_with_the_committed_baseline_where_that_is_promised():
     if other := [
         name
         for name in then
-        if name not in ("engine", "slp-sweep", "python") and then[name] != now[name]
+        if name not in ("engine", "labels", "slp-sweep", "python") and then[name] != now[name]
     ]:
         pytest.skip(
             f"iterates are promised bit for bit only with the baseline's {', '.join(other)}"
         )
-    if not has_fused_multiply_add():
-        pytest.skip("the C library rounds differently without fused multiply-add")
     assert sweep.check(COMMITTED)
-
-
-def has_fused_multiply_add():
-    return " fma " in Path("/proc/cpuinfo").read_text() and "FMA" not in os.environ.get(
-        "GLIBC_TUNABLES", ""
-    )
 
 
 def test_an_unchanged_engine_passes_on_ray_with_other_hashes_and_vector_units(tmp_path):

@@ -199,8 +199,8 @@ def in_solves(given):
     spec, walking = read_spec(given), []
 
     class Timed(InProcess):
-        def run(self, schedule, watchdog):
-            for deliveries in super().run(schedule, watchdog):
+        def run(self, *arguments):
+            for deliveries in super().run(*arguments):
                 walking.extend(answer.seconds for _, answer in deliveries)
                 yield deliveries
 

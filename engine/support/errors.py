@@ -1,8 +1,11 @@
 """The errors and the warning that are addressed to users."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+
+Say = Callable[[str], object]
+"""Tells the user how things go."""
 
 
 class InputError(ValueError):

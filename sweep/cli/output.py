@@ -5,6 +5,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TextIO
 
 
@@ -20,7 +21,8 @@ def show(text: str = "") -> None:
 
 
 def complain(text: str) -> None:
-    _write(text, sys.stderr)
+    with suppress(OSError):  # a terminal that has closed must not keep results from being stored
+        _write(text, sys.stderr)
 
 
 def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -105,8 +105,8 @@ def run(
 
 
 def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
+    from sweep.execution.jobs import plan
     from sweep.execution.runner import manifest_for
-    from sweep.execution.schedule import plan
     from sweep.store.survey import survey_of
 
     for source in spec.models:
@@ -114,10 +114,10 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
         if source.error:
             complain(f"Will fail: {source.name}: {source.error}")
     names, today = [source.name for source in spec.models], manifest_for(spec, "sweep")
-    survey = survey_of(out, today, spec, names, spec.settings.keys, refresh)
+    survey = survey_of(out, today, spec, names, spec.settings.keys, refresh, lambda: today.engine)
     for sentence in survey.inventory.damage if survey.inventory else ():
         complain(f"Notice: {sentence}")
-    jobs = plan(spec.models, spec.references, spec.settings, survey.ledger.lacking, share)
+    jobs = plan(spec.models, spec.references, spec.settings, survey.ledger, share)
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
     if spec.traces:

@@ -1,54 +1,64 @@
-"""A pool of long-lived actors, which grows with its cluster and outlives its members."""
+"""A pool of long-lived actors, which outlives its members."""
 
-import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from engine.support.errors import InputError
-from sweep.execution.cluster import Cluster, Future, Handle, Lost
-from sweep.execution.pool import Delivery, Say
+from engine.support.errors import Say
+from sweep.execution.admission import Admission
+from sweep.execution.cluster import Cluster, Future, Lost
+from sweep.execution.demand import Outlook
+from sweep.execution.fleet import Fleet, Member
+from sweep.execution.pool import Delivery
 from sweep.execution.schedule import Schedule
-from sweep.execution.task import Task
-from sweep.version import differences, engine_versions
+from sweep.version import engine_versions
 
 _WAIT_SECONDS = 0.25
-_SURVEY_SECONDS = 2.0
+_SURVEY_SECONDS = 1.0
 _PULSES_PER_WATCHDOG = 4
-_MOST_STILLBIRTHS = 10
-_MOST_CPUS_ASKED = 10_000
 
 
-@dataclass(eq=False)
-class _Member:
-    number: int
-    actor: Handle
-    future: Future | None
-    """Its greeting, or else the answer to its task."""
-    node: str | None = None
-    task: Task | None = None
+@dataclass
+class _Watch:
+    """Over a task that is under way."""
+
+    model: str
+    asked: float
+    alive: float
+    """When its actor was last asked for its pulse, and when it last showed progress."""
     pulse: int = -1
-    pulse_future: Future | None = None
-    asked: float = 0.0
-    alive: float = 0.0
-    """When it was last asked for its pulse, and when it last showed progress."""
+    future: Future | None = None
 
 
 class ActorPool:
     def __init__(self, cluster: Cluster, workers: int | None, say: Say) -> None:
-        self._cluster, self._limit, self._say = cluster, workers or _MOST_CPUS_ASKED, say
-        self._members: list[_Member] = []
-        self._numbers = itertools.count()
-        self._refused: dict[str, str] = {}
-        self._nodes: dict[str, tuple[str, int]] = {}
-        self._capacity = self._asked_for = self._stillbirths = 0
-        self._surveyed = -_SURVEY_SECONDS
+        self._cluster, self._fleet, self._say = cluster, Fleet(cluster, workers, say), say
+        self._watches: dict[Member, _Watch] = {}
+        self._admitted: set[int] = set()
+        self._now, self._looked = 0.0, time.monotonic()
+        """A clock that stands still while the driver is suspended, or waits for its store."""
 
-    def run(self, schedule: Schedule, watchdog: float) -> Iterator[list[Delivery]]:
+    def versions(self) -> dict[str, str]:
+        if self._cluster.own:
+            return engine_versions()
+        while not (found := [each.versions for each in self._fleet.members if each.versions]):
+            self._fleet.resize(Outlook(under_way=(), tasks=1, seconds=0.0), self._now)
+            self._answered()
+        return found[0]
+
+    def run(
+        self, schedule: Schedule, admission: Admission, watchdog: float
+    ) -> Iterator[list[Delivery]]:
         deliveries: list[Delivery] = []
+        survey_due = self._now
         while True:
-            self._grow(schedule)
-            self._dispatch(schedule)  # before yielding, so that actors work while the driver writes
+            self._dispatch(
+                schedule, admission
+            )  # first, so that actors work while the driver writes
+            if schedule.runs_left and (self._now >= survey_due or not self._fleet.members):
+                survey_due = self._now + _SURVEY_SECONDS
+                for member in self._fleet.resize(schedule.outlook(), self._now):
+                    schedule.leave(member.number)
             while schedule.given_up:
                 deliveries.append(("", schedule.given_up.popleft()))
             yield deliveries
@@ -58,112 +68,75 @@ class ActorPool:
             self._watch(schedule, watchdog)
 
     def close(self) -> None:
-        for member in self._members:
-            self._cluster.kill(member.actor)
-        if self._asked_for:
-            self._cluster.ask_for(0)
+        """A private Ray ends as a whole."""
+        for member in () if self._cluster.own else list(self._fleet.members):
+            self._fleet.dismiss(member)
 
-    def _grow(self, schedule: Schedule) -> None:
-        useful = min(schedule.useful_workers(), self._limit)
-        if time.monotonic() - self._surveyed >= _SURVEY_SECONDS:
-            self._survey()
-            if useful != self._asked_for:
-                self._cluster.ask_for(useful)
-                self._asked_for = useful
-        while len(self._members) < min(useful, self._capacity):
-            actor = self._cluster.start_actor(avoiding=list(self._refused))
-            self._members.append(
-                _Member(number=next(self._numbers), actor=actor, future=actor.hello.remote())
-            )
+    def _dispatch(self, schedule: Schedule, admission: Admission) -> None:
+        fleet = self._fleet
+        workers = max(fleet.wanted, sum(each.has_a_cpu for each in fleet.members), 1)
+        for member in [each for each in fleet.members if each.future is None]:
+            if member.number not in self._admitted:
+                if objection := admission.objection(member.versions or {}):
+                    fleet.refuse(member, objection)
+                    continue
+                self._admitted.add(member.number)
+            if task := schedule.take(member.number, workers):
+                member.future, member.needed = member.actor.execute.remote(task), self._now
+                self._watches[member] = _Watch(task.source.name, asked=self._now, alive=self._now)
 
-    def _survey(self) -> None:
-        nodes, self._surveyed = self._cluster.nodes(), time.monotonic()
-        if nodes != self._nodes:
-            each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
-            total = sum(cpus for _, cpus in nodes.values())
-            kind = "Local Ray" if self._cluster.own else "Ray cluster"
-            self._say(f"{kind}: {len(nodes)} node{'s' * (len(nodes) != 1)}, {total} CPUs: {each}")
-        self._nodes = nodes
-        self._capacity = sum(cpus for node, (_, cpus) in nodes.items() if node not in self._refused)
-        if self._refused and not self._capacity:
-            raise InputError("no node is left to run on: " + "; ".join(self._refused.values()))
-
-    def _dispatch(self, schedule: Schedule) -> None:
-        workers = min(self._capacity, self._limit)
-        for member in self._members:
-            if member.future is None and (task := schedule.take(member.number, workers)):
-                member.task, member.future = task, member.actor.execute.remote(task)
-                member.pulse_future, member.asked = None, time.monotonic()
-                member.alive = member.asked
+    def _answered(self) -> list[Member]:
+        """Wait a moment for those that have a task. Those that are starting are seen to."""
+        waiting = {each.future: each for each in self._fleet.members if each.future is not None}
+        ready = [waiting[future] for future in self._cluster.wait(list(waiting), _WAIT_SECONDS)]
+        before, self._looked = self._looked, time.monotonic()
+        self._now += min(self._looked - before, _SURVEY_SECONDS)
+        for member in ready:
+            if member not in self._watches:
+                self._fleet.greet(member)
+        return [member for member in ready if member in self._watches]
 
     def _collect(self, schedule: Schedule) -> list[Delivery]:
-        waiting = {member.future: member for member in self._members if member.future is not None}
-        if not waiting:
-            time.sleep(_WAIT_SECONDS)  # for a node to join
-            return []
         deliveries = []
-        for future in self._cluster.wait(list(waiting), _WAIT_SECONDS):
-            member = waiting[future]
+        for member in self._answered():
             try:
-                reply = self._cluster.get(future)
-            except Lost as cause:
-                self._lose(member, schedule, str(cause))
+                answer = self._cluster.get(member.future)
+            except Lost as loss:
+                self._lose(member, schedule, loss)
                 continue
-            task, member.task, member.future = member.task, None, None
-            if task is None:
-                self._welcome(member, **reply)
-            else:
-                schedule.done(task, reply)
-                deliveries.append((member.node or "", reply))
+            del self._watches[member]
+            member.future = None
+            member.kept_seconds += answer.solving_seconds * schedule.options.keep
+            schedule.done(member.number, answer)
+            deliveries.append((member.address, answer))
         return deliveries
-
-    def _welcome(self, member: _Member, node: str, address: str, versions: dict[str, str]) -> None:
-        self._stillbirths, member.node = 0, address
-        if versions == engine_versions():
-            return
-        if node not in self._refused:
-            changes = ", ".join(differences(engine_versions(), versions))
-            self._refused[node] = f"node {address} differs from the driver ({changes})"
-            self._say(f"Refused: {self._refused[node]}")
-        self._dismiss(member)
-        self._survey()
 
     def _watch(self, schedule: Schedule, watchdog: float) -> None:
         """End an actor whose pulse stands still, or that cannot even be asked for it."""
-        now = time.monotonic()
-        for member in [each for each in self._members if each.task is not None]:
-            if member.pulse_future is None:
-                if now - member.asked >= watchdog / _PULSES_PER_WATCHDOG:
-                    member.pulse_future, member.asked = member.actor.pulse.remote(), now
+        now = self._now
+        for member, watch in list(self._watches.items()):
+            if watch.future is None:
+                if now - watch.asked >= watchdog / _PULSES_PER_WATCHDOG:
+                    watch.future, watch.asked = member.actor.pulse.remote(), now
                 continue
-            if self._cluster.wait([member.pulse_future], 0):
+            if self._cluster.wait([watch.future], 0):
                 try:
-                    pulse, member.pulse_future = self._cluster.get(member.pulse_future), None
+                    pulse, watch.future = self._cluster.get(watch.future), None
                 except Lost:
                     continue  # its task will say so too
-                if pulse != member.pulse:
-                    member.pulse, member.alive = pulse, member.asked
-                hung = member.asked - member.alive >= watchdog
+                if pulse != watch.pulse:
+                    watch.pulse, watch.alive = pulse, watch.asked
+                hung = watch.asked - watch.alive >= watchdog
             else:
-                hung = now - member.asked >= watchdog
+                hung = now - watch.asked >= watchdog
             if hung:
-                cause = f"it hung: no progress for {watchdog:g} s (the watchdog)"
-                self._lose(member, schedule, cause, certain=self._is_up(member))
+                loss = Lost(f"it hung: no progress for {watchdog:g} s (the watchdog)")
+                self._lose(member, schedule, loss, hung=True)
 
-    def _is_up(self, member: _Member) -> bool:
-        return any(address == member.node for address, _ in self._cluster.nodes().values())
-
-    def _lose(self, member: _Member, schedule: Schedule, cause: str, certain: bool = False) -> None:
-        self._dismiss(member)
-        schedule.leave(member.number)
-        if member.task is not None:
-            self._say(f"Lost a worker on {member.node}, at {member.task.source.name}: {cause}")
-            schedule.lost(member.task, cause, certain)
-            return
-        self._stillbirths += 1
-        if self._stillbirths >= _MOST_STILLBIRTHS + self._capacity:
-            raise InputError(f"Ray cannot start a worker: {cause}")
-
-    def _dismiss(self, member: _Member) -> None:
-        self._cluster.kill(member.actor)
-        self._members.remove(member)
+    def _lose(self, member: Member, schedule: Schedule, loss: Lost, hung: bool = False) -> None:
+        self._fleet.survey()
+        self._fleet.dismiss(member)
+        model, live = self._watches.pop(member).model, self._fleet.nodes
+        node = None if loss.of_the_node else member.node
+        self._say(f"Lost a worker on {member.address}, at {model}: {loss}")
+        schedule.lost(member.number, str(loss), node, live, hung and node in live)

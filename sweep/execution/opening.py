@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from engine.support.errors import InputError
-from sweep.execution.pool import InProcess, Pool, Say
+from engine.support.errors import InputError, Say
+from sweep.execution.pool import InProcess, Pool
 
 
 def check_workers(workers: int | None, address: str | None) -> None:
@@ -23,7 +23,8 @@ def open_pool(workers: int | None, address: str | None, say: Say) -> Iterator[Po
     from sweep.execution.actors import ActorPool
     from sweep.execution.cluster import connect
 
-    with connect(address or os.environ.get("RAY_ADDRESS"), workers) as cluster:
+    address = (address or os.environ.get("RAY_ADDRESS", "")).strip() or None
+    with connect(address, workers) as cluster:
         pool = ActorPool(cluster, workers, say)
         try:
             yield pool

@@ -12,10 +12,13 @@ import pyarrow as pa
 
 from engine.controls import DEFAULTS, EXPERT_CONTROLS
 from engine.support.errors import some_of
+from sweep.execution.admission import Admission
+from sweep.execution.jobs import plan
 from sweep.execution.observer import Observer
 from sweep.execution.opening import check_workers, open_pool
 from sweep.execution.pool import Pool
-from sweep.execution.schedule import Schedule, plan
+from sweep.execution.schedule import Schedule
+from sweep.execution.signals import ending_gently
 from sweep.execution.task import Options
 from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import Keys
@@ -86,8 +89,16 @@ class Runner:
         # Tasks carry the folder's own copies.
         models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
         names, today = [source.name for source in models], manifest_for(spec, self._kind)
-        survey = survey_of(folder, today, spec, names, settings.keys, self._refresh)
-        jobs = plan(models, spec.references, settings, survey.ledger.lacking, share)
+        survey = survey_of(
+            folder,
+            today,
+            spec,
+            names,
+            settings.keys,
+            self._refresh,
+            lambda: self._pool().versions(),
+        )
+        jobs = plan(models, spec.references, settings, survey.ledger, share)
         runs, manifest = sum(job.runs for job in jobs), survey.manifest
         self._make_way(survey, names, settings)
         reader = Reader(Inventory(folder))
@@ -112,7 +123,8 @@ class Runner:
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
         )
         schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
-        self._execute(schedule, Writer(self._journal, PointIndex(reader)))
+        admission = Admission(folder, manifest, has_results=bool(survey.ledger.rows))
+        self._execute(schedule, admission, Writer(self._journal, PointIndex(reader)))
 
     def _make_way(self, survey: Survey, models: list[str], settings: Settings) -> None:
         """Clear the folder of what is broken, stale, or about to be tried again."""
@@ -128,11 +140,13 @@ class Runner:
         self.asked = np.union1d(self.asked, settings.keys)
         forget_failures(self._journal, survey.ledger.with_failures, models, settings.keys)
 
-    def _execute(self, schedule: Schedule, writer: Writer) -> None:
+    def _execute(self, schedule: Schedule, admission: Admission, writer: Writer) -> None:
         by_node, errors = Counter[str](), set[str]()
         try:
             for deliveries in (
-                self._pool().run(schedule, self._spec.watchdog) if schedule.runs_left else ()
+                self._pool().run(schedule, admission, self._spec.watchdog)
+                if schedule.runs_left
+                else ()
             ):
                 for node, answer in deliveries:
                     self.lp_solves += answer.lp_solves
@@ -174,7 +188,7 @@ def open_runner(
     for source in spec.models:
         if source.digest not in checked:
             source.validate()
-    with locked(folder), ExitStack() as stack:
+    with ending_gently(then_obey=True), locked(folder), ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
         yield Runner(spec, folder, kind, pool, observer, refresh)
 

@@ -1,83 +1,54 @@
 """Decide who does what next. Tasks are made only when a worker asks for one."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.support.arrays import Flags, Indices
+from sweep.execution.costs import Costs
+from sweep.execution.demand import Outlook
+from sweep.execution.jobs import Backlog, Job
 from sweep.execution.tables import failed_runs
-from sweep.execution.task import Answer, Options, Task
+from sweep.execution.task import TASK_SECONDS, Answer, Options, Task
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
-TASK_SECONDS = 0.5
-"""Short paths are sent in bundles of about this much work."""
 MOST_SETTINGS, FEWEST_SETTINGS = 20_000, 50
 MOST_TRACE_ROWS = 2_000_000
 """In one task, if every run went on to its iteration limit."""
-DEATHS_PER_PATH = 3
+CRASHES_PER_PATH = 3
 """A worker may be killed for reasons of its own, but not this often on one path."""
+LOSSES_PER_PATH = 10
+"""With those of whole nodes, which are seldom the path's fault."""
 FAILURES_PER_MODEL = 2
 """After this many paths have crashed or hung, and none has finished, the rest are not tried."""
+_BUNDLE_GROWTH = 4
+_CALLBACK_SECONDS = 10.0
+"""A callback is called for each setting, so a task has as many as take about this long."""
 
 
 @dataclass(eq=False)
-class Job:
-    """One model's share of a sweep."""
+class _Claim:
+    """A worker's runs: some whole paths, or one whose settings may take several tasks."""
 
-    source: Source
-    reference: float | None
-    lacking: Callable[[], Flags | None]
-    runs: int
-    paths: int
+    backlog: Backlog
+    span: range
+    sent: int = 0
+    """How many of the first are in a task that is under way."""
+    began: float = 0.0
+    is_solved: bool = False
+    """Whether the worker has walked the path, and keeps it."""
 
-
-@dataclass(eq=False)
-class _Queue:
-    job: Job
-    files: Files
-    positions: Indices
-    """Of the settings to do, path by path."""
-    ends: Indices
-    """Where in `positions` each path ends."""
-    cursor: int = 0
-    seconds_per_path: float | None = None
-    failures: list[str] = field(default_factory=list)
-
-
-def plan(
-    models: Sequence[Source],
-    references: dict[str, float],
-    settings: Settings,
-    lacking: Callable[[str], Flags | None],
-    share: bool,
-) -> list[Job]:
-    """The models that have runs to do, the largest first since their paths take longest."""
-    jobs, every_path = [], len(np.unique(settings.path_keys))
-    for source in sorted(models, key=lambda each: -each.size):
-        wanted = lacking(source.name)
-        runs = len(settings) if wanted is None else int(np.count_nonzero(wanted))
-        paths = every_path if wanted is None else len(np.unique(settings.path_keys[wanted]))
-        if runs:
-            job_lacking = partial(lacking, source.name)
-            jobs.append(
-                Job(
-                    source=source,
-                    reference=references.get(source.name),
-                    lacking=job_lacking,
-                    runs=runs,
-                    paths=paths if share else runs,
-                )
-            )
-    return jobs
+    @property
+    def rest(self) -> range:
+        return self.span[self.sent :]
 
 
 class Schedule:
-    """A worker stays with its model, which it has compiled, and helps others only at the end."""
+    """A worker stays with its model, which it has compiled. Long paths come first."""
 
     def __init__(
         self,
@@ -87,130 +58,169 @@ class Schedule:
         read: Callable[[Source], Files],
         homes: dict[str, int],
     ) -> None:
-        self._waiting, self._settings, self._options = deque(jobs), settings, options
-        self._read, self._homes = read, homes
-        self._order = np.argsort(settings.path_keys, kind="stable")
-        self._queues: dict[str, _Queue] = {}
-        self._current: dict[int, _Queue] = {}
-        self._latest_seconds = math.inf
-        self._again: deque[Task] = deque()
-        self._deaths: dict[tuple[str, int], int] = {}
+        self._settings, self.options, self._read, self._homes = settings, options, read, homes
+        self._by_path, self._costs = np.argsort(settings.path_keys, kind="stable"), Costs()
+        self._waiting = deque(self._costs.longest_first(jobs))
+        self._open: dict[Job, Backlog] = {}
+        """Those that have runs left."""
+        self._latest: dict[int, Job] = {}
+        self._claims: dict[int, _Claim] = {}
+        self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
         self.given_up: deque[Answer] = deque()
         """Runs that failed without an answer from a worker."""
         self.runs_left = sum(job.runs for job in jobs)
-        self._paths, self._runs = sum(job.paths for job in jobs), self.runs_left
+        self._runs_per_path = self.runs_left / max(sum(job.paths for job in jobs), 1)
         longest = float(np.max(settings.columns["iterlimit"]))
         most = MOST_TRACE_ROWS / longest if options.traces else MOST_SETTINGS
         self._most = int(min(max(most, FEWEST_SETTINGS), MOST_SETTINGS))
 
-    def useful_workers(self) -> int:
-        """How many workers the remaining runs could keep busy."""
-        splits = 0 if self._options.measurements else self.runs_left // FEWEST_SETTINGS
-        return max(math.ceil(self._paths * self.runs_left / max(self._runs, 1)), splits)
-
     def take(self, worker: int, workers: int) -> Task | None:
-        """The next task for a worker, in a pool that has or will soon have `workers`."""
-        while task := self._again.popleft() if self._again else self._next(worker, workers):
-            queue = self._queues[task.source.name]
-            if len(queue.failures) < FAILURES_PER_MODEL or queue.seconds_per_path is not None:
-                return task
-            self._give_up(
-                task, f"not tried, since other paths of this model failed: {queue.failures[0]}"
-            )
+        """The next task for one of this many workers."""
+        while claim := self._claims.get(worker) or self._claim(worker, workers):
+            job, span = claim.backlog.job, claim.span
+            if len(job.failures) >= FAILURES_PER_MODEL and not self._costs.measured(job):
+                cause = f"not tried, since other paths of this model failed: {job.failures[0]}"
+                self._give_up(claim, cause)
+                continue
+            # A baseline needs each path in one piece.
+            sent = span if self.options.measurements else span[: self._most_runs(job)]
+            claim.sent, claim.began, self._claims[worker] = len(sent), time.monotonic(), claim
+            return self._task(claim.backlog, sent, keep=self.options.keep or bool(claim.rest))
         return None
 
-    def done(self, task: Task, answer: Answer) -> None:
-        self.runs_left -= len(task.settings)
-        self._latest_seconds = max(answer.seconds / task.paths, 1e-6)
-        self._queues[task.source.name].seconds_per_path = self._latest_seconds
+    def done(self, worker: int, answer: Answer) -> None:
+        """A worker that finds its paths slow answers for the first of them alone."""
+        claim = self._claims.pop(worker)
+        backlog, rest = claim.backlog, claim.span[answer.runs :]
+        paths = backlog.paths_in(claim.span[: answer.runs])
+        self._costs.enter(backlog.job, answer, new_paths=paths - claim.is_solved)
+        self.runs_left -= answer.runs
+        fitting = int(TASK_SECONDS * paths / max(answer.seconds, 1e-6))
+        backlog.bundle = max(min(fitting, _BUNDLE_GROWTH * backlog.bundle), 1)
+        if answer.runs < claim.sent:
+            self._put_back(backlog, rest)
+        elif rest:
+            self._claims[worker] = _Claim(backlog, rest, is_solved=True)
 
     def leave(self, worker: int) -> None:
-        """A worker is gone, and so are the paths that it kept."""
+        """A worker without a task is gone, and so are the paths that it kept."""
         for model in [model for model, home in self._homes.items() if home == worker]:
             del self._homes[model]
-        self._current.pop(worker, None)
+        self._latest.pop(worker, None)
+        if claim := self._claims.pop(worker, None):
+            self._put_back(claim.backlog, claim.span, singly=True)
 
-    def lost(self, task: Task, cause: str, certain: bool = False) -> None:
-        """A task's worker died, or hung (which is `certain` to happen again)."""
-        if task.paths > 1:  # try its paths alone, to find the guilty one
-            for positions in task.walks():
-                self._again.append(replace(task, settings=task.settings.take(positions), paths=1))
-            return
-        key = task.source.name, int(task.settings.keys[0])
-        self._deaths[key] = self._deaths.get(key, 0) + 1
-        if certain or self._deaths[key] >= DEATHS_PER_PATH:
-            self._queues[task.source.name].failures.append(cause)
-            self._give_up(task, cause)
+    def lost(
+        self, worker: int, cause: str, node: str | None, live: Container[str | None], hung: bool
+    ) -> None:
+        """A task's worker is gone. It counts as a crash for as long as its `node` is `live`, since
+        news of a node's end may come late. A path that `hung` would do so again."""
+        claim = self._claims[worker]
+        if claim.backlog.paths_in(claim.span) == 1:  # or else each is now tried alone
+            losses = self._losses[claim.backlog.job, claim.span.start]
+            losses.append(node)
+            crashes = sum(each in live for each in losses)
+            if hung or crashes >= CRASHES_PER_PATH or len(losses) >= LOSSES_PER_PATH:
+                claim.backlog.job.failures.append(cause)
+                self._give_up(self._claims.pop(worker), cause)
+        self.leave(worker)
+
+    def outlook(self) -> Outlook:
+        now, claims = time.monotonic(), self._claims.values()
+        under_way = [(claim, now - claim.began) for claim in claims if claim.sent]
+        solving = [(claim.backlog.job, time) for claim, time in under_way if not claim.is_solved]
+        left = [(job, job.paths, job.runs) for job in self._waiting]
+        left += [(job, backlog.paths, backlog.runs) for job, backlog in self._open.items()]
+        left += [(claim.backlog.job, 0, len(claim.rest)) for claim in claims]
+        costs = self._costs.expected([job for job, _, _ in left], solving)
+        seconds = sum(cost.model for cost in costs[: len(self._waiting)])
+        seconds += sum(cost.of(*counts) for cost, (_, *counts) in zip(costs, left, strict=True))
+        if self.options.keep:
+            tasks = sum(job.source.name not in self._homes for job, paths, _ in left if paths)
         else:
-            self._again.append(task)
+            splits = not self.options.measurements
+            tasks = sum(
+                max(paths, splits * runs // self._most_runs(job)) for job, paths, runs in left
+            )
+        return Outlook(under_way=[time for _, time in under_way], tasks=tasks, seconds=seconds)
 
-    def _give_up(self, task: Task, cause: str) -> None:
-        self.runs_left -= len(task.settings)
-        failures = failed_runs(task, np.arange(len(task.settings)), cause)
-        self.given_up.append(Answer(tables={}, failures=failures))
+    def _claim(self, worker: int, workers: int) -> _Claim | None:
+        backlog = self._backlog_for(worker)
+        if backlog is None:
+            return None if self.options.keep else self._share_of_a_path()
+        job = self._latest[worker] = backlog.job
+        fair = math.ceil(self.runs_left / self._runs_per_path / workers)
+        span = backlog.cut(min(backlog.bundle, fair), self._most_runs(job))
+        if not backlog.runs:
+            del self._open[job]
+        return _Claim(backlog, span)
 
-    def _next(self, worker: int, workers: int) -> Task | None:
-        queue = self._current.get(worker)
-        if queue is None or not len(queue.positions):
-            queue = self._open(worker) or self._fullest(worker)
-            if queue is None:
-                return None
-            self._current[worker] = queue
-        return self._cut(queue, workers)
+    def _backlog_for(self, worker: int) -> Backlog | None:
+        if (latest := self._latest.get(worker)) in self._open:
+            return self._open[latest]
+        new = next((job for job in self._waiting if self._may_have(worker, job)), None)
+        begun = [job for job in self._open if self._may_have(worker, job)]
+        slowest = max(begun, key=lambda job: (self._gain(job), self._open[job].runs), default=None)
+        if slowest and (new is None or self._outlasts(slowest, new)):
+            job = slowest
+        elif new:
+            job, share = new, self.options.share
+            self._waiting.remove(job)
+            files = self._read(job.source)
+            self._open[job] = Backlog(job, files, self._settings, self._by_path, share)
+        else:
+            return None
+        if self.options.keep:
+            self._homes[job.source.name] = worker
+        return self._open[job]
 
     def _may_have(self, worker: int, job: Job) -> bool:
         """A model whose paths are kept stays with the worker that has them."""
-        return not self._options.keep or self._homes.setdefault(job.source.name, worker) == worker
+        return self._homes.get(job.source.name, worker) == worker
 
-    def _open(self, worker: int) -> _Queue | None:
-        job = next((job for job in self._waiting if self._may_have(worker, job)), None)
-        if job is None:
+    def _gain(self, job: Job) -> float:
+        """The seconds that another worker saves by taking over one path."""
+        cost = self._costs.measured(job)
+        return cost.path - cost.model if cost else 0.0
+
+    def _outlasts(self, begun: Job, new: Job) -> bool:
+        gain = self._gain(begun)
+        return gain > TASK_SECONDS and gain > self._costs.expected([new])[0].path
+
+    def _share_of_a_path(self) -> _Claim | None:
+        """Half of another worker's settings, if judging them takes longer than solving anew."""
+        claim = max(self._claims.values(), key=lambda each: len(each.rest), default=None)
+        if claim is None or (cost := self._costs.measured(claim.backlog.job)) is None:
             return None
-        self._waiting.remove(job)
-        wanted = job.lacking()
-        positions = self._order if wanted is None else self._order[wanted[self._order]]
-        keys = self._settings.path_keys[positions]
-        last = np.append(keys[1:] != keys[:-1], True) | (not self._options.share)
-        queue = _Queue(
-            job=job,
-            files=self._read(job.source),
-            positions=positions,
-            ends=np.flatnonzero(last) + 1,
-        )
-        self._queues[job.source.name] = queue
-        return queue
+        share = claim.span[max(claim.sent, len(claim.span) // 2, 1) :]
+        if not share or cost.of(0, len(share)) < cost.model + cost.path + TASK_SECONDS:
+            return None
+        claim.span = claim.span[: -len(share)]
+        return _Claim(claim.backlog, share)
 
-    def _fullest(self, worker: int) -> _Queue | None:
-        queues = [
-            q for q in self._queues.values() if len(q.positions) and self._may_have(worker, q.job)
-        ]
-        return max(queues, key=lambda queue: len(queue.positions) - queue.cursor, default=None)
+    def _most_runs(self, job: Job) -> int:
+        if self.options.callback is None:
+            return self._most
+        cost = self._costs.measured(job)
+        fitting = max(_CALLBACK_SECONDS, cost.path) / max(cost.run, 1e-9) if cost else 0
+        return min(max(int(fitting), FEWEST_SETTINGS), self._most)
 
-    def _cut(self, queue: _Queue, workers: int) -> Task:
-        """Whole paths if they fit, and otherwise a share of one path's settings."""
-        options, start, most = self._options, queue.cursor, self._most
-        if self._paths < workers and not options.keep:
-            most = min(most, max(math.ceil(self._runs / workers), FEWEST_SETTINGS))
-        first = int(np.searchsorted(queue.ends, start, side="right"))
-        fitting = int(np.searchsorted(queue.ends, start + most, side="right")) - first
-        # Models come by size, so one that has not been timed is likely to be like the last.
-        seconds = queue.seconds_per_path or self._latest_seconds
-        paths = max(
-            min(fitting, int(TASK_SECONDS / seconds), math.ceil(self._paths / max(workers, 1))), 1
+    def _put_back(self, backlog: Backlog, span: range, singly: bool = False) -> None:
+        backlog.put_back(span, singly)
+        self._open[backlog.job] = backlog
+
+    def _give_up(self, claim: _Claim, cause: str) -> None:
+        task = self._task(claim.backlog, claim.span, keep=False)
+        self.runs_left -= len(claim.span)
+        failures = failed_runs(task, np.arange(len(claim.span)), cause)
+        self.given_up.append(Answer(tables={}, failures=failures))
+
+    def _task(self, backlog: Backlog, span: range, keep: bool) -> Task:
+        return Task(
+            source=backlog.job.source,
+            files=backlog.files,
+            reference=backlog.job.reference,
+            settings=backlog.settings_in(span),
+            paths=backlog.paths_in(span),
+            options=replace(self.options, keep=keep),
         )
-        end = int(queue.ends[first + paths - 1])
-        if not fitting and not options.measurements:  # a baseline needs each path in one piece
-            end, options = start + most, replace(options, keep=True)
-        job, settings = queue.job, self._settings.take(queue.positions[start:end])
-        task = Task(
-            source=job.source,
-            files=queue.files,
-            reference=job.reference,
-            settings=settings,
-            paths=paths,
-            options=options,
-        )
-        queue.cursor = end
-        if end == len(queue.positions):  # let go of its memory
-            queue.positions, queue.ends, queue.files = np.arange(0), np.arange(0), {}
-        return task

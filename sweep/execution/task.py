@@ -11,6 +11,9 @@ from engine.support.arrays import Indices
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
+TASK_SECONDS = 0.5
+"""Short paths are sent in bundles of about this much work."""
+
 
 @dataclass(frozen=True)
 class Options:
@@ -33,7 +36,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Task:
-    """Some paths of one model, with the settings that share each."""
+    """Some paths of one model, with the settings of each standing together."""
 
     source: Source
     files: Files
@@ -44,9 +47,9 @@ class Task:
 
     def walks(self) -> list[Indices]:
         """The positions of the settings that each walk answers: a path's, or else each alone."""
-        if self.options.share:
-            return self.settings.by_path()
-        return list(np.arange(len(self.settings))[:, None])
+        keys = self.settings.path_keys
+        starts = np.flatnonzero((keys[1:] != keys[:-1]) | (not self.options.share)) + 1
+        return np.split(np.arange(len(keys)), starts)
 
 
 @dataclass(frozen=True)
@@ -56,13 +59,22 @@ class Answer:
     failures: pa.Table | None = None
     seconds: float = 0.0
     """Loading left out."""
+    loading_seconds: float = 0.0
+    solving_seconds: float = 0.0
     lp_solves: int = 0
     """LPs that the worker really solved for this task."""
+
+    @property
+    def runs(self) -> int:
+        return sum(each.num_rows for each in (self.tables.get("runs"), self.failures) if each)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Tables travel in Arrow's own format: Ray would pickle them column by column."""
         packed = {name: _packed(table) for name, table in self.tables.items()}
-        return _unpacked, (packed, self.failures, self.seconds, self.lp_solves)
+        return _unpacked, (
+            packed,
+            {name: each for name, each in vars(self).items() if name != "tables"},
+        )
 
 
 def _packed(table: pa.Table) -> pa.Buffer:
@@ -72,8 +84,6 @@ def _packed(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def _unpacked(
-    packed: dict[str, pa.Buffer], failures: pa.Table | None, seconds: float, lp_solves: int
-) -> Answer:
+def _unpacked(packed: dict[str, pa.Buffer], fields: dict[str, Any]) -> Answer:
     tables = {name: pa.ipc.open_stream(each).read_all() for name, each in packed.items()}
-    return Answer(tables=tables, failures=failures, seconds=seconds, lp_solves=lp_solves)
+    return Answer(tables, **fields)

@@ -21,7 +21,7 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
-from sweep.execution.task import Answer, Task
+from sweep.execution.task import TASK_SECONDS, Answer, Task
 from sweep.spec.ids import as_text
 from sweep.spec.unpacking import callback_of, model_of
 from sweep.store.recordings import tables_of
@@ -30,6 +30,8 @@ from sweep.store.replay import Replay
 MEMORY_FOR_PATHS = 1024 * MEBIBYTE
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""
+_LONGEST_BUNDLE_SECONDS = 4 * TASK_SECONDS
+"""The paths that are not begun by then go back, for others to take."""
 
 _PathKey = tuple[str, int]
 """A model's digest, and the key of a path."""
@@ -44,12 +46,12 @@ class Worker:
         """Of each only the latest, by its digest."""
         self._kept: OrderedDict[_PathKey, Replay] = OrderedDict()
         self._kept_size = self._lp_solves = 0
-        self._loading_seconds = 0.0
+        self._loading_seconds = self._solving_seconds = 0.0
 
     @interruptible
     def execute(self, task: Task) -> Answer:
         began, builder = time.perf_counter(), TableBuilder(task)
-        self._lp_solves, self._loading_seconds = 0, 0.0
+        self._lp_solves, self._loading_seconds, self._solving_seconds = 0, 0.0, 0.0
         recorded, failures = [], []
         everyone = Batch(task.settings.columns, len(task.settings))
         for positions in task.walks():
@@ -62,6 +64,8 @@ class Worker:
                     else f"{type(error).__name__}: {error}"
                 )
                 failures.append(failed_runs(task, positions, cause))
+            if time.perf_counter() - began - self._loading_seconds > _LONGEST_BUNDLE_SECONDS:
+                break
         tables = builder.tables()
         for name in recorded[0] if recorded else ():
             tables[name] = pa.concat_tables([each[name] for each in recorded])
@@ -70,6 +74,8 @@ class Worker:
             tables=tables,
             failures=pa.concat_tables(failures) if failures else None,
             seconds=seconds,
+            loading_seconds=self._loading_seconds,
+            solving_seconds=self._solving_seconds,
             lp_solves=self._lp_solves,
         )
 
@@ -81,7 +87,7 @@ class Worker:
         path_key = int(task.settings.path_keys[first])
         key = task.source.digest, path_key
         replay = self._recall(key) or self._begin(task, task.settings.resolved(first))
-        solves_before = replay.lp_solves
+        solves_before, seconds_before = replay.lp_solves, replay.seconds
         seen = Observations(traces=options.traces, codes=options.measurements)
 
         def observe(measured: Measurement, verdict: Verdict) -> None:
@@ -93,6 +99,7 @@ class Worker:
         followed = self._follow(replay, options.longest_time) if options.gap else None
         builder.add(positions, replay.structure.sense, walked, seen, followed)
         self._lp_solves += replay.lp_solves - solves_before
+        self._solving_seconds += replay.seconds - seconds_before
         if options.keep:
             self._keep(key, replay)
         if not options.measurements:
@@ -102,7 +109,9 @@ class Worker:
     def _begin(self, task: Task, controls: Mapping[str, float]) -> Replay:
         options, begin = task.options, partial(Path, self._compiled(task, controls), controls)
         memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
-        return Replay(begin, math.inf if options.measurements else memory, self._beat)
+        replay = Replay(begin, math.inf if options.measurements else memory, self._beat)
+        self._solving_seconds += replay.seconds
+        return replay
 
     def _follow(self, replay: Replay, seconds: float) -> list[Summary]:
         """Go on to the path's end, against which stops are labelled."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,15 +11,13 @@ from engine.library import CATALOGUE, builtin
 from engine.loading.references import BUILTIN, find_reference, split_reference
 from engine.loading.sources import is_model
 from engine.model.nl.reader import is_nl
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, Say, located
 from sweep.building.orders import Order, as_passed
 from sweep.building.workshop import build
 from sweep.spec.families import instances
 from sweep.spec.patterns import matching
 from sweep.spec.schema import FamilyTable, SpecFile
 from sweep.spec.sources import Origin, Source, digest_of, nl_source, unbuilt
-
-Say = Callable[[str], object]
 
 
 def find_models(file: SpecFile, folder: Path, watchdog: float, say: Say) -> list[Source]:

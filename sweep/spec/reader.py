@@ -13,11 +13,11 @@ from engine.controls import Given, parse_controls, read_controls
 from engine.controls.domains import Count
 from engine.library import CATALOGUE
 from engine.loading.references import BUILTIN
-from engine.support.errors import InputError, Notice, located
+from engine.support.errors import InputError, Notice, Say, located
 from engine.support.text import read_text, read_toml
 from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
 from sweep.spec.callbacks import find_callback
-from sweep.spec.models import Say, find_models
+from sweep.spec.models import find_models
 from sweep.spec.references import read_references, references_for
 from sweep.spec.schema import CalibrateTable, SpecFile
 from sweep.spec.settings import Settings

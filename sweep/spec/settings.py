@@ -130,12 +130,6 @@ class Settings:
             keys += share_of(name, self.columns[name], DEFAULTS[name])
         return keys
 
-    def by_path(self) -> list[Indices]:
-        """The positions of the settings that share each path."""
-        order = np.argsort(self.path_keys, kind="stable")
-        ordered = self.path_keys[order]
-        return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
-
     def resolved(self, position: int) -> dict[str, float]:
         """A value for every control."""
         return DEFAULTS | _row(self.columns, position)

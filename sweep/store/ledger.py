@@ -1,6 +1,6 @@
-"""Which of a spec's runs a folder already holds."""
+"""Which of a spec's runs a folder already holds, and how long they took."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +12,8 @@ from sweep.spec.ids import Keys
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
 
+_LONG_SECONDS = 1.0
+
 
 class Ledger:
     """Which of a spec's runs are done, at one bit each."""
@@ -21,6 +23,9 @@ class Ledger:
         self._sorted = keys[self._order]
         self._done: dict[str, np.ndarray] = {}
         self._rows = Counter[str]()
+        self._seconds: dict[str, float] = defaultdict(float)
+        self.long_paths: dict[str, dict[int, float]] = defaultdict(dict)
+        """Their seconds, by model and key."""
         self.with_failures: list[str] = []
         """The files that hold failed runs."""
         if reader is not None:
@@ -28,9 +33,10 @@ class Ledger:
 
     def _read(self, reader: Reader) -> None:
         for name in reader.files("runs"):
-            for batch in reader.batches_of(name, ["model", "setting", "stop"]):
+            for batch in reader.batches_of(name, ["model", "setting", "path", "stop", "seconds"]):
                 finished = batch.filter(pc.not_equal(batch["stop"], FAILED))
                 self._enter(finished)
+                self._enter_long_paths(finished)
                 if finished.num_rows < batch.num_rows and name not in self.with_failures:
                     self.with_failures.append(name)
 
@@ -38,13 +44,25 @@ class Ledger:
         positions, asked = self._find(keys_of(batch["setting"]))
         models = batch["model"].dictionary_encode()
         numbers = models.indices.to_numpy()
+        seconds = np.bincount(numbers, batch["seconds"].to_numpy(zero_copy_only=False))
         for number, model in enumerate(models.dictionary.to_pylist()):
             if model not in self._done:
                 self._done[model] = np.zeros((len(self._order) + 7) // 8, dtype=np.uint8)
             own = numbers == number
             self._rows[model] += int(np.count_nonzero(own))
+            self._seconds[model] += float(seconds[number])
             done = positions[asked & own]
             np.bitwise_or.at(self._done[model], done >> 3, (128 >> (done & 7)).astype(np.uint8))
+
+    def _enter_long_paths(self, batch: pa.RecordBatch) -> None:
+        long = pa.table(batch).filter(pc.field("seconds") >= _LONG_SECONDS)
+        for row in long.group_by(["model", "path"]).aggregate([("seconds", "max")]).to_pylist():
+            known, key = self.long_paths[row["model"]], int(row["path"], 16)
+            known[key] = max(known.get(key, 0.0), row["seconds_max"])
+
+    def usual_seconds(self, model: str) -> float | None:
+        """The mean of its runs, even stale ones."""
+        return self._seconds[model] / self._rows[model] if self._rows[model] else None
 
     def _find(self, keys: Keys) -> tuple[np.ndarray, Flags]:
         places = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
@@ -53,7 +71,7 @@ class Ledger:
     @property
     def rows(self) -> int:
         """Runs in the folder that did not fail, whether or not the spec asks for them."""
-        return self._rows.total()
+        return sum(self._rows[model] for model in self._done)
 
     def has_results(self, model: str) -> bool:
         return model in self._done
@@ -61,7 +79,6 @@ class Ledger:
     def forget(self, models: Iterable[str]) -> None:
         for model in models:
             self._done.pop(model, None)
-            del self._rows[model]
 
     def lacks_any(self, models: Iterable[str]) -> bool:
         return any((wanted := self.lacking(model)) is None or wanted.any() for model in models)

@@ -1,5 +1,6 @@
 """A path that can be walked again, and solves only to go further than it remembers."""
 
+import time
 from collections.abc import Callable, Iterator
 
 from engine.measurement import Measurement, Summary, Total
@@ -15,7 +16,9 @@ class Replay:
         self, begin: Callable[[], Path], memory: float, beat: Callable[[], object]
     ) -> None:
         self._begin, self._memory, self._beat = begin, memory, beat
-        self._path = begin()
+        began, self._path = time.perf_counter(), begin()
+        self.seconds = time.perf_counter() - began
+        """All that were spent on solving."""
         self.structure, self.start = self._path.structure, self._path.start
         self.ending: str | None = None
         self.total: Total | None = None
@@ -74,13 +77,14 @@ class Replay:
     def _next(
         self, onward: Iterator[Measurement], watcher: Callable[[Total], object]
     ) -> Measurement | None:
-        work = self._path.work
+        work, began = self._path.work, time.perf_counter()
         work.watcher, before = watcher, work.lp_solves
         try:
             return next(onward, None)
         finally:
             work.watcher = None  # a circle of references would keep a finished path in memory
             self.lp_solves += work.lp_solves - before
+            self.seconds += time.perf_counter() - began
             self._beat()
 
     def _pulse(self, total: Total) -> None:

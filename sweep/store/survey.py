@@ -1,6 +1,7 @@
 """What a folder holds, and whether a spec may be added to it. Nothing is written here."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from engine.support.errors import InputError, Notice, some_of
@@ -12,7 +13,7 @@ from sweep.store.ledger import Ledger
 from sweep.store.manifest import MANIFEST, Manifest, read_manifest
 from sweep.store.repair import broken_parts
 from sweep.store.results import Reader
-from sweep.version import differences
+from sweep.version import OF_THE_MACHINE, differences
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,13 @@ def existing_manifest(folder: Folder) -> Manifest | None:
 
 
 def survey_of(
-    folder: Folder, today: Manifest, spec: Spec, models: list[str], keys: Keys, refresh: bool
+    folder: Folder,
+    today: Manifest,
+    spec: Spec,
+    models: list[str],
+    keys: Keys,
+    refresh: bool,
+    ask_a_worker: Callable[[], dict[str, str]],
 ) -> Survey:
     """For the runs of these models and settings. Results made in different ways are never mixed."""
     if existing_manifest(folder) is None:
@@ -49,7 +56,12 @@ def survey_of(
     broken = broken_parts(inventory)
     ledger = Ledger(keys, Reader(inventory, broken))
     stale = _stale_models(folder, old, spec, ledger, refresh)
-    if changes := ", ".join(differences(old.engine, today.engine)):
+    engine = today.engine
+    changed = {name for name in engine if old.engine.get(name, engine[name]) != engine[name]}
+    if changed and changed <= {*OF_THE_MACHINE} and (refresh or ledger.lacks_any(models)):
+        theirs = ask_a_worker()
+        engine = engine | {name: theirs[name] for name in OF_THE_MACHINE if name in theirs}
+    if changes := ", ".join(differences(old.engine, engine)):
         cause = f"the engine has changed ({changes})"
         if refresh or not ledger.rows:
             stale = list(old.models)

@@ -9,10 +9,7 @@ import signal
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager, suppress
 
-import psutil
-import pyarrow.parquet as pq
 import pytest
 
 import sweep
@@ -20,92 +17,15 @@ from engine import InputError, Notice
 from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
 from sweep.spec.reader import read_spec
-from tests.support import COMMAND, assert_same_results, command, dataset, wait_until, write
-
-GRID = """
-[grid]
-acceleration = [true, false]
-validationtarget_k = { log = [1e-8, 1], n = 3 }
-mtol_a = ["auto", 1e-2]
-"""
-# Workers run none of a model's code, so it is the callback that misbehaves, on these models.
-MODELS = """
-import ctypes, os, pathlib, time
-import engine
-
-def marked(name):
-    model = engine.load("builtin:hs71")
-    model.variables[0].name = name
-    return model
-
-gated, crashes, hangs, spins = map(marked, ("gated", "crashes", "hangs", "spins"))
-
-def raises():
-    raise RuntimeError("no licence")
-
-def callback(state):
-    here = pathlib.Path(__file__).parent
-    if state.name == "gated" and not (here / "open").exists():
-        (here / "pid").write_text(str(os.getpid()))
-        (here / "pid").replace(here / "waiting")
-        while not (here / "open").exists():
-            time.sleep(0.05)
-    if state.name == "crashes":
-        ctypes.string_at(0)
-    if state.name == "hangs":
-        ctypes.PyDLL(None).sleep(1000)  # in native code, holding the interpreter's lock
-    while state.name == "spins":
-        pass
-    return 0
-"""
-
-
-def spec_in(folder, *functions):
-    write(folder / "models.py", MODELS)
-    models = ["builtin:hs5", "builtin:haverly*", *(f"models.py:{name}" for name in functions)]
-    callback = 'callback = "models.py:callback"\n' * bool(set(functions) - {"raises"})
-    return write(
-        folder / "spec.toml", f"models = {models}\n{callback}[fixed]\niterlimit = 40\n{GRID}"
-    )
-
-
-@contextmanager
-def driver(*words):
-    """The command in the background. Ends by checking that none of its processes is left."""
-    process = psutil.Popen(
-        [*COMMAND, *map(str, words)], start_new_session=True, stderr=subprocess.PIPE, text=True
-    )
-    process.family = [process]
-    try:
-        yield process
-        wait_until(lambda: not any(map(_is_alive, process.family)), 45)
-    finally:
-        for member in process.family:
-            with suppress(psutil.NoSuchProcess):
-                member.kill()
-
-
-def _is_alive(process):
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
-
-
-def reach_the_gate(process, folder):
-    """Wait until one actor is held at the gate and the other's results are on disk."""
-    wait_until(lambda: (folder / "waiting").exists() and list(folder.glob("out/runs/*.parquet")))
-    process.family += process.children(recursive=True)
-    return int((folder / "waiting").read_text())
-
-
-def assert_resumes_to_the_unbroken_result(spec):
-    folder = spec.parent
-    for file in folder.glob("out/*/*.parquet"):
-        pq.read_table(file)
-    write(folder / "open", "")
-    sweep.run(spec, folder / "out", workers=0)
-    sweep.run(spec, folder / "unbroken", workers=0)
-    assert_same_results(folder / "out", folder / "unbroken")
+from tests.support import COMMAND, assert_same_results, command, dataset, write
+from tests.sweep.drivers import (
+    GRID,
+    MODELS,
+    assert_resumes_to_the_unbroken_result,
+    driver,
+    reach_the_gate,
+    spec_in,
+)
 
 
 @pytest.mark.slow
@@ -202,23 +122,6 @@ def test_a_killed_actor_costs_only_its_work_and_the_folder_can_be_read_meanwhile
         assert process.returncode == 0
     sweep.run(spec, tmp_path / "unbroken", workers=0)
     assert_same_results(tmp_path / "out", tmp_path / "unbroken")
-
-
-@pytest.mark.parametrize("how", ["Ctrl-C", "kill -9"])
-@pytest.mark.slow
-def test_an_ended_driver_leaves_no_process_and_a_folder_that_resumes(tmp_path, cli, how):
-    spec = spec_in(tmp_path, "gated")
-    with driver("run", spec, "--out", tmp_path / "out", "--workers", 2) as process:
-        reach_the_gate(process, tmp_path)
-        assert len(process.family) > 3
-        if how == "kill -9":
-            process.kill()
-        else:
-            os.killpg(process.pid, signal.SIGINT)
-            assert "Traceback" not in process.communicate(timeout=60)[1]
-            assert process.returncode == 130
-    assert "unfinished" in cli("status", tmp_path / "out").out
-    assert_resumes_to_the_unbroken_result(spec)
 
 
 def test_a_driver_killed_between_any_two_files_resumes(tmp_path):

@@ -5,6 +5,7 @@ After `kill -9` of a driver, Ray's agents live on for a minute, and its scratch 
 
 import select
 import shutil
+import signal
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -43,4 +44,10 @@ def _watch(scratch: str) -> None:
 
 
 if __name__ == "__main__":
+    for ending in (
+        signal.SIGTERM,
+        signal.SIGHUP,
+        signal.SIGINT,
+    ):  # Slurm signals a job's every process
+        signal.signal(ending, signal.SIG_IGN)
     _watch(sys.argv[1])

@@ -1,0 +1,43 @@
+"""Everything that touches Ray. Ray itself is imported only on connecting."""
+
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from engine.support.errors import InputError
+from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
+from sweep.execution.cluster.footprint import environment, initialise
+from sweep.execution.cluster.losses import Lost, gist
+from sweep.execution.cluster.private import start
+
+__all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
+    """The Ray that the caller has started; else the one at `address`; else a private one."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield Cluster()
+        return
+    with ExitStack() as stack:
+        stack.enter_context(environment({}))  # Ray sets variables of its own
+        yield start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
+
+
+def _join(address: str, stack: ExitStack) -> Cluster:
+    import ray
+
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    try:
+        if address != "auto":
+            if not (host and port.isdigit()) or "/" in host:
+                raise ValueError("expected auto, HOST:PORT or ray://HOST:PORT")
+            # Ray itself would keep trying for minutes.
+            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        initialise(stack, address=address)
+    except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
+        raise InputError(f"cannot join the Ray cluster at {address}: {gist(error)}") from None
+    return Cluster()

@@ -1,0 +1,46 @@
+"""What runs on a node."""
+
+from typing import Any
+
+
+def actor_class() -> type:
+    """Local, so that it is sent by value and can answer from a node without this package."""
+
+    class Actor:
+        def __init__(self, home: str | None, users_folders: list[str]) -> None:
+            self.home, self.users_folders = home, users_folders
+            self.worker: Any = None
+            """Made by `load`, which can still answer if that fails."""
+
+        def locate(self) -> tuple[str, str]:
+            import ray
+
+            return ray.get_runtime_context().get_node_id(), ray.util.get_node_ip_address()
+
+        def load(self) -> dict[str, str]:
+            import os
+            import sys
+
+            if self.home is not None:
+                os.environ["HOME"] = self.home
+            # Ray puts them first, where a user's sweep.py would be taken for this package.
+            last = [each for each in sys.path if os.path.realpath(each) in self.users_folders]
+            sys.path[:] = [each for each in sys.path if each not in last]
+            try:
+                from sweep.execution.worker import Worker
+                from sweep.version import engine_versions
+
+                self.worker = Worker()
+                return engine_versions()
+            except Exception as error:
+                return {"engine": f"(cannot be imported: {error})"}
+            finally:
+                sys.path += last
+
+        def execute(self, task: Any) -> Any:
+            return self.worker.execute(task)
+
+        def pulse(self) -> int:
+            return int(self.worker.pulse)
+
+    return Actor

@@ -1,0 +1,38 @@
+"""Why an actor will not answer, in Ray's own words where they say something."""
+
+import re
+import textwrap
+
+_LONGEST = 600
+_NO_CAUSE_KNOWN = "Worker unexpectedly exits with a connection error"
+_PADDING = re.compile(
+    r"^\t\w+: .*|^The actor died unexpectedly before finishing this task\.|\x1b\[\d+m", re.MULTILINE
+)
+_TRACEBACK = re.compile(r"Traceback \(most recent call last\):\n(?:[ \t].*\n)*")
+
+
+class Lost(Exception):
+    def __init__(self, cause: str, of_the_node: bool = False) -> None:
+        super().__init__(cause)
+        self.of_the_node = of_the_node
+        """Whether its whole node is known to be preempted or out of reach."""
+
+
+def loss_of(error: Exception) -> Lost:
+    from ray import exceptions
+
+    if isinstance(error, exceptions.RayTaskError):
+        return Lost(f"its worker raised {error.cause!r}")
+    if isinstance(error, exceptions.OutOfMemoryError):
+        return Lost(f"its node ran out of memory: {gist(error)}")
+    if isinstance(error, exceptions.ActorUnavailableError):
+        return Lost("it cannot be reached; its node may be gone", of_the_node=True)
+    if _NO_CAUSE_KNOWN in str(error):
+        return Lost("its process crashed or was killed")
+    return Lost(gist(error), of_the_node=getattr(error, "preempted", False))
+
+
+def gist(error: Exception) -> str:
+    """On one line, without the actor's ids or the frames of a traceback."""
+    text = _TRACEBACK.sub("", _PADDING.sub("", str(error)))
+    return textwrap.shorten(text, _LONGEST, placeholder=" ...")

@@ -1,0 +1,149 @@
+"""The actors of a sweep: as many as its work is worth, for as long as it is.
+
+An actor that waits for a CPU is the only demand that an autoscaler sees. So the demand ends with
+the driver, however that ends, and adds to the demands of others.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+from engine.support.errors import InputError, Say
+from sweep.execution.cluster import Cluster, Future, Handle, Lost, Node
+from sweep.execution.demand import Outlook
+
+_SPARE_SECONDS = 5.0
+"""For how long an actor must be one too many before it is let go."""
+_FIRST_WORD_SECONDS, _NEXT_WORD_SECONDS = 10.0, 120.0
+_FIRST_DEMAND, _GROWTH = 64, 3
+"""Early estimates are rough, so a fleet asks for new CPUs in steps."""
+_STILLBIRTHS_AT_FIRST, _STILLBIRTHS_LATER = 3, 10
+
+
+@dataclass(eq=False)
+class Member:
+    number: int
+    actor: Handle
+    future: Future | None
+    """Where it is; then its versions; then the answer to each task."""
+    has_a_cpu: bool
+    """Or is about to have one."""
+    needed: float
+    """When that was last so."""
+    node: str | None = None
+    address: str = ""
+    versions: dict[str, str] | None = None
+    kept_seconds: float = 0.0
+    """What the paths that it keeps would cost to solve again."""
+
+    @property
+    def is_working(self) -> bool:
+        return self.versions is not None and self.future is not None
+
+
+class Fleet:
+    def __init__(self, cluster: Cluster, most: int | None, say: Say) -> None:
+        self._cluster, self._most, self._say = cluster, most or math.inf, say
+        self.members: list[Member] = []
+        self.nodes: dict[str, Node] = {}
+        self.wanted = 1
+        self._numbers = itertools.count()
+        self._refused: dict[str, str] = {}
+        self._stillbirths, self._has_worked = 0, False
+        self._next_word = _FIRST_WORD_SECONDS
+
+    def resize(self, outlook: Outlook, now: float) -> list[Member]:
+        """Start the actors that are lacking, and return those that were let go."""
+        self.survey()
+        usable = sum(node.cpus for name, node in self.nodes.items() if name not in self._refused)
+        if self._refused and not usable:
+            raise InputError("no node is left to run on: " + "; ".join(self._refused.values()))
+        free, held = self._cluster.free_cpus(), sum(each.has_a_cpu for each in self.members)
+        at_hand = min(usable, free + held)
+        if self._cluster.own:
+            wanted = min(outlook.most_actors, usable)
+        else:
+            # Where one node was refused, a new one may well be too.
+            most = usable if self._refused else max(at_hand, _GROWTH * held, _FIRST_DEMAND)
+            wanted = min(outlook.actors_worth(at_hand), most)
+        self.wanted = int(min(wanted, self._most))
+        while len(self.members) < self.wanted:
+            self._start(has_a_cpu=len(self.members) < at_hand, now=now)
+        self._tell_of_a_wait(free, now)
+        return self._release(now)
+
+    def survey(self) -> None:
+        nodes = self._cluster.nodes()
+        if nodes != self.nodes:
+            each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
+            total = sum(node.cpus for node in nodes.values())
+            kind = "Local Ray" if self._cluster.own else "Ray cluster"
+            self._say(f"{kind}: {len(nodes)} node{'s' * (len(nodes) != 1)}, {total} CPUs: {each}")
+        self.nodes = nodes
+
+    def greet(self, member: Member) -> None:
+        """Take the reply of an actor that is still starting."""
+        try:
+            reply = self._cluster.get(member.future)
+        except Lost as loss:
+            self._bury(member, loss)
+            return
+        if member.node is None:
+            member.node, member.address = reply
+            member.has_a_cpu, member.future = True, member.actor.load.remote()
+        else:
+            member.versions, member.future = reply, None
+            self._stillbirths, self._has_worked = 0, True
+
+    def refuse(self, member: Member, objection: str) -> None:
+        if member.node is not None and member.node not in self._refused:
+            self._refused[member.node] = f"node {member.address} {objection}"
+            self._say(f"Refused: {self._refused[member.node]}")
+        self.dismiss(member)
+
+    def dismiss(self, member: Member) -> None:
+        self.members.remove(member)
+        self._cluster.kill(member.actor)
+
+    def _start(self, has_a_cpu: bool, now: float) -> None:
+        actor = self._cluster.start_actor(avoiding=list(self._refused))
+        member = Member(next(self._numbers), actor, actor.locate.remote(), has_a_cpu, needed=now)
+        self.members.append(member)
+
+    def _release(self, now: float) -> list[Member]:
+        """The last to be needed are those that still wait for a CPU."""
+        ranked = sorted(self.members, key=lambda each: (not each.is_working, not each.has_a_cpu))
+        for place, member in enumerate(ranked):
+            if place < self.wanted or member.is_working:
+                member.needed = now
+        spare = [each for each in ranked if now - each.needed > _SPARE_SECONDS + each.kept_seconds]
+        for member in spare:
+            self.dismiss(member)
+        return spare
+
+    def _tell_of_a_wait(self, free: int, now: float) -> None:
+        if any(member.node for member in self.members):
+            self._next_word = now + _FIRST_WORD_SECONDS
+        elif now >= self._next_word:
+            self._next_word = now + _NEXT_WORD_SECONDS
+            total = sum(node.cpus for node in self.nodes.values())
+            if not total:
+                self._say("Waiting for a node with a CPU to join the cluster.")
+            elif free or any(member.has_a_cpu for member in self.members):
+                self._say("Waiting for Ray to start a worker.")
+            else:
+                self._say(f"Waiting for a CPU: other jobs hold all {total} of the cluster's.")
+
+    def _bury(self, member: Member, loss: Lost) -> None:
+        """One that never began to work."""
+        self.dismiss(member)
+        self.survey()
+        if loss.of_the_node or (member.node and member.node not in self.nodes):
+            return
+        self._stillbirths += 1
+        cpus = sum(node.cpus for node in self.nodes.values())
+        most = (
+            _STILLBIRTHS_LATER + cpus if self._has_worked else _STILLBIRTHS_AT_FIRST * self.wanted
+        )
+        if self._stillbirths >= most:
+            raise InputError(f"Ray cannot start a worker: {loss}")

@@ -1,0 +1,31 @@
+"""SIGTERM, which a batch system sends, and SIGHUP, from a closed terminal, act like Ctrl-C."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def ending_gently(then_obey: bool) -> Iterator[None]:
+    """With `then_obey`, the signal still ends the process, once all is in order. One that the
+    program handles or ignores, as under `nohup`, is left alone."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a shell and its terminal may each send one
+            raise KeyboardInterrupt
+
+    is_main = threading.current_thread() is threading.main_thread()
+    endings = (signal.SIGTERM, signal.SIGHUP) if is_main else ()
+    taken = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in taken:
+            signal.signal(number, interrupt)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+        if received and then_obey:
+            signal.raise_signal(received[0])

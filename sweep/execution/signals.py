@@ -1,5 +1,6 @@
 """SIGTERM, which a batch system sends, and SIGHUP, from a closed terminal, act like Ctrl-C."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)
+        _silence_what_has_closed()
         if len(received) == 1:  # a shell and its terminal may each send one
             raise KeyboardInterrupt
 
@@ -29,3 +31,12 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
         if received and then_obey:
             signal.raise_signal(received[0])
+
+
+def _silence_what_has_closed() -> None:
+    """Or else the next word to a closed terminal would raise in the middle of the ending."""
+    for stream in (1, 2):
+        try:
+            os.write(stream, b"")
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)

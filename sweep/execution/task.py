@@ -69,12 +69,10 @@ class Answer:
         return sum(each.num_rows for each in (self.tables.get("runs"), self.failures) if each)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Tables travel in Arrow's own format: Ray would pickle them column by column."""
+        """Tables travel in Arrow's own format: Ray would pickle them, or ask for pandas."""
         packed = {name: _packed(table) for name, table in self.tables.items()}
-        return _unpacked, (
-            packed,
-            {name: each for name, each in vars(self).items() if name != "tables"},
-        )
+        numbers = {name: each for name, each in vars(self).items() if isinstance(each, int | float)}
+        return _answer, (packed, self.failures and _packed(self.failures), numbers)
 
 
 def _packed(table: pa.Table) -> pa.Buffer:
@@ -84,6 +82,12 @@ def _packed(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def _unpacked(packed: dict[str, pa.Buffer], fields: dict[str, Any]) -> Answer:
-    tables = {name: pa.ipc.open_stream(each).read_all() for name, each in packed.items()}
-    return Answer(tables, **fields)
+def _unpacked(packed: pa.Buffer) -> pa.Table:
+    return pa.ipc.open_stream(packed).read_all()
+
+
+def _answer(
+    packed: dict[str, pa.Buffer], failures: pa.Buffer | None, numbers: dict[str, Any]
+) -> Answer:
+    tables = {name: _unpacked(each) for name, each in packed.items()}
+    return Answer(tables, None if failures is None else _unpacked(failures), **numbers)

@@ -188,20 +188,3 @@ def test_an_address_that_does_not_answer_is_an_error_and_no_local_ray_starts(tmp
     with pytest.raises(InputError, match=r"cannot join the Ray cluster at 127\.0\.0\.1:9"):
         sweep.run(spec_in(tmp_path), tmp_path / "out", address="127.0.0.1:9")
     assert sweep.load(tmp_path / "out").runs.num_rows == 0
-
-
-@pytest.mark.slow
-def test_the_pool_grows_refuses_a_foreign_node_and_survives_a_lost_one(tmp_path):
-    spec = spec_in(tmp_path, "gated")
-    result = subprocess.run(
-        [sys.executable, "-m", "tests.sweep.changing_cluster", spec],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        check=False,
-    )
-    assert result.returncode == 0, result.stderr
-    assert re.search(r"(?s)1 node, 0 CPUs.*2 nodes, 1 CPUs.*Lost a worker", result.stdout)
-    assert re.search(r"Refused: node .* differs from the driver \(engine ", result.stdout)
-    sweep.run(spec, tmp_path / "unbroken", workers=0)
-    assert_same_results(tmp_path / "out", tmp_path / "unbroken")

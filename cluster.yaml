@@ -28,12 +28,16 @@ setup_commands:
   - ~/slp-sweep-env/bin/python -c 'import engine.solving'  # compiles the kernels once per machine
 
 # Token authentication stays on, and the dashboard listens only on the head's loopback.
+# Each actor holds files open on the head, so the limit is raised as far as the machine allows.
 head_start_ray_commands:
   - ray stop
   - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ray stop
-  - ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats
+  - >-
+    ulimit -Sn 65536 2>/dev/null || ulimit -Sn hard;
+    ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

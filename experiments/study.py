@@ -7,7 +7,6 @@ Everything runs in this one process, so the times compare like with like.
 
 import argparse
 import time
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +15,7 @@ import pyarrow.compute as pc
 import engine
 import sweep
 from engine.convergence.stops import OTHER_STOPS
+from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.tables import calibration_tables
 from sweep.cli.output import show, show_table
@@ -89,7 +89,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.out.exists():
         parser.error(f"{options.out} exists, and a resumed calibration cannot be timed")
-    spec = tomllib.loads(options.spec.read_text()) | {"models": [str(options.folder)]}
+    spec = read_toml(options.spec) | {"models": [str(options.folder)]}
     if options.budget is not None:
         spec["calibrate"]["budget"] = options.budget
 

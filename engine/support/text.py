@@ -11,6 +11,7 @@ from typing import Any
 
 from engine.support.errors import InputError, located
 from engine.support.hints import BACKSLASH, STRING_OR_COMMENT, line_of_stray_escape, toml_hint
+from engine.support.toml_keys import check_keys
 
 MEBIBYTE = 2**20
 TEXT_LIMIT = 32 * MEBIBYTE
@@ -89,6 +90,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    check_keys(text)
     lines = text.split("\n")
     try:
         table = tomllib.loads(text)

@@ -2,14 +2,20 @@
 
 import os
 import sys
+import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from engine.support.errors import InputError, RunsFailed
 from sweep.cli.output import complain
 from sweep.execution.signals import ending_gently
 
 DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+class _CutShort(Exception):
+    """An EOFError, under a name that Typer does not take for a user who has left a prompt."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         complain(f"Error: {error}")
         return BAD_INPUT
-    except RunsFailed as error:
+    except (RunsFailed, _CutShort) as error:
         complain(f"Error: {error}")
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -40,16 +46,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return DIFFERENT_OR_FAILED
 
 
+@contextmanager
+def _explaining_early_ends() -> Iterator[None]:
+    try:
+        yield
+    except EOFError as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise _CutShort(
+            f"a file or stream ended too soon ({str(error) or 'EOFError'}), "
+            f"as {place.name} read it in {place.filename}, line {place.lineno}"
+        ) from None
+
+
+@_explaining_early_ends()
 def _dispatch(words: list[str]) -> int:
     if "-AMPL" in words or words[:1] in (["-s"], ["-="]):
         from sweep.cli.ampl import solve_for_ampl
 
         solve_for_ampl(words)
         return 0
+    from typer.main import get_command
+
     from sweep.cli.commands import app
 
+    command = get_command(app)
+    command.invoke = _explaining_early_ends()(command.invoke)  # type: ignore[method-assign]
     try:
-        app(words, prog_name="slp-sweep")
+        command(words, prog_name="slp-sweep")
     except SystemExit as ending:
         if ending.code == INTERRUPTED:
             raise KeyboardInterrupt from None

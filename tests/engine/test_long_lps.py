@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 
+import highspy
 import numpy as np
 import pytest
 
@@ -82,3 +83,12 @@ def test_being_watched_changes_no_iterate(eager):
 
     assert iterates(pulses.append) == iterates(None)
     assert any(each.lp_solves == 0 for each in pulses), "the interior phase has no pulse"
+
+
+@pytest.mark.parametrize("size", [10, 2500])
+def test_the_public_class_of_highs_solves_as_the_private_one_does(size, monkeypatch):
+    pattern, cost, program = chain(size, 0.5)
+    private = Simplex(pattern, work.Work()).solve(cost, program)
+    monkeypatch.setattr("engine.path.lp.highs._Highs", highspy.Highs)
+    public = Simplex(pattern, work.Work()).solve(cost, program)
+    assert public.values.tolist() == private.values.tolist()

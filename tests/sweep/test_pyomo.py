@@ -7,7 +7,9 @@ import tempfile
 import pyomo.environ as pyomo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.opt import OptSolver
 
 import sweep.clients.pyomo  # noqa: F401
 from engine import InputError, Notice
@@ -213,6 +215,26 @@ def test_an_integer_variable_must_be_fixed_and_is_named(solver):
 def test_an_abstract_model_is_not_taken_for_an_empty_one():
     with pytest.raises(InputError, match="create_instance"):
         contrib().solve(pyomo.AbstractModel(), **LENIENT)
+
+
+@pytest.mark.parametrize(
+    ("solver", "owner", "method", "name"),
+    [
+        (classic, OptSolver, "__init__", "_capabilities"),
+        (classic, OptSolver, "_presolve", "_timelimit"),
+        (contrib, NoSolutionSolutionLoader, "__init__", "_pyomo_model"),
+    ],
+)
+def test_a_pyomo_without_a_private_name_is_refused(solver, owner, method, name, monkeypatch):
+    original = getattr(owner, method)
+
+    def forgetful(self, *arguments, **keywords):
+        original(self, *arguments, **keywords)
+        delattr(self, name)
+
+    monkeypatch.setattr(owner, method, forgetful)
+    with pytest.raises(InputError, match=f"has no {name} in .*asl:slp-sweep"):
+        solver().solve(field())
 
 
 def test_registering_does_not_load_the_compiled_engine():

@@ -20,6 +20,9 @@ _LARGE_TOLERANCE = 1e-7
 
 Options = dict[str, bool | int | float | str]
 
+_Highs: type[highspy.Highs] = getattr(highspy, "_Highs", highspy.Highs)
+"""The private base class if it is there, since the public one adds a modelling layer, slowly."""
+
 _OPTIONS: Options = {
     "output_flag": False,
     "threads": 1,
@@ -113,7 +116,7 @@ class Simplex:
         self._continuous = np.zeros(pattern.width, dtype=np.int32)
         self._basis: highspy.HighsBasis | None = None
         began = time.perf_counter()
-        self._highs = highspy._core._Highs()  # its subclass adds a modelling layer, slowly
+        self._highs = _Highs()
         # A count of pivots, unlike a time limit, ends a cycling LP at the same place every time.
         self._limit = _SPARE_PIVOTS + _PIVOTS_PER_DIMENSION * (pattern.height + pattern.width)
         warm = _WARM_PIVOTS + int(_WARM_PIVOTS_PER_ROW * pattern.height) if large else self._limit

@@ -24,7 +24,7 @@ _INTERRUPTS = _Kind.kCallbackSimplexInterrupt, _Kind.kCallbackIpmInterrupt
 
 
 class Watch:
-    def __init__(self, highs: highspy._core._Highs, work: Work) -> None:
+    def __init__(self, highs: highspy.Highs, work: Work) -> None:
         self._highs, self._work = highs, work
         owner = weakref.proxy(highs)  # the collector cannot see a cycle through C++
 

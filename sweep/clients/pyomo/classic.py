@@ -8,10 +8,21 @@ from pyomo.common.collections import Bunch
 from pyomo.common.tempfiles import TempfileManager
 from pyomo.opt import OptSolver, ProblemFormat, ResultsFormat, TerminationCondition
 
+from sweep.clients.pyomo.private import require
 from sweep.clients.pyomo.solving import NAME, VERSION_NUMBERS, solve_file
 
 _CONDITIONS = {100: TerminationCondition.feasible, 401: TerminationCondition.maxTimeLimit}
 """The result codes that Pyomo's reader would call optimal, and an iteration limit."""
+
+_OVERRIDDEN = (
+    "_apply_solver",
+    "_capabilities",
+    "_default_results_format",
+    "_get_version",
+    "_valid_problem_formats",
+    "_valid_result_formats",
+)
+_READ = "_log_file", "_problem_files", "_results_reader", "_suffixes", "_tee", "_timelimit"
 
 
 class ClassicSolver(OptSolver):
@@ -23,6 +34,7 @@ class ClassicSolver(OptSolver):
         self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
 
     def solve(self, *models: Any, keepfiles: bool = False, **keywords: Any) -> Any:
+        require(OptSolver(type=NAME), *_OVERRIDDEN)
         self._keepfiles = keepfiles
         keywords.pop("warmstart", None)  # the variables' values are always the start
         TempfileManager.push()
@@ -39,6 +51,7 @@ class ClassicSolver(OptSolver):
         return ResultsFormat.sol
 
     def _apply_solver(self) -> Any:
+        require(self, *_READ)
         file = Path(self._problem_files[0])
         if self._keepfiles:
             print(f"Solver problem file: {file}")

@@ -20,6 +20,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from engine.support.errors import InputError
+from sweep.clients.pyomo.private import require
 from sweep.clients.pyomo.solving import VERSION_NUMBERS, solve_file
 
 if TYPE_CHECKING:
@@ -122,6 +123,8 @@ def _write(model: Any, file: Path) -> Any:
 
 class _Loader(SolutionLoader):
     def __init__(self, model: Any, written: Any, answer: "Answer") -> None:
+        # The base class reads this name and never sets it, so one of Pyomo's own loaders tells.
+        require(NoSolutionSolutionLoader(model, ""), "_pyomo_model")
         self._pyomo_model = model
         result, variables = answer.result, written.variables
         self._values = ComponentMap(zip(variables, result.x.tolist(), strict=True))

@@ -10,6 +10,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_type_hints
@@ -18,6 +19,7 @@ import numba
 from numba import types
 
 from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
+from engine.support.kernel_cache import keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,21 +49,32 @@ def helper(function: Function) -> Function:
 def lean(function: Function) -> Function:
     """A helper that makes no array, and so need not count references to those that it is given.
     In an inner loop that counting costs more than the work, and so does a call: it is inlined."""
-    return cast(Function, numba.njit(error_model="numpy", _nrt=False, forceinline=True)(function))
+    options = {"error_model": "numpy", "forceinline": True, **_without_counting()}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def _without_counting() -> dict[str, bool]:
+    """The option is private to Numba, and only saves time."""
+    with suppress(ImportError):
+        from numba.core.cpu import CPUTargetOptions
+
+        if hasattr(CPUTargetOptions, "_nrt"):
+            return {"_nrt": False}
+    return {}
 
 
 def kernel(function: Function) -> Function:
     """A function compiled on import for its annotated types, and kept on disk for the next time."""
     hints = get_type_hints(function)
     signature = tuple(_type(hints[name]) for name in inspect.signature(function).parameters)
-    # Numba's cache watches only the kernel's own file, so its name carries the others' digest.
+    # The cache watches only the kernel's own file, so its name carries the others' digest.
     function.__qualname__ += "_" + _digest(function.__module__.split(".")[1])
-    try:
-        compiled = numba.njit(signature, cache=True, error_model="numpy", nogil=True)(function)
-    except (RuntimeError, OSError):  # there is nowhere to keep it
-        compiled = numba.njit(signature, error_model="numpy", nogil=True)(function)
+    compiled = numba.njit(error_model="numpy", nogil=True)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
+    keep_on_disk(compiled)
+    compiled.compile(signature)
+    compiled.disable_compile()
     if compiled.stats.cache_misses:
         _explain_the_wait()
     return cast(Function, compiled if os.environ.get(CHECKED) else _direct(compiled, signature))
@@ -69,11 +82,15 @@ def kernel(function: Function) -> Function:
 
 def _direct(compiled: Any, signature: tuple[Any, ...]) -> Any:
     """The kernel without Numba's dispatch on the arguments' types, which costs more than most
-    kernels do. Other kernels can still call it."""
-    direct: Any = partial(compiled.get_overload(signature))
-    direct._numba_type_ = numba.typeof(compiled)
-    direct.dispatcher = compiled  # Numba's type holds it only weakly
-    return direct
+    kernels do. Other kernels can still call it. Both rest on names that are private to Numba,
+    and without them the dispatch stays."""
+    with suppress(AttributeError, TypeError, ValueError):
+        direct: Any = partial(compiled.get_overload(signature))
+        direct._numba_type_ = numba.typeof(compiled)
+        direct.dispatcher = compiled  # Numba's type holds it only weakly
+        if numba.typeof(direct) == numba.typeof(compiled):
+            return direct
+    return compiled
 
 
 @cache

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv/lowest
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-slow lint format docs baseline mutants
+.PHONY: demo test test-slow test-lowest lint format docs baseline mutants
 
 demo: .venv/installed ## Sweep the built-in models on a local Ray, and write the report.
 	rm -rf results/demo
@@ -14,6 +15,9 @@ test: .venv/tools
 
 test-slow: .venv/tools ## Clusters, faults on Ray, and engines that must be compiled anew.
 	$(BIN)/pytest -m slow
+
+test-lowest: $(LOWEST)/installed ## A short job at the lowest versions that are allowed.
+	.ci/lowest $(LOWEST)
 
 lint: .venv/tools
 	$(BIN)/ruff check .
@@ -42,4 +46,10 @@ mutants: .venv/tools ## Break the judge and the path on purpose, and see that it
 
 .venv/tools: .venv/installed
 	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable ".[test]"
+	touch $@
+
+$(LOWEST)/installed: pyproject.toml .ci/lowest.txt
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet --constraint .ci/lowest.txt --editable ".[pyomo]" \
+		duckdb hypothesis pytest
 	touch $@

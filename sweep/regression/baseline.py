@@ -1,16 +1,20 @@
 """A baseline: a results folder with whole paths, whose manifest lists and hashes every file."""
 
 import hashlib
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from engine.controls import Given, parse_controls
+from engine.controls import Given, canonical_names, parse_value
 from engine.support.errors import InputError, RunsFailed, located
+from engine.support.text import MEBIBYTE
 from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
 from sweep.reporting.notebook import observer_here
@@ -20,11 +24,12 @@ from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.store.folder import Folder, Location
 from sweep.store.instances import write_instances
+from sweep.store.inventory import Inventory
 from sweep.store.lock import LOCK, locked
 from sweep.store.manifest import MANIFEST, Stored, delete_unused_files, read_files, write_files
 from sweep.store.parquet import DATASETS
 from sweep.store.results import Reader, Results
-from sweep.store.schema import FAILED
+from sweep.store.schema import FAILED, keys_of
 from sweep.store.survey import existing_manifest
 
 
@@ -104,36 +109,48 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         folder.delete(LOCK)  # baselines go into version control
 
 
-def open_baseline(location: Location) -> Reader:
-    """A whole baseline. One with a file missing or changed, or with no runs, is an error."""
-    reader = Reader(location)
+def _sha256(folder: Folder, name: str) -> str:
+    digest = hashlib.sha256()
+    with folder.reading(name), folder.open(name) as file:
+        while piece := file.read(MEBIBYTE):
+            digest.update(piece)
+    return digest.hexdigest()
+
+
+def open_baseline(location: Location | Folder) -> Reader:
+    """One with a file missing or changed, or with no runs, is an error."""
+    reader = Reader(Inventory(location))
     folder, manifest = reader.folder, reader.manifest
     if manifest.kind != "baseline":
         raise InputError(
             f"{folder}: holds a {manifest.kind}; make a baseline with `slp-sweep record`"
         )
     for name, digest in manifest.files.items():
-        with folder.reading(name):
-            if hashlib.sha256(folder.read(name)).hexdigest() != digest:
-                raise InputError(f"{folder.shown(name)}: damaged: not the file that was recorded")
-    expected = {(model, setting) for model in manifest.models for setting in manifest.settings}
-    runs = reader.table("runs", ["model", "setting", "iterations"]).to_pydict()
-    complete = (
-        set(zip(runs["model"], runs["setting"], strict=True)) == expected
-        and reader.count("traces") == sum(runs["iterations"])
-        and reader.count("measurements") >= max(runs["iterations"], default=0)
-        and reader.count("paths") >= len(manifest.models)
-    )
-    if not (manifest.files and expected and complete):
-        raise InputError(f"{folder}: the baseline has no runs, or lacks some; record it again")
+        if _sha256(folder, name) != digest:
+            raise InputError(f"{folder.shown(name)}: damaged: not the file that was recorded")
+    has_ids = all(re.fullmatch("[0-9a-f]{16}", setting) for setting in manifest.settings)
+    if not (manifest.files and manifest.settings and has_ids and reader.count("runs")):
+        raise incomplete(reader)
     return reader
 
 
-def settings_of(baseline: Reader, overrides: Given) -> Settings:
-    """The recorded settings in order, with today's defaults where they gave no value."""
+def incomplete(baseline: Reader) -> InputError:
+    cause = "the baseline has no runs, or lacks some; record it again"
+    return InputError(f"{baseline.folder}: {cause}")
+
+
+def settings_of(baseline: Reader) -> Settings:
+    """The recorded settings and their ids, with today's defaults where they gave no value."""
+    names_of, value_of = cache(canonical_names), cache(parse_value)  # they repeat a great deal
+
+    def parsed(controls: Mapping[str, float | str]) -> Given:
+        names = names_of(tuple(controls))
+        return dict(zip(names, map(value_of, names, controls.values()), strict=True))
+
+    recorded = baseline.manifest.settings
     with located(baseline.folder.shown(MANIFEST)):
-        given = [parse_controls(each) for each in baseline.manifest.settings.values()]
-    return Settings.of(given).under(overrides)
+        given = Settings.of([parsed(each) for each in recorded.values()]).given
+    return Settings(given, len(recorded), keys=keys_of(pa.array(list(recorded))))
 
 
 @contextmanager

@@ -3,21 +3,28 @@
 The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from engine.controls import PATH_CONTROLS, ControlsLike, given_controls
-from engine.convergence.batch import Batch
-from engine.convergence.user import Callback
+from engine.support.arrays import Indices
 from engine.support.errors import InputError, some_of
-from engine.walk import walk
 from sweep.execution.observer import Observer
-from sweep.execution.tables import Observations, TableBuilder
-from sweep.execution.task import Options, Task
-from sweep.regression.baseline import fresh_run, install, open_baseline, settings_of, spec_of
+from sweep.regression.baseline import (
+    fresh_run,
+    incomplete,
+    install,
+    open_baseline,
+    settings_of,
+    spec_of,
+)
+from sweep.regression.batches import Shelves, open_shelves
+from sweep.regression.cases import compared
+from sweep.regression.census import Census, Scope
 from sweep.regression.compare import (
     EXACT,
     Closeness,
@@ -25,24 +32,21 @@ from sweep.regression.compare import (
     Side,
     change_of,
     closeness_of,
-    sides_of,
     version_notes,
 )
 from sweep.regression.findings import Change, Comparison
+from sweep.regression.judging import judged_again
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import as_text
+from sweep.spec.ids import Keys
 from sweep.spec.models import made_again
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.spec.unpacking import callback_of
-from sweep.store.folder import Location
+from sweep.store.folder import Folder, Location
 from sweep.store.lock import locked
 from sweep.store.results import Reader
-from sweep.store.schema import TRACES, keys_of, plain
 from sweep.version import engine_versions, platform_versions
-
-_GOES_ON = "none yet: it goes on past the recording"
 
 
 def check(
@@ -65,7 +69,7 @@ def check(
 
 
 def check_observed(
-    location: Location,
+    location: Location | Folder,
     controls: ControlsLike,
     closeness: Closeness,
     judge_only: bool,
@@ -77,29 +81,37 @@ def check_observed(
     if judge_only and (update or closeness.outcomes_only):
         raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
     overrides, baseline = given_controls(controls), open_baseline(location)
-    settings, manifest = settings_of(baseline, overrides), baseline.manifest
-    notes = version_notes(manifest, engine_versions() | platform_versions(), "the baseline's")
+    recorded = settings_of(baseline)
+    settings, today = recorded.under(overrides), engine_versions() | platform_versions()
+    comparison = Comparison(notes=version_notes(baseline.manifest, today, "the baseline's"))
     if judge_only and (idle := [name for name in overrides if name in PATH_CONTROLS]):
-        notes.append(f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}.")
-    successors = dict(zip(manifest.settings, map(as_text, settings.keys), strict=True))
-    comparison, models = Comparison(notes=notes), list(manifest.models)
+        comparison.notes.append(
+            f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
+        )
     with ExitStack() as stack:
+
+        def shelves() -> Shelves:
+            return stack.enter_context(open_shelves())
+
         if update:
             stack.enter_context(locked(baseline.folder))
+        old = _whole_census(baseline, recorded.keys, shelves())
         spec = stack.enter_context(spec_of(baseline, settings))
         edited = {} if judge_only else _edited(spec, comparison, observer)
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
         )
-        solved = sides_of(fresh, models) if fresh else None
-        for source, old in zip(spec.models, sides_of(baseline, models), strict=True):
-            again = _judged_again(baseline, source, old, settings, callback)
-            new = Pairing(old, next(solved), closeness) if solved else None
-            comparison.runs.extend((source.name, setting) for setting in successors)
-            comparison.changes.extend(
-                _changes(Pairing(old, again, EXACT), new, successors, closeness)
-            )
+        # Under their recorded ids, since a changed control may make two settings one.
+        named = Settings(settings.given, len(settings), keys=recorded.keys)
+        sides = [old, judged_again(baseline, old, named, callback, shelves())]
+        runs = [_every_run(side, recorded.keys) for side in sides]
+        if fresh:
+            sides.append(Census.of(fresh, "today's results", old.scope, shelves()))
+            runs.append(_every_run(sides[-1], settings.keys))
+        found = compared(sides, runs, partial(_changes, closeness))
+        comparison = replace(comparison, runs=found.runs, changes=found.changes)
+        comparison.unmatched.extend(found.unmatched)
         if update and edited:
             for source in edited.values():
                 source.validate()
@@ -110,6 +122,25 @@ def check_observed(
         if update and fresh:
             install(fresh, spec.settings, baseline.folder)
     return comparison
+
+
+def _whole_census(baseline: Reader, settings: Keys, shelves: Shelves) -> Census:
+    """It has every run that the manifest names, once and with its trace, and no other."""
+    census = Census.of(baseline, str(baseline.folder), Scope.of(baseline), shelves)
+    runs = _every_run(census, settings)
+    if (
+        len(runs) != len(census)
+        or (runs < 0).any()
+        or census.badly_traced.any()
+        or baseline.count("measurements") < census.iterations.max()
+    ):
+        raise incomplete(baseline)
+    return census
+
+
+def _every_run(side: Census, settings: Keys) -> Indices:
+    models = np.arange(len(side.scope.models))
+    return side.find(np.repeat(models, len(settings)), np.tile(settings, len(models)))
 
 
 def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
@@ -133,48 +164,16 @@ def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str,
 
 
 def _changes(
-    judged: Pairing, solved: Pairing | None, successors: dict[str, str], closeness: Closeness
-) -> list[Change]:
-    changes = []
-    for setting, successor in successors.items():
-        old, new, path = judged.old.runs[setting], None, None
-        judge = judged.in_the_verdicts("judge", old, judged.new.runs[setting])
-        if solved:
-            new = solved.new.runs[successor]
+    closeness: Closeness, recorded: Side, rejudged: Side, solved_again: Side | None = None
+) -> Iterator[Change | None]:
+    judged = Pairing(recorded, rejudged, EXACT)
+    solved = Pairing(recorded, solved_again, closeness) if solved_again else None
+    for place, (old, again) in enumerate(judged):
+        judge, new, path = judged.in_the_verdicts("judge", old, again), None, None
+        if solved and solved_again:
+            new = solved_again.runs[place]
             path = solved.in_the_path(old, new)
             if not path and not judge:
                 # The same judge on close measurements: the path ended, or crossed a threshold.
                 path = solved.in_the_verdicts("path", old, new)
-        changes.append(change_of(old, new, (judge, path), closeness))
-    return [change for change in changes if change]
-
-
-def _judged_again(
-    baseline: Reader, source: Source, old: Side, settings: Settings, callback: Callback | None
-) -> Side:
-    """What today's judge and stop controls make of the recorded measurements."""
-    recorded = list(baseline.manifest.settings)
-    # Under their recorded ids, since a changed control may make two settings one.
-    named = Settings(settings.given, len(settings), keys=keys_of(pa.array(recorded)))
-    options = Options(measurements=True)
-    builder = TableBuilder(
-        Task(source=source, files={}, reference=None, settings=named, paths=0, options=options)
-    )
-    paths = np.array([old.runs[setting]["path"] for setting in recorded])
-    for path in dict.fromkeys(paths.tolist()):
-        if path not in old.recordings:
-            raise InputError(f"the baseline lacks a path of {source.name}; record it again")
-        positions, recording = np.flatnonzero(paths == path), old.recordings[path]
-        controls = baseline.controls_of(old.runs[recorded[positions[0]]])
-        as_walked = {name: controls[name] for name in PATH_CONTROLS}
-        batch = Batch(settings.columns | as_walked, len(settings)).take(positions)
-        seen = Observations(traces=True, codes=True)
-        ended = replace(recording, ending=recording.ending or "stalled")
-        walked = walk(ended, batch, callback, seen, counting=True)
-        builder.add(positions, recording.structure.sense, walked, seen)
-    tables = builder.tables()
-    again = Side(plain(tables["runs"]), plain(tables.get("traces", TRACES.empty_table())), {})
-    for setting, run in again.runs.items():
-        if run["stop"] == "stalled" and old.recordings[old.runs[setting]["path"]].ending is None:
-            run["stop"] = _GOES_ON
-    return again
+        yield change_of(old, new, (judge, path), closeness)

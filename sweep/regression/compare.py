@@ -1,6 +1,6 @@
 """Find the first place at which two runs differ, and which half of the engine it lies in."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from engine.measurement import Structure
+from engine.support.arrays import Flags
 from engine.support.errors import InputError
+from sweep.regression.batches import ranges
 from sweep.regression.findings import Change, Difference, Half, Outcome
+from sweep.regression.paths import Paths
 from sweep.store.manifest import Manifest
-from sweep.store.recordings import ATTRIBUTES, Recording, recordings_of
-from sweep.store.results import Reader
+from sweep.store.recordings import ATTRIBUTES, Recording
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
 from sweep.version import differences
 
@@ -20,6 +22,8 @@ SAME_ANSWER = 1e-6
 """Objectives this close, relative to max(1, abs(objective)), are the same answer."""
 
 Run = dict[str, Any]
+_Cell = tuple[int, str, Any, Any]
+"""An iteration and a field of two traces, with the old value and the new."""
 
 _DECIDED = (
     "stop",
@@ -31,6 +35,10 @@ _DECIDED = (
     "optimal",
 )
 _RETURNED = ("objective", "infeasibility", "kkt", "lp_solves", "lp_iterations")
+_WALKED, _JUDGED = tuple(PATH_COLUMNS), ("codes", *VERDICT_COLUMNS)
+RUN_FIELDS = ("path", "error", "maximize", *_DECIDED, *_RETURNED)
+TRACE_FIELDS = (*_WALKED, *_JUDGED)
+"""With whole paths, these are all that a finding can depend on: a `Side` is given no others."""
 _OF_THE_POINT = ("x", "duals", "objective", "infeasibility", "kkt")
 _MEASURED = (
     *("assumed", "x", "duals", "step", "held", "pressure", "effect", "error", "total"),
@@ -44,14 +52,17 @@ class Closeness:
     atol: float = 0.0
     outcomes_only: bool = False
 
-    def first_apart(self, field: str, old: Any, new: Any) -> int | None:
-        """The first entry that is not close. Work counts matter only in an exact comparison."""
-        old, new = np.atleast_1d(old), np.atleast_1d(new)
-        apart = old != new
-        if not apart.any() or (field.startswith("lp_") and (self.rtol or self.atol)):
-            return None
-        if old.dtype.kind == new.dtype.kind == "f":
+    def apart(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
+        """The entries that are not close. Work counts matter only in an exact comparison."""
+        apart: Flags = old != new
+        if field.startswith("lp_") and (self.rtol or self.atol):
+            return np.zeros_like(apart)
+        if old.dtype.kind == new.dtype.kind == "f" and apart.any():
             apart = ~np.isclose(new, old, self.rtol, self.atol, equal_nan=True)
+        return apart
+
+    def first_apart(self, field: str, old: Any, new: Any) -> int | None:
+        apart = self.apart(field, np.atleast_1d(old), np.atleast_1d(new))
         return int(apart.argmax()) if apart.any() else None
 
 
@@ -59,37 +70,38 @@ EXACT = Closeness()
 
 
 class Side:
-    """One model's runs on one side of a comparison."""
+    """Some runs on one side of a comparison, each with its whole trace or with none. The column
+    `case` tells which run answers to which on another side."""
 
-    def __init__(self, runs: pa.Table, traces: pa.Table, recordings: dict[str, Recording]) -> None:
-        self.runs: dict[str, Run] = {run["setting"]: run for run in runs.to_pylist()}
-        self.recordings = recordings
-        self._columns = {name: traces[name].to_numpy() for name in traces.column_names}
-        firsts = np.flatnonzero(self._columns["iteration"] == 1)  # a run's rows stand together
-        self._firsts = dict(zip(self._columns["setting"][firsts], firsts.tolist(), strict=True))
+    def __init__(self, runs: pa.Table, traces: pa.Table, paths: Paths) -> None:
+        self.runs: list[Run] = runs.sort_by("case").to_pylist()
+        self.paths = paths
+        self.traces = {name: traces[name].to_numpy() for name in traces.column_names}
+        none, cases = np.zeros(0, dtype=np.int64), np.sort(runs["case"].to_numpy())
+        owners = self.traces.get("case", none)
+        self.rows = np.lexsort((self.traces.get("iteration", none), owners))
+        """Of `traces`, run by run. Each run has `lengths` of them, from `firsts` on."""
+        self.firsts = owners.searchsorted(cases, sorter=self.rows)
+        self.lengths = np.diff(self.firsts, append=len(owners))
 
-    def trace(self, run: Run, field: str) -> np.ndarray:
-        """Empty where it was not kept."""
-        first = self._firsts.get(run["setting"])
-        if first is None or field not in self._columns:
-            return np.zeros(0)
-        return np.asarray(self._columns[field][first : first + run["iterations"]])
-
-
-def sides_of(reader: Reader, models: Sequence[str]) -> Iterator[Side]:
-    datasets = (
-        reader.by_model(name, models) for name in ("runs", "traces", "paths", "measurements")
-    )
-    for runs, traces, paths, measurements in zip(*datasets, strict=True):
-        yield Side(runs, traces, recordings_of(paths, measurements))
+    def recording(self, run: Run) -> Recording | None:
+        return self.paths.recording(run["model"], run["path"])
 
 
 class Pairing:
-    """Two sides of one model."""
+    """Two sides with the same cases. Their traces are compared all at once."""
 
     def __init__(self, old: Side, new: Side, closeness: Closeness) -> None:
-        self.old, self.new, self._closeness = old, new, closeness
-        self._by_paths: dict[tuple[str, str], Difference | None] = {}
+        self._old, self._new, self._closeness = old, new, closeness
+        self._by_paths: dict[tuple[str, str, str], Difference | None] = {}
+        shared, cases = np.minimum(old.lengths, new.lengths), [run["case"] for run in old.runs]
+        self.traced = dict(zip(cases, (shared > 0).tolist(), strict=True))
+        """Whether both runs of a case have a trace."""
+        self._rows = [side.rows[ranges(side.firsts, shared)] for side in (old, new)]
+        self._walked, self._judged = (dict(self._earliest(each)) for each in (_WALKED, _JUDGED))
+
+    def __iter__(self) -> Iterator[tuple[Run, Run]]:
+        return zip(self._old.runs, self._new.runs, strict=True)
 
     def in_the_path(self, old: Run, new: Run) -> Difference | None:
         """The first difference in the iterations that both runs made."""
@@ -99,11 +111,10 @@ class Pairing:
             return Difference(
                 half="path", iteration=0, field="error", old=old["error"], new=new["error"]
             )
-        before, after = self.old.recordings.get(old["path"]), self.new.recordings.get(new["path"])
-        if before is None or after is None:
-            return self._in_traces("path", old, new, PATH_COLUMNS)
-        paths = old["path"], new["path"]
-        if paths not in self._by_paths:
+        if (paths := (old["model"], old["path"], new["path"])) not in self._by_paths:
+            after = self._new.recording(new)
+            if after is None or (before := self._old.recording(old)) is None:
+                return self._in_traces("path", old, self._walked)
             self._by_paths[paths] = _in_recordings(before, after, self._closeness)
         found = self._by_paths[paths]
         return (
@@ -116,45 +127,42 @@ class Pairing:
         """The first difference in what the judge said, and then in what the run returned."""
         if old["stop"] == new["stop"] == FAILED:
             return None
-        if found := self._in_traces(half, old, new, ("codes", *VERDICT_COLUMNS)):
+        if found := self._in_traces(half, old, self._judged):
             return found
         last = min(old["iterations"] or 0, new["iterations"] or 0)
-        for field in (*_DECIDED, *_RETURNED):
+        for field in (name for name in (*_DECIDED, *_RETURNED) if old[name] != new[name]):
             if self._closeness.first_apart(field, old[field], new[field]) is not None:
                 return Difference(
                     half=half, iteration=last, field=field, old=old[field], new=new[field]
                 )
         return None
 
-    def _in_traces(self, half: Half, old: Run, new: Run, names: Iterable[str]) -> Difference | None:
-        earliest: Difference | None = None
-        for field in names:
-            before, after = self.old.trace(old, field), self.new.trace(new, field)
-            length = min(
-                len(before), len(after), earliest.iteration - 1 if earliest else len(after)
-            )
-            row = self._closeness.first_apart(field, before[:length], after[:length])
-            if row is None:
-                continue
-            earliest = Difference(
-                half=half,
-                iteration=row + 1,
-                field=field,
-                old=_plain(before[row]),
-                new=_plain(after[row]),
-            )
-            if field == "codes" and len(before[row]) == len(after[row]):
-                place = EXACT.first_apart(field, list(before[row]), list(after[row])) or 0
-                name = _name(self.old.recordings[old["path"]].structure, "step", place)
-                earliest = Difference(
-                    half=half,
-                    iteration=row + 1,
-                    field="code",
-                    old=before[row][place],
-                    new=after[row][place],
-                    name=name,
-                )
-        return earliest
+    def _earliest(self, fields: Iterable[str]) -> Iterator[tuple[int, _Cell]]:
+        """Each case whose traces differ in these fields, with the first cell in which they do."""
+        old, new, (ours, theirs) = self._old.traces, self._new.traces, self._rows
+        if not len(ours):
+            return
+        names = [name for name in fields if name in old]
+        apart = np.array(
+            [self._closeness.apart(name, old[name][ours], new[name][theirs]) for name in names]
+        )
+        places = np.flatnonzero(apart.any(axis=0))
+        cases, firsts = np.unique(old["case"][ours[places]], return_index=True)
+        for case, place in zip(cases.tolist(), places[firsts].tolist(), strict=True):
+            name, row, partner = names[apart[:, place].argmax()], ours[place], theirs[place]
+            yield case, (int(old["iteration"][row]), name, old[name][row], new[name][partner])
+
+    def _in_traces(self, half: Half, run: Run, earliest: dict[int, _Cell]) -> Difference | None:
+        if run["case"] not in earliest:
+            return None
+        (iteration, field, old, new), name = earliest[run["case"]], None
+        if field == "codes" and len(old) == len(new) and (recording := self._old.recording(run)):
+            place = EXACT.first_apart(field, list(old), list(new)) or 0
+            field, old, new = "code", old[place], new[place]
+            name = _name(recording.structure, "step", place)
+        return Difference(
+            half=half, iteration=iteration, field=field, old=_plain(old), new=_plain(new), name=name
+        )
 
 
 def change_of(

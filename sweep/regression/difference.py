@@ -1,11 +1,32 @@
 """Compare two results folders."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from sweep.analysis.summary import Summary
-from sweep.regression.compare import Pairing, Run, change_of, closeness_of, sides_of, version_notes
-from sweep.regression.findings import Comparison, Difference
+from sweep.regression.batches import open_shelves
+from sweep.regression.cases import compared
+from sweep.regression.census import Census, Scope
+from sweep.regression.compare import (
+    Closeness,
+    Pairing,
+    Run,
+    Side,
+    change_of,
+    closeness_of,
+    version_notes,
+)
+from sweep.regression.digests import Lookup
+from sweep.regression.findings import Change, Comparison, Difference
+from sweep.spec.ids import Keys, key_of
 from sweep.spec.settings import describe
 from sweep.store.folder import Location
+from sweep.store.inventory import Inventory
 from sweep.store.manifest import Stored
 from sweep.store.results import Reader
 
@@ -21,36 +42,74 @@ def diff(
     outcomes_only: bool = False,
 ) -> Comparison:
     """Compare the runs of two folders, without solving anything."""
-    closeness, earlier, later = closeness_of(rtol, atol, outcomes_only), Reader(old), Reader(new)
+    closeness = closeness_of(rtol, atol, outcomes_only)
+    readers = earlier, later = Reader(Inventory(old)), Reader(Inventory(new))
+    damage = [*earlier.inventory.damage, *later.inventory.damage]
+    nothing = InputError(
+        " ".join([*damage, f"{earlier.folder} and {later.folder} have no run in common"])
+    )
+    summaries, scope = (Summary(earlier), Summary(later)), Scope.of(earlier, later)
+    if not all(len(summary.keys) for summary in summaries):
+        raise nothing
+    with open_shelves() as old_shelves, open_shelves() as new_shelves:
+        before = Census.of(earlier, str(earlier.folder), scope, old_shelves)
+        after = Census.of(later, str(later.folder), scope, new_shelves)
+        ours, theirs = _paired(before, after, *summaries)
+        if not (theirs >= 0).any():
+            raise nothing
+        found = compared([before, after], [ours, theirs], partial(_changes, closeness))
+    damaged = [f"{each.folder} is damaged." for each in readers if each.inventory.damage]
+    notes = [*damage, *_notes(earlier, later), *_fixed_notes(*summaries)]
+    return replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
+
+
+def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
     first, second = earlier.manifest, later.manifest
-    notes = version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
+    yield from version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
     if edited := [name for name in models if _differ(first.models[name], second.models[name])]:
-        notes.append(f"These models differ between the folders: {', '.join(edited)}.")
+        yield f"These models differ between the folders: {', '.join(edited)}."
     if not (first.traces and second.traces):
-        notes.append("Without traces on both sides, only the ends of runs can be compared.")
-    partners = _partners(Summary(earlier), Summary(later), notes)
+        yield "Without traces on both sides, only the ends of runs can be compared."
 
-    comparison = Comparison(notes=notes)
-    for old_side, new_side in zip(sides_of(earlier, models), sides_of(later, models), strict=True):
-        pairing = Pairing(old_side, new_side, closeness)
-        for setting, before in old_side.runs.items():
-            if after := new_side.runs.get(partners.get(setting, "")):
-                comparison.runs.append((before["model"], setting))
-                if change := change_of(before, after, [_first(pairing, before, after)], closeness):
-                    comparison.changes.append(change)
-    if not comparison.runs:
-        raise InputError(f"{earlier.folder} and {later.folder} have no run in common")
-    for reader in (earlier, later):
-        if extra := reader.count("runs") - len(comparison.runs):
-            comparison.unmatched.append(f"{extra} more are only in {reader.folder}.")
-    return comparison
+
+def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
+    moved = [
+        name for name, value in old.constants.items() if new.constants.get(name, value) != value
+    ]
+    if moved:
+        before, after = (
+            describe({name: each.constants[name] for name in moved}) for each in (old, new)
+        )
+        yield f"Fixed controls differ: {before} -> {after}."
 
 
 def _differ(old: Stored, new: Stored) -> bool:
     """Formats 1 and 2 hold a Python model as its code, which says nothing about a built one."""
     as_code = [".py:" in each.entry.lower() for each in (old, new)]
     return old.digest != new.digest and as_code[0] == as_code[1]
+
+
+def _paired(before: Census, after: Census, old: Summary, new: Summary) -> tuple[Indices, Indices]:
+    """The earlier runs, model by model, and the later run that answers to each, or −1.
+    Settings pair up by the controls that vary, since a fixed control or a default may differ."""
+
+    def by_values(summary: Summary) -> Keys:
+        values, keys = summary.constants | summary.controls, np.zeros_like(summary.keys)
+        for name in old.controls | new.controls:
+            keys += key_of(name, values[name] + 0.0)  # 0 for −0
+        return keys
+
+    ours = np.flatnonzero((before.firsts == np.arange(len(before))) & (before.models >= 0))
+    ours = ours[np.argsort(before.models[ours], kind="stable")]
+    partners = Lookup(by_values(new))(by_values(old))[old.places(before.settings[ours])]
+    return ours, np.where(partners < 0, -1, after.find(before.models[ours], new.keys[partners]))
+
+
+def _changes(closeness: Closeness, earlier: Side, later: Side) -> Iterator[Change | None]:
+    pairing = Pairing(earlier, later, closeness)
+    for old, new in pairing:
+        yield change_of(old, new, [_first(pairing, old, new)], closeness)
 
 
 def _first(pairing: Pairing, old: Run, new: Run) -> Difference | None:
@@ -63,32 +122,8 @@ def _first(pairing: Pairing, old: Run, new: Run) -> Difference | None:
         return path
     shorter = min(old, new, key=lambda run: run["iterations"] or 0)
     ended = judge and judge.field == "stop" and shorter["stop"] in _PATH_ENDINGS
-    traced = len(pairing.old.trace(old, "kkt")) and len(pairing.new.trace(new, "kkt"))
+    traced = pairing.traced[old["case"]]
     moved = old["iterations"] == new["iterations"] and old["lp_iterations"] != new["lp_iterations"]
     if ended or (not traced and (moved or old["path"] != new["path"])):
         return pairing.in_the_verdicts("path", old, new)
     return judge
-
-
-def _partners(old: Summary, new: Summary, notes: list[str]) -> dict[str, str]:
-    """Settings pair up by id; or, where a fixed control or a default differs, by the rest."""
-    moved = [
-        name for name, value in old.constants.items() if new.constants.get(name, value) != value
-    ]
-    if moved:
-        before, after = (
-            describe({name: each.constants[name] for name in moved}) for each in (old, new)
-        )
-        notes.append(f"Fixed controls differ: {before} -> {after}.")
-    varied = list(old.controls | new.controls)
-
-    def by_values(summary: Summary) -> dict[tuple[float, ...], str]:
-        fixed = {name: summary.constants[name] for name in varied if name in summary.constants}
-        settings = (fixed | summary.setting(place) for place in range(len(summary.keys)))
-        return {
-            tuple(setting[name] for name in varied): summary.id_of(place)
-            for place, setting in enumerate(settings)
-        }
-
-    theirs = by_values(new)
-    return {name: theirs[values] for values, name in by_values(old).items() if values in theirs}

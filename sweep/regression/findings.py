@@ -1,14 +1,15 @@
 """What a comparison found, as values, as text and as JUnit XML."""
 
 import os
-import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
+from itertools import groupby
+from operator import itemgetter
 from typing import Literal
-from xml.etree import ElementTree
 
 from engine.support.errors import some_of
+from sweep.regression.junit import Case, Failure, write_suite
 
 Half = Literal["judge", "path"]
 Outcome = Literal["better", "worse", "same"]
@@ -66,7 +67,8 @@ class Comparison:
     """The model and setting of every run that was compared."""
     changes: list[Change] = field(default_factory=list)
     unmatched: list[str] = field(default_factory=list)
-    """Runs or models that only one side has."""
+    """What could not be compared: runs that one side lacks, has twice or has without their whole
+    trace, damaged folders, and sources that no longer build."""
     notes: list[str] = field(default_factory=list)
     edited: list[str] = field(default_factory=list)
     """Models whose source now builds something else. The runs are those of the stored models."""
@@ -92,7 +94,9 @@ class Comparison:
     @property
     def _of_runs(self) -> str:
         if not self.changes:
-            return " ".join([f"All {len(self.runs)} runs agree.", *self.unmatched])
+            spoilt = self.unmatched and not self.runs
+            head = "No run could be compared." if spoilt else f"All {len(self.runs)} runs agree."
+            return " ".join([head, *self.unmatched])
         halves = Counter(each.half for change in self.changes for each in change.differences)
         outcomes = Counter(change.outcome for change in self.changes)
         blame = " and ".join(
@@ -107,32 +111,26 @@ class Comparison:
         return "\n".join([*self.notes, *map(str, self.changes), self.summary])
 
     def write_junit(self, path: str | os.PathLike[str]) -> None:
-        """A test case per run, and one per edited model."""
-        changes = {(change.model, change.setting): change for change in self.changes}
-        tests, failures = (str(len(each) + len(self.edited)) for each in (self.runs, changes))
-        counts = {"tests": tests, "failures": failures, "errors": "0"}
-        root = ElementTree.Element("testsuites")
-        suite = ElementTree.SubElement(root, "testsuite", counts, name="slp-sweep")
-        for model, setting in self.runs:
-            case = ElementTree.SubElement(suite, "testcase", classname=_xml(model), name=setting)
-            if change := changes.get((model, setting)):
-                first = change.differences[0]
-                failure = ElementTree.SubElement(
-                    case, "failure", message=_xml(first), type=first.half
-                )
-                failure.text = _xml(change)
-        for model in self.edited:
-            case = ElementTree.SubElement(suite, "testcase", classname=_xml(model), name="source")
-            message = "its source now builds something else"
-            ElementTree.SubElement(case, "failure", message=message, type="model")
-        ElementTree.SubElement(suite, "system-out").text = _xml(
-            "\n".join([*self.notes, self.summary])
+        """A test case per run, and a failing one per edited model and entry of `unmatched`."""
+        tests, failures = (
+            len(each) + len(self.edited) + len(self.unmatched) for each in (self.runs, self.changes)
         )
-        path = os.path.expanduser(path)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+        output = "\n".join([*self.notes, self.summary])
+        write_suite(path, tests, failures, self._test_cases(), output)
 
-
-def _xml(text: object) -> str:
-    """XML has no way to write most control characters."""
-    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "?", str(text))
+    def _test_cases(self) -> Iterator[Case]:
+        by_model = defaultdict(list)
+        for each in self.changes:
+            by_model[each.model].append(each)
+        for model, runs in groupby(self.runs, itemgetter(0)):
+            changes = {change.setting: change for change in by_model[model]}
+            for _, setting in runs:
+                failure = None
+                if change := changes.get(setting):
+                    first = change.differences[0]
+                    failure = Failure(str(first), first.half, str(change))
+                yield model, setting, failure
+        for model in self.edited:
+            yield model, "source", Failure("its source now builds something else", "model")
+        for number, message in enumerate(self.unmatched, start=1):
+            yield "slp-sweep", f"unmatched {number}", Failure(message, "unmatched")

@@ -32,7 +32,6 @@ from sweep.store.parquet import batches_in, parquet_file
 Named = dict[str, float]
 
 _MODEL_ALONE = pa.schema({"model": pa.string()})
-_CELLS_AT_ONCE = 30_000_000
 
 
 class Results:
@@ -240,22 +239,6 @@ class Reader:
                 )
             tables.append(schema.with_columns(rows, columns or layout.names, self.defaults))
         return pa.concat_tables(tables or [layout.empty_table().select(columns or layout.names)])
-
-    def by_model(self, dataset: str, models: Sequence[str]) -> Iterator[pa.Table]:
-        """Each model's rows in turn, reading as many models at once as memory easily holds."""
-        cells = sum(
-            file.metadata.row_group(group).column(column).num_values
-            for _, file in self._open(self.files(dataset))
-            for group in range(file.num_row_groups)
-            for column in range(file.metadata.num_columns)
-        )
-        step = max(len(models) * _CELLS_AT_ONCE // max(cells, 1), 1)
-        for first in range(0, len(models), step):
-            names = pa.array(models[first : first + step], pa.string())
-            table = self.table(dataset, where=pc.field("model").isin(names)).combine_chunks()
-            places = pc.index_in(table["model"], names).to_numpy()
-            for place in range(len(names)):
-                yield table.take(np.flatnonzero(places == place))
 
     def controls_of(self, run: Mapping[str, Any]) -> dict[str, float]:
         """The value of every control in one row of `runs`."""

@@ -1,0 +1,103 @@
+"""What today's judge and stop controls make of a baseline's recorded measurements."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from engine.controls import PATH_CONTROLS
+from engine.convergence.batch import Batch
+from engine.convergence.user import Callback
+from engine.support.errors import InputError
+from engine.support.text import MEBIBYTE
+from engine.walk import walk
+from sweep.analysis.summary import numbers
+from sweep.execution.tables import Observations, TableBuilder
+from sweep.execution.task import Options, Task
+from sweep.regression.batches import Shelves, stretches
+from sweep.regression.census import Census
+from sweep.regression.digests import Lookup
+from sweep.regression.paths import Paths
+from sweep.spec.ids import Keys, as_text
+from sweep.spec.settings import Columns, Settings
+from sweep.spec.sources import Source
+from sweep.store.parquet import BATCH_ROWS
+from sweep.store.results import Reader
+from sweep.store.schema import keys_of
+
+BYTES_AT_ONCE = 128 * MEBIBYTE
+"""Of traces, if every run went on to the end of its recording."""
+_BYTES_PER_ROW, _BYTES_PER_CODE, _BYTES_PER_MEASUREMENT = 300, 4, 1000
+_GOES_ON = "none yet: it goes on past the recording"
+
+
+def judged_again(
+    baseline: Reader, old: Census, settings: Settings, callback: Callback | None, shelves: Shelves
+) -> Census:
+    """`settings` are today's, under their recorded ids."""
+    path_keys, as_walked = _recorded_paths(baseline, settings.keys)
+    settings = Settings(settings.given | as_walked, len(settings), settings.keys, path_keys)
+    for source in map(baseline.source, baseline.models):
+        for tables in _judged(source, settings, old.paths, callback):
+            for dataset in tables.keys() & {"runs", "traces"}:
+                table = tables[dataset].select(old.scope.columns(dataset))
+                for rows in table.to_batches(BATCH_ROWS):
+                    shelves.put(dataset, None, rows)
+    return Census(
+        "today's verdicts", old.scope, lambda name, _: shelves.batches(name, None), old.paths, True
+    )
+
+
+def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
+    """Each setting's path, and the controls with which that was walked. Models all share them."""
+    ranges = baseline.control_ranges()
+    controls: Columns = {name: ranges[name][0] for name in PATH_CONTROLS}
+    varied = [name for name in PATH_CONTROLS if ranges[name][0] != ranges[name][1]]
+    of_one_model = pc.field("model") == baseline.models[0]
+    runs = baseline.table("runs", ["setting", "path", *varied], of_one_model)
+    runs = runs.take(Lookup(keys_of(runs["setting"]))(keys))
+    return keys_of(runs["path"]), controls | {name: numbers(runs[name]) for name in varied}
+
+
+def _judged(
+    source: Source, settings: Settings, paths: Paths, callback: Callback | None
+) -> Iterator[dict[str, pa.Table]]:
+    """A model's tables, in pieces that memory easily holds."""
+    options, everyone = Options(measurements=True), Batch(settings.columns, len(settings))
+    task = Task(
+        source=source, files={}, reference=None, settings=settings, paths=0, options=options
+    )
+    builder, size, unfinished = TableBuilder(task), 0, list[str]()
+    order = np.argsort(settings.path_keys, kind="stable")
+    for positions in np.split(order, stretches(settings.path_keys[order])[0][1:]):
+        path = as_text(settings.path_keys[positions[0]])
+        if (recording := paths.recording(source.name, path)) is None:
+            raise InputError(f"the baseline lacks a path of {source.name}; record it again")
+        if recording.ending is None:
+            unfinished.append(path)
+            recording = replace(recording, ending="stalled")
+        rows, variables = len(recording.measurements) + 1, len(recording.structure.nonlinear)
+        each = rows * (_BYTES_PER_ROW + _BYTES_PER_CODE * variables)
+        most = max(BYTES_AT_ONCE // each, 1)
+        for part in np.split(positions, range(most, len(positions), most)):
+            cost = each * len(part) + rows * _BYTES_PER_MEASUREMENT
+            if size and size + cost > BYTES_AT_ONCE:
+                yield _tables(builder, unfinished)
+                builder, size = TableBuilder(task), 0
+            seen = Observations(traces=True, codes=True)
+            walked = walk(recording, everyone.take(part), callback, seen, counting=True)
+            builder.add(part, recording.structure.sense, walked, seen)
+            size += cost
+    yield _tables(builder, unfinished)
+
+
+def _tables(builder: TableBuilder, unfinished: list[str]) -> dict[str, pa.Table]:
+    """A run that reaches the end of an unfinished recording has not really stalled."""
+    tables = builder.tables()
+    runs = tables["runs"]
+    stops, paths = (runs[name].cast(pa.string()) for name in ("stop", "path"))
+    goes_on = pc.and_(pc.equal(stops, "stalled"), pc.is_in(paths, pa.array(unfinished, "string")))
+    stops = pc.if_else(goes_on, _GOES_ON, stops)
+    return tables | {"runs": runs.drop_columns("stop").append_column("stop", stops)}

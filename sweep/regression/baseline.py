@@ -1,10 +1,12 @@
 """A baseline: a results folder with whole paths, whose manifest lists and hashes every file."""
 
 import hashlib
+import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -23,10 +25,10 @@ from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.store.folder import Folder, Location
-from sweep.store.instances import write_instances
+from sweep.store.instances import INSTANCES, write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.lock import LOCK, locked
-from sweep.store.manifest import MANIFEST, Stored, delete_unused_files, read_files, write_files
+from sweep.store.manifest import MANIFEST, Manifest, Stored, read_files, read_manifest, write_files
 from sweep.store.parquet import DATASETS
 from sweep.store.results import Reader, Results
 from sweep.store.schema import FAILED, keys_of
@@ -53,9 +55,9 @@ def record(
     address: str | None = None,
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
-    observer = observer_here()
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
-    return record_spec(parsed, out, workers, address, observer)
+    return record_spec(parsed, folder, workers, address, observer)
 
 
 def record_spec(
@@ -66,13 +68,13 @@ def record_spec(
         raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
     with locked(folder), fresh_run(spec, workers, address, observer) as fresh:
         install(fresh, spec.settings, folder)
-    return Results(out)
+    return Results(folder)
 
 
 def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
     """Make a fresh run the folder's baseline. Replacing the manifest is the one step that counts:
     until then the old baseline is whole, and from then on the new one."""
-    unfit = fresh.table("runs", where=pc.field("stop").isin([FAILED, "time_limit"]))
+    unfit = fresh.table("runs", ["model", "error"], pc.field("stop").isin([FAILED, "time_limit"]))
     if unfit.num_rows:
         first = unfit.slice(0, 1).to_pylist()[0]
         cause = first["error"] or "it hit timelimit, which no second run would repeat"
@@ -88,25 +90,39 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         manifest.models[source.name] = Stored.of(source, folder, reference)
     if not folder.exists(MANIFEST):
         manifest.write(folder)  # lists no file: an interrupted first recording can be redone
-    sources += filter(None, [fresh.callback_source()])
-    for source in sources:
-        write_files(folder, source, read_files(fresh.folder, source))
-    for dataset in DATASETS:
-        for part in fresh.files(dataset):
-            content = fresh.folder.read(part)
-            digest = hashlib.sha256(content).hexdigest()
-            folder.write(name := f"{dataset}/{digest[:16]}.parquet", content)
-            manifest.files[name] = digest
-    manifest.write(folder)
-
-    for dataset in DATASETS:
-        for name in {f"{dataset}/{part}" for part in folder.sizes(dataset)} - manifest.files.keys():
-            folder.delete(name)
-    delete_unused_files(folder, manifest)
-    write_instances(folder, manifest)
+    old = read_manifest(folder)
+    try:
+        for source in filter(None, [*sources, fresh.callback_source()]):
+            write_files(folder, source, read_files(fresh.folder, source))
+        for dataset in DATASETS:
+            for part in fresh.files(dataset):
+                digest = _sha256(fresh.folder, part)
+                with folder.replacing(name := f"{dataset}/{digest[:16]}.parquet") as staged:
+                    shutil.copyfile(fresh.folder.path(part), staged)
+                manifest.files[name] = digest
+        manifest.write(folder)
+    finally:  # whichever manifest now stands, the other's files go
+        _delete(folder, (_owned(old) | _owned(manifest)) - _owned(read_manifest(folder)))
+    if INSTANCES in _owned(manifest):
+        write_instances(folder, manifest)
     folder.clear_staging()
     if folder.is_local:
         folder.delete(LOCK)  # baselines go into version control
+
+
+def _owned(manifest: Manifest) -> set[str]:
+    """The files that a manifest stands for. Anything else in its folder may be the user's."""
+    stored = list(filter(None, [*manifest.models.values(), manifest.callback]))
+    copies = {f"models/{each.digest}/{file}" for each in stored for file in each.files}
+    return {*manifest.files, *copies, *(INSTANCES for each in stored if each.family)}
+
+
+def _delete(folder: Folder, names: set[str]) -> None:
+    for name in names:
+        folder.delete(name)
+        if folder.is_local:
+            with suppress(OSError):  # only folders that are now empty go
+                os.removedirs(os.path.dirname(folder.path(name)))
 
 
 def _sha256(folder: Folder, name: str) -> str:

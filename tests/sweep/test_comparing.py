@@ -22,6 +22,16 @@ SPEC = {
     "fixed": {"preset": "plain", "iterlimit": 30},
     "grid": {"atol_a": [1e-9, 1e-8, 1e-1], "shrink": [0.5, 0.3]},
 }
+WANDERER = """
+import os
+import engine
+
+def build():
+    os.chdir({elsewhere!r})
+    model = engine.Model()
+    model.minimize((model.variable("level", start=0) - 2) ** 2)
+    return model
+"""
 
 
 @pytest.fixture(scope="module")
@@ -231,3 +241,50 @@ def test_junit_holds_any_text(tmp_path):
     run, source, unmatched = failures_in(tmp_path / "new" / "report.xml")
     assert run.text == str(change).replace("\x01", "?")
     assert (source.get("type"), unmatched.get("message")) == ("model", name.replace("\x01", "?"))
+
+
+def files_in(folder):
+    return {file for file in folder.rglob("*") if file.is_file()}
+
+
+def test_recording_again_deletes_what_the_old_manifest_lists_and_nothing_else(tmp_path):
+    copy = shutil.copytree(ROOT / "tests" / "stored" / "format-3" / "baseline", tmp_path / "copy")
+    old = files_in(copy) - {copy / "manifest.json"}
+    assert copy / "instances.parquet" in old
+    model = next(file for file in old if "models" in file.parts)
+    names = "runs/mine.parquet", "runs/._a.parquet", ".DS_Store", "NOTES.md"
+    others = {copy / name for name in (*names, f"models/{'0' * 16}/m.nl")}
+    others.add(model.with_name("notes.txt"))
+    for file in others:
+        write(file, "mine")
+    sweep.record({"models": "builtin:hs1"}, copy, workers=0)
+    assert not old & files_in(copy)
+    assert {file.read_text() for file in others} == {"mine"}
+    assert len(list((copy / "models").iterdir())) == 2
+    write(copy / "instances.parquet", "mine")
+    assert sweep.check(copy, update=True)
+    assert (copy / "instances.parquet").read_text() == "mine"
+    assert sweep.check(copy)
+
+
+def test_a_recording_that_cannot_be_installed_leaves_nothing_behind(copy):
+    shutil.rmtree(copy / "runs")
+    write(copy / "runs", "in the way of the last dataset")
+    before = files_in(copy)
+    with pytest.raises(OSError):
+        sweep.record({"models": "builtin:hs1"}, copy, workers=0)
+    assert files_in(copy) - {copy / ".lock"} == before
+
+
+def test_a_model_that_changes_directory_moves_no_file(tmp_path, monkeypatch, cli):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    write(tmp_path / "wanderer.py", WANDERER.format(elsewhere=str(elsewhere)))
+    write(tmp_path / "judge.py", "from wanderer import build\nbuild()\ntest = lambda *_: 0\n")
+    monkeypatch.chdir(tmp_path)
+    spec = {"models": "wanderer.py:build", "callback": "judge.py:test"}
+    assert sweep.record(spec, "baseline", workers=0).runs.num_rows == 1
+    monkeypatch.chdir(tmp_path)
+    words = "--set", "iterlimit=1", "--update", "--workers", 0
+    assert cli("check", "baseline", *words).code == 0
+    assert dataset(tmp_path / "baseline", "runs")["iterlimit"].to_pylist() == [1]
+    assert list(elsewhere.iterdir()) == []

@@ -48,7 +48,10 @@ def start_autoscaled_head(version, most_nodes, idle_seconds):
     """It has no CPU, and Ray's own autoscaler gives it nodes that have one each."""
     head = {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0}
     node = {"resources": {"CPU": 1, "object_store_memory": 10**8}, "max_workers": most_nodes}
-    provider = {"type": "fake_multinode", "head_node_id": _HEAD, "launch_multiple": version == 2}
+    # As "external", since Ray's wheel lacks the defaults that its own name for it would load.
+    module = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+    provider = {"type": "external", "module": module, "head_node_id": _HEAD}
+    provider["launch_multiple"] = version == 2
     provider |= dict.fromkeys(
         ("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"), True
     )

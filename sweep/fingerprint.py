@@ -4,7 +4,7 @@ import ast
 import hashlib
 import math
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 
@@ -23,6 +23,8 @@ _INERT = {
     "engine.support.errors",
     "engine.support.hints",
     "engine.support.interrupts",
+    "engine.support.kernel_cache",
+    "engine.support.toml_keys",
 }
 _PROBES = 10_000
 """Two builds of one function round about one argument in a thousand differently."""
@@ -30,7 +32,7 @@ _PROBES = 10_000
 
 def source_digests() -> dict[str, str]:
     """Comments, layout and wording count for nothing, and nor does a file that is not imported."""
-    return {"engine": _digest(_with_imports(_SOLVING)), "labels": _digest(_parsed([_LABELLING]))}
+    return {"engine": _digest(_SOLVING, "engine."), "labels": _digest([_LABELLING], _LABELLING)}
 
 
 def rounding_digest() -> str:
@@ -50,59 +52,59 @@ def _file_of(module: str) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-def _parsed(modules: Iterable[str]) -> dict[str, ast.Module]:
-    return {name: ast.parse(file.read_bytes()) for name in modules if (file := _file_of(name))}
+def _digest(modules: Iterable[str], followed: str) -> str:
+    """Of some modules, and of all that they import whose names begin with `followed`."""
+    meanings, waiting = dict[str, str](), set(modules)
+    while waiting:
+        if (name := waiting.pop()) not in {*meanings, *_INERT} and (file := _file_of(name)):
+            meaning = _Meaning(ast.parse(file.read_bytes()))
+            meanings[name] = " ".join(meaning.words)
+            waiting.update(each for each in meaning.imports if each.startswith(followed))
+    return hashlib.sha256(ascii(sorted(meanings.items())).encode()).hexdigest()[:16]
 
 
-def _with_imports(modules: Iterable[str]) -> dict[str, ast.Module]:
-    found: dict[str, ast.Module] = {}
-    while new := _parsed(set(modules) - found.keys() - _INERT):
-        found |= new
-        imported = (name for tree in new.values() for name in _imports(tree.body))
-        modules = [name for name in imported if name.startswith("engine.")]
-    return found
+class _Meaning:
+    def __init__(self, tree: ast.Module) -> None:
+        self.words: list[str] = []
+        self.imports: list[str] = []
+        self._read(tree)
 
+    def _read(self, node: object) -> None:
+        match node:
+            case ast.Name():
+                self.words.append(node.id)
+            case ast.Constant():
+                is_prose = isinstance(node.value, str) and _is_prose(node.value)
+                self.words.append("<prose>" if is_prose else ascii(node.value))
+            case ast.Raise(exc=ast.Call(func=error)):
+                self.words.append("raise")
+                self._read(error)
+            case ast.AST():
+                self._read_fields(node)
+            case list():
+                for each in node:
+                    self._read(each)
+            case _:
+                self.words.append(str(node))
 
-def _imports(statements: Iterable[ast.AST]) -> Iterator[str]:
-    for node in statements:
+    def _read_fields(self, node: ast.AST) -> None:
+        """Empty ones are left out, since each version of Python adds some."""
+        if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):  # a docstring
+            return
         if isinstance(node, ast.Import):
-            yield from (each.name for each in node.names)
+            self.imports += [each.name for each in node.names]
         elif isinstance(node, ast.ImportFrom):
-            yield str(node.module)
             # A module is in lower case, which counts where a file system ignores case.
-            yield from (f"{node.module}.{each.name}" for each in node.names if each.name.islower())
-        elif not isinstance(node, ast.expr):
-            yield from _imports(ast.iter_child_nodes(node))
-
-
-def _digest(trees: dict[str, ast.Module]) -> str:
-    meaning = [(name, _meaning(trees[name])) for name in sorted(trees)]
-    return hashlib.sha256(ascii(meaning).encode()).hexdigest()[:16]
-
-
-def _meaning(node: object) -> object:
-    """Empty fields are left out, since each version of Python adds some."""
-    match node:
-        case ast.Constant(value=str(text)) if _is_prose(text):
-            return "words"
-        case ast.Constant(value=value):
-            return [value]
-        case ast.Name(id=name):
-            return name
-        case ast.Raise(exc=ast.Call(func=error)):
-            return "raise", _meaning(error)
-        case ast.AST():
-            fields = ((name, _meaning(value)) for name, value in ast.iter_fields(node))
-            return type(node).__name__, [field for field in fields if field[1]]
-        case list():
-            return [_meaning(each) for each in node if not _is_docstring(each)]
-    return node
+            inner = (f"{node.module}.{each.name}" for each in node.names if each.name.islower())
+            self.imports += [str(node.module), *inner]
+        self.words.append(f"({type(node).__name__}")
+        for name in node._fields:
+            if name != "ctx" and (value := getattr(node, name, None)):
+                self.words.append(f"{name}:")
+                self._read(value)
+        self.words.append(")")
 
 
 def _is_prose(text: str) -> bool:
     """Several words or a sentence, and no regular expression."""
     return len(text.split()) + text.endswith(".") > 2 and "\\" not in text
-
-
-def _is_docstring(node: object) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

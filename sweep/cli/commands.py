@@ -205,6 +205,7 @@ def check(
         parse_assignments(assignments or []),
         closeness_of(rtol, atol, outcomes_only),
     )
+    junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
     found = check_observed(
         directory, controls, closeness, judge_only, update, workers, address, Display()
     )

@@ -284,7 +284,7 @@ def test_a_model_that_changes_directory_moves_no_file(tmp_path, monkeypatch, cli
     spec = {"models": "wanderer.py:build", "callback": "judge.py:test"}
     assert sweep.record(spec, "baseline", workers=0).runs.num_rows == 1
     monkeypatch.chdir(tmp_path)
-    words = "--set", "iterlimit=1", "--update", "--workers", 0
-    assert cli("check", "baseline", *words).code == 0
+    words = "--set", "iterlimit=1", "--update", "--workers", 0, "--junit", "found.xml"
+    assert cli("check", "baseline", *words).code == 0 and (tmp_path / "found.xml").exists()
     assert dataset(tmp_path / "baseline", "runs")["iterlimit"].to_pylist() == [1]
     assert list(elsewhere.iterdir()) == []

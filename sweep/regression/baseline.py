@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache
@@ -103,6 +103,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         manifest.write(folder)
     finally:  # whichever manifest now stands, the other's files go
         _delete(folder, (_owned(old) | _owned(manifest)) - _owned(read_manifest(folder)))
+    _delete(folder, _named_after_their_content(folder, but=manifest.files))
     if INSTANCES in _owned(manifest):
         write_instances(folder, manifest)
     folder.clear_staging()
@@ -115,6 +116,13 @@ def _owned(manifest: Manifest) -> set[str]:
     stored = list(filter(None, [*manifest.models.values(), manifest.callback]))
     copies = {f"models/{each.digest}/{file}" for each in stored for file in each.files}
     return {*manifest.files, *copies, *(INSTANCES for each in stored if each.family)}
+
+
+def _named_after_their_content(folder: Folder, but: Container[str]) -> set[str]:
+    """No file of the user's is, so these were left by a recording that was killed."""
+    names = (f"{dataset}/{file}" for dataset in DATASETS for file in folder.sizes(dataset))
+    unlisted = (name for name in names if name.endswith(".parquet") and name not in but)
+    return {name for name in unlisted if Path(name).stem == _sha256(folder, name)[:16]}
 
 
 def _delete(folder: Folder, names: set[str]) -> None:

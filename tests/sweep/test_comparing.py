@@ -267,6 +267,13 @@ def test_recording_again_deletes_what_the_old_manifest_lists_and_nothing_else(tm
     assert sweep.check(copy)
 
 
+def test_recording_again_deletes_what_a_killed_recording_left(copy):
+    left = write(copy / "runs" / f"{hashlib.sha256(b'rows').hexdigest()[:16]}.parquet", "rows")
+    mine = write(copy / "runs" / f"{'0' * 16}.parquet", "rows")
+    sweep.record({"models": "builtin:hs1"}, copy, workers=0)
+    assert (left.exists(), mine.exists()) == (False, True)
+
+
 def test_a_recording_that_cannot_be_installed_leaves_nothing_behind(copy):
     shutil.rmtree(copy / "runs")
     write(copy / "runs", "in the way of the last dataset")

@@ -1,7 +1,7 @@
 """A folder at one moment: what its record lists, held against what is there."""
 
 from collections.abc import Collection, Iterable
-from contextlib import suppress
+from errno import EISDIR, ENOENT
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,8 @@ from sweep.store import schema
 from sweep.store.folder import Folder, Location
 from sweep.store.manifest import read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
-from sweep.store.record import PART_NAME, RECORDS, File, Record, Tally, newest_record
+from sweep.store.record import PART_NAME, RECORDS, File, Record, Tally, crc_of, newest_record
+from sweep.store.remote import is_outage
 
 _FIRST_WITH_A_RECORD = 4
 _NAMES_SHOWN = 3
@@ -75,6 +76,11 @@ class Inventory:
             if names
         ]
 
+    def found(self, name: str, part: str) -> File:
+        """A file as it now is. It has no tally if it cannot be read whole."""
+        tally, crc = _tally_of(self.folder, name), crc_of(self.folder, name)
+        return File(name=name, part=part, size=self._sizes[name], tally=tally, crc=crc)
+
     def _survey(self, content: bytes | None) -> None:
         self._sizes = {
             f"{dataset}/{name}": size
@@ -100,11 +106,12 @@ class Inventory:
         size = self._sizes.get(file.name)
         if size is None and successor == Tally():
             return []
-        if size == file.size and successor is None:
+        is_same = size == file.size and successor is None
+        if is_same and (file.crc is None or crc_of(self.folder, file.name) in (None, file.crc)):
             return [file]
-        if size is not None and (tally := tally_of(self.folder, file.name)) is not None:  # noqa: SIM102
-            if tally in (file.tally, successor):
-                return [File(name=file.name, part=file.part, size=size, tally=tally)]
+        found = None if size is None else self.found(file.name, file.part)
+        if found and found.tally and found.tally in (file.tally, successor):
+            return [found]
         self.lost[file.name] = file
         return [file]
 
@@ -115,21 +122,19 @@ class Inventory:
         new += [file.name for file in old if file.name in self._sizes]  # merged into one of them
         if not (old and new):
             return
-        tallies = [tally_of(self.folder, name) for name in new]
+        joined, part = {file.part for file in old if dataset != "points"}, old[0].part
+        merged = [self.found(name, part) for name in new]
+        tallies = [file.tally for file in merged]
         expected, found = _sum(file.tally for file in old), _sum(tallies)
         if None in tallies or found.rows != expected.rows:
             return
         if found.checksum != expected.checksum and not self.is_inferred:
             return
-        joined, part = {file.part for file in old if dataset != "points"}, old[0].part
         self.record.files = [
             file.model_copy(update={"part": part}) if file.part in joined else file
             for file in self.record.files
             if file not in old
-        ] + [
-            File(name=name, part=part, size=self._sizes[name], tally=tally)
-            for name, tally in zip(new, tallies, strict=True)
-        ]
+        ] + merged
         still_lost = self.lost.keys() - {file.name for file in old}
         self.lost = {file.name: file for file in self.record.files if file.name in still_lost}
         self.strangers = [name for name in self.strangers if name not in new]
@@ -155,26 +160,26 @@ class Inventory:
             return int(pc.sum(file.read(["iterations"])["iterations"]).as_py() or 0)
 
 
-def tally_of(folder: Folder, name: str) -> Tally | None:
-    """None for a file that is not Parquet, or not laid out as its dataset is."""
+def _tally_of(folder: Folder, name: str) -> Tally | None:
+    """None for a file that is not sound Parquet, or not laid out as its dataset is."""
     dataset, tally, previous = name.partition("/")[0], Tally(), 0
-    with (
-        suppress(pa.ArrowInvalid, FileNotFoundError, IsADirectoryError),
-        parquet_file(folder, name) as file,
-    ):
-        types = {field.name: field.type for field in file.schema_arrow}
-        if any(types.get(field.name) != field.type for field in schema.LAYOUTS.get(dataset, ())):
-            return None
-        columns = [Tally.column_among(list(types))] + ["iteration"] * (dataset == "traces")
-        for batch in batches_in(file, columns):
-            tally += Tally.of(batch)
-            if dataset == "traces":  # a run's rows must still stand together
-                steps = np.append(previous, batch["iteration"].to_numpy(zero_copy_only=False))
-                if ((np.diff(steps) != 1) & (steps[1:] != 1)).any():
-                    return None
-                previous = steps[-1]
-        return tally
-    return None
+    try:
+        with parquet_file(folder, name) as file:
+            types = {field.name: field.type for field in file.schema_arrow}
+            if any(types.get(each.name) != each.type for each in schema.LAYOUTS.get(dataset, ())):
+                return None
+            for batch in batches_in(file, None):
+                tally += Tally.of(batch)
+                if dataset == "traces":  # a run's rows must still stand together
+                    steps = np.append(previous, batch["iteration"].to_numpy(zero_copy_only=False))
+                    if ((np.diff(steps) != 1) & (steps[1:] != 1)).any():
+                        return None
+                    previous = steps[-1]
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        if is_outage(error) or getattr(error, "errno", None) not in (None, ENOENT, EISDIR):
+            raise  # which says nothing about the file
+        return None
+    return tally
 
 
 def _sum(tallies: Iterable[Tally | None]) -> Tally:

@@ -39,7 +39,7 @@ class Journal:
         part = f"{prefix}-{number:05d}-{self.writer}.parquet"
         paths = {dataset: staged[dataset][0] for dataset in DATASETS if dataset in staged}
         files = [
-            File(name=f"{each}/{part}", part=part, size=path.stat().st_size, tally=staged[each][1])
+            File.staged(f"{each}/{part}", part, path, staged[each][1])
             for each, path in paths.items()
         ]
         try:
@@ -55,7 +55,7 @@ class Journal:
         """Give a committed file other content, or delete it if that has no rows."""
         files, writers = self._record.files, self._record.writers
         (old,) = (file for file in files if file.name == name)
-        new = File(name=name, part=old.part, size=staged.stat().st_size, tally=tally)
+        new = File.staged(name, old.part, staged, tally)
         self._write(Record(files=files, writers=writers, pending=new))
         if tally.rows:
             self.folder.publish(staged, name)

@@ -6,13 +6,19 @@ ever read. So a writer that wakes up after another has taken over can undo nothi
 that has no locks.
 """
 
+import os
 import re
+import zlib
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, Field
 
+from engine.support.text import MEBIBYTE
 from sweep.store.folder import Folder
 from sweep.store.manifest import Inside
 
@@ -53,6 +59,12 @@ class File(BaseModel, frozen=True):
     size: int
     tally: Tally | None = None
     """Unknown in a folder that has no record."""
+    crc: int | None = None
+    """Of its bytes. It is checked only where they are local: an object store checks its own."""
+
+    @classmethod
+    def staged(cls, name: str, part: str, path: Path, tally: Tally) -> Self:
+        return cls(name=name, part=part, size=path.stat().st_size, tally=tally, crc=_crc(path))
 
     @property
     def dataset(self) -> str:
@@ -72,6 +84,28 @@ class Record(BaseModel):
         if named is None or named["writer"] not in self.writers:
             return False
         return int(named["number"]) > self.writers[named["writer"]]
+
+
+def crc_of(folder: Folder, name: str) -> int | None:
+    if not folder.is_local:
+        return None
+    with suppress(FileNotFoundError, IsADirectoryError):
+        found = os.stat(path := folder.path(name))
+        return _remembered_crc(path, found.st_ino, found.st_size, found.st_ctime_ns)
+    return None
+
+
+@lru_cache(maxsize=10_000)
+def _remembered_crc(path: str, *state: int) -> int:
+    return _crc(Path(path))
+
+
+def _crc(path: Path) -> int:
+    crc = 0
+    with path.open("rb") as file:
+        while piece := file.read(MEBIBYTE):
+            crc = zlib.crc32(piece, crc)
+    return crc
 
 
 def record_names(folder: Folder) -> list[str]:

@@ -3,7 +3,7 @@
 import warnings
 
 from engine.support.errors import InputError, Notice
-from sweep.store.inventory import Inventory, tally_of
+from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.points import PointIndex
 from sweep.store.record import File
@@ -51,9 +51,9 @@ def repair(inventory: Inventory, broken: set[str], journal: Journal) -> None:
 
 
 def _tallied(inventory: Inventory, file: File) -> File:
-    folder = inventory.folder
-    with folder.reading(file.name):
-        tally = file.tally or tally_of(folder, file.name)
-    if tally is None:
-        raise InputError(f"{folder.shown(file.name)}: damaged; move it away, and run again")
-    return file.model_copy(update={"tally": tally})
+    with inventory.folder.reading(file.name):
+        file = file if file.tally else inventory.found(file.name, file.part)
+    if file.tally is None:
+        place = inventory.folder.shown(file.name)
+        raise InputError(f"{place}: damaged; move it away, and run again")
+    return file

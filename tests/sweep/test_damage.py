@@ -83,13 +83,19 @@ def test_files_merged_by_another_tool_are_accepted(out, whole, run, cli):
 
 
 @pytest.mark.parametrize("dataset", DATASETS)
-@pytest.mark.parametrize("harm", ["deleted", "cut short", "a row fewer"])
+@pytest.mark.parametrize("harm", ["deleted", "cut short", "zeroed", "one bit", "a row fewer"])
 def test_a_lost_file_is_named_and_only_its_runs_are_redone(out, whole, run, cli, dataset, harm):
     file = parts(out, dataset)[0]
     if harm == "deleted":
         file.unlink()
     elif harm == "cut short":
         file.write_bytes(file.read_bytes()[:-20])
+    elif harm == "zeroed":
+        file.write_bytes(bytes(file.stat().st_size))
+    elif harm == "one bit":
+        content = bytearray(file.read_bytes())
+        content[pq.read_metadata(file).row_group(0).column(0).data_page_offset - 1] ^= 1
+        file.write_bytes(content)
     else:
         pq.write_table(pq.read_table(file).slice(1), file)
     status = cli("status", out).out

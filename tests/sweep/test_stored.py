@@ -83,6 +83,29 @@ def test_a_format_3_baseline_can_be_checked_and_its_sources_build_what_it_holds(
     assert not sweep.diff(stored / "results", stored / "baseline").changes
 
 
+@pytest.mark.parametrize("name", ["results", "baseline"])
+def test_format_4_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-4") / name, tmp_path / name)
+    results = sweep.load(folder)
+    runs = results.runs.to_pylist()
+    assert [run["stop"] for run in runs] == ["strict"] * 4 + ["failed"] * 2 * (name == "results")
+    assert [run["objective"] for run in runs[2:4]] == pytest.approx([27, 27])
+    assert results.traces.num_rows == sum(run["iterations"] for run in runs[:4])
+    assert results.point("plant:build", runs[2]["setting"]) == pytest.approx([3])
+    assert f"complete\n{len(runs)} of {len(runs)} runs" in cli("status", folder).out
+    assert "Stopped by strict" in sweep.explain(folder, "hs5", runs[0]["setting"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_4_record_tells_what_is_missing_and_its_baseline_can_be_checked(tmp_path, cli):
+    stored = STORED.with_name("format-4")
+    folder = shutil.copytree(stored / "results", tmp_path / "results")
+    (lost := next(folder.glob("points/*"))).unlink()
+    assert f"points/{lost.name} is missing" in cli("status", folder).out
+    checked = sweep.check(stored / "baseline", outcomes_only=True)
+    assert (len(checked.runs), checked.edited, checked.passed) == (4, [], True)
+
+
 def test_a_format_1_spec_reads():
     spec = read_spec(STORED / "spec.toml")
     assert (len(spec.models), len(spec.settings), spec.references["plant:build"]) == (3, 3, 2)

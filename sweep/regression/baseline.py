@@ -19,6 +19,7 @@ from engine.support.errors import InputError, RunsFailed, located
 from engine.support.text import MEBIBYTE
 from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
+from sweep.execution.signals import ending_gently
 from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import as_text
 from sweep.spec.reader import Spec, SpecLike, read_spec
@@ -40,7 +41,7 @@ def fresh_run(
     spec: Spec, workers: int | None, address: str | None, observer: Observer
 ) -> Iterator[Reader]:
     """The spec's runs, with whole paths, in a temporary folder."""
-    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
+    with ending_gently(then_obey=True), tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
         spec = replace(spec, traces=True)
         yield Reader(run_spec(spec, scratch, workers, address, True, observer, "baseline"))
 

@@ -27,7 +27,7 @@ _INERT = {
     "engine.support.toml_keys",
 }
 _PROBES = 10_000
-"""Two builds of one function round about one argument in a thousand differently."""
+"""Two builds of one function agree on nearly every argument."""
 
 
 def source_digests() -> dict[str, str]:

@@ -89,15 +89,7 @@ class Runner:
         # Tasks carry the folder's own copies.
         models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
         names, today = [source.name for source in models], manifest_for(spec, self._kind)
-        survey = survey_of(
-            folder,
-            today,
-            spec,
-            names,
-            settings.keys,
-            self._refresh,
-            lambda: self._pool().versions(),
-        )
+        survey = survey_of(folder, today, spec, names, settings.keys, self._refresh, self._versions)
         jobs = plan(models, spec.references, settings, survey.ledger, share)
         runs, manifest = sum(job.runs for job in jobs), survey.manifest
         self._make_way(survey, names, settings)
@@ -125,6 +117,9 @@ class Runner:
         schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
         admission = Admission(folder, manifest, has_results=bool(survey.ledger.rows))
         self._execute(schedule, admission, Writer(self._journal, PointIndex(reader)))
+
+    def _versions(self) -> dict[str, str]:
+        return self._pool().versions()
 
     def _make_way(self, survey: Survey, models: list[str], settings: Settings) -> None:
         """Clear the folder of what is broken, stale, or about to be tried again."""

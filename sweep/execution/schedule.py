@@ -27,7 +27,7 @@ FAILURES_PER_MODEL = 2
 """After this many paths have crashed or hung, and none has finished, the rest are not tried."""
 _BUNDLE_GROWTH = 4
 _CALLBACK_SECONDS = 10.0
-"""A callback is called for each setting, so a task has as many as take about this long."""
+"""A callback may be called for each setting, so a task has as many as take about this long."""
 
 
 @dataclass(eq=False)
@@ -128,21 +128,21 @@ class Schedule:
     def outlook(self) -> Outlook:
         now, claims = time.monotonic(), self._claims.values()
         under_way = [(claim, now - claim.began) for claim in claims if claim.sent]
-        solving = [(claim.backlog.job, time) for claim, time in under_way if not claim.is_solved]
+        solving = [(claim.backlog.job, age) for claim, age in under_way if not claim.is_solved]
         left = [(job, job.paths, job.runs) for job in self._waiting]
         left += [(job, backlog.paths, backlog.runs) for job, backlog in self._open.items()]
         left += [(claim.backlog.job, 0, len(claim.rest)) for claim in claims]
         costs = self._costs.expected([job for job, _, _ in left], solving)
         seconds = sum(cost.model for cost in costs[: len(self._waiting)])
         seconds += sum(cost.of(*counts) for cost, (_, *counts) in zip(costs, left, strict=True))
+        tasks = sum(self._tasks_in(*each) for each in left)
+        return Outlook(under_way=[age for _, age in under_way], tasks=tasks, seconds=seconds)
+
+    def _tasks_in(self, job: Job, paths: int, runs: int) -> int:
+        """How many workers could begin on them."""
         if self.options.keep:
-            tasks = sum(job.source.name not in self._homes for job, paths, _ in left if paths)
-        else:
-            splits = not self.options.measurements
-            tasks = sum(
-                max(paths, splits * runs // self._most_runs(job)) for job, paths, runs in left
-            )
-        return Outlook(under_way=[time for _, time in under_way], tasks=tasks, seconds=seconds)
+            return int(paths > 0 and job.source.name not in self._homes)
+        return paths if self.options.measurements else max(paths, runs // self._most_runs(job))
 
     def _claim(self, worker: int, workers: int) -> _Claim | None:
         backlog = self._backlog_for(worker)

@@ -98,7 +98,7 @@ class Census:
 
     def _identities(self, models: Integers, settings: Keys) -> Keys:
         """The model is in the first bits: a search among its runs alone stays in the cache."""
-        bits = np.uint64(len(self.scope.models).bit_length())
+        bits = len(self.scope.models).bit_length()
         return np.asarray(((models + 1).astype(np.uint64) << (64 - bits)) | (settings >> bits))
 
     def _of_runs(self, rows: pa.RecordBatch) -> tuple[Integers, Keys, Integers, Keys]:

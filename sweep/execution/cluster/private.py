@@ -46,12 +46,12 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
         _refuse_unless_loopback([ray.util.get_node_ip_address()])
         options = {"num_cpus": cpus or allotted_cpus(), "_temp_dir": scratch}
         initialise(stack, address="local", include_dashboard=False, **options)
-    vital = {each: each.name() for each in _started(scratch) if each.name() in _VITAL}
-    sockets = (each for process in vital for each in process.net_connections())
-    _refuse_unless_loopback(
-        [node["NodeManagerAddress"] for node in ray.nodes()]
-        + [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
-    )
+    vital = _vital_processes(scratch)
+    _refuse_unless_loopback([node["NodeManagerAddress"] for node in ray.nodes()])
+    for process in vital:
+        with suppress(psutil.NoSuchProcess):  # which the check will tell
+            sockets = process.net_connections()
+            _refuse_unless_loopback([each.laddr.ip for each in sockets if each.status == "LISTEN"])
     return Cluster(home, check=partial(_check, vital))
 
 
@@ -98,11 +98,13 @@ def _refuse_unless_loopback(addresses: list[str]) -> None:
         )
 
 
-def _started(scratch: str) -> list[psutil.Process]:
-    found = []
+def _vital_processes(scratch: str) -> dict[psutil.Process, str]:
+    """With their names."""
+    found = {}
     for child in psutil.Process().children():
         with suppress(psutil.Error):
-            found += [child] * (scratch in " ".join(child.cmdline()))
+            if child.name() in _VITAL and scratch in " ".join(child.cmdline()):
+                found[child] = child.name()
     return found
 
 

@@ -97,8 +97,8 @@ class Results:
             wanted &= _among("setting", _listed(setting))
         is_whole = model is None and setting is None and where is None
         batches = reader.batches(dataset, read if where is None else layout.names)
-        chosen = batches if is_whole else (batch.filter(wanted) for batch in batches)
-        pieces = in_order((batch.select(read) for batch in chosen if batch.num_rows), keys)
+        chosen = _filtered(batches, None if is_whole else wanted)
+        pieces = in_order((batch.select(read) for batch in chosen), keys)
         return pa.concat_tables(pieces or [layout.empty_table()]).select(columns)
 
     @overload
@@ -221,9 +221,8 @@ class Reader:
         read = list(columns if self._kept is None else dict.fromkeys([*columns, "model"]))
         for _, file in self._open([name]):
             with self.folder.reading(name):
-                for batch in batches_in(file, read):
-                    if (kept := batch if self._kept is None else batch.filter(self._kept)).num_rows:
-                        yield schema.with_columns(kept, columns, self.defaults)
+                for batch in _filtered(batches_in(file, read), self._kept):
+                    yield schema.with_columns(batch, columns, self.defaults)
 
     def table(
         self, dataset: str, columns: list[str] | None = None, where: pc.Expression | None = None
@@ -268,6 +267,15 @@ class Reader:
         if run["stop"] == schema.FAILED:
             raise InputError(f"{self.folder}: this run of {model} failed: {run['error']}")
         return run
+
+
+def _filtered(
+    batches: Iterable[pa.RecordBatch], where: pc.Expression | None
+) -> Iterator[pa.RecordBatch]:
+    """None is empty. By way of tables, since Arrow 17 fails on a batch that keeps no row."""
+    for batch in batches:
+        kept = [batch] if where is None else pa.table(batch).filter(where).to_batches()
+        yield from (each for each in kept if each.num_rows)
 
 
 def _listed(names: str | Collection[str]) -> list[str]:

@@ -74,6 +74,9 @@ class Fleet:
 
     def survey(self) -> None:
         nodes = self._cluster.nodes()
+        if not nodes:
+            self.members.clear()  # to kill them would be to wait for a head that is gone
+            raise ConnectionError("the Ray cluster has ended: none of its nodes is alive")
         if nodes != self.nodes:
             each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
             total = sum(node.cpus for node in nodes.values())

@@ -33,6 +33,24 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
             signal.raise_signal(received[0])
 
 
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """Put off Ctrl-C and its like until the end of something that must not be left half done."""
+    received: list[int] = []
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if is_main else ()
+    handlers = {number: each for number in numbers if callable(each := signal.getsignal(number))}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _: received.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
+
+
 def _silence_what_has_closed() -> None:
     """Or else the next word to a closed terminal would raise in the middle of the ending."""
     for stream in (1, 2):

@@ -5,6 +5,7 @@ import pty
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,7 +38,14 @@ def signal_every_process(process, number):
             member.send_signal(number)
 
 
+def press_ctrl_c_impatiently(process):
+    for _ in range(4):
+        os.killpg(process.pid, signal.SIGINT)
+        time.sleep(0.15)
+
+
 ENDINGS = {
+    "Ctrl-C again and again": press_ctrl_c_impatiently,
     "Ctrl-C": lambda process: os.killpg(process.pid, signal.SIGINT),
     "SIGTERM": lambda process: process.terminate(),
     "SIGTERM to all": lambda process: signal_every_process(process, signal.SIGTERM),

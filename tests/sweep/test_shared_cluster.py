@@ -237,6 +237,17 @@ def test_it_is_the_workers_c_library_that_a_folder_is_bound_to(tmp_path):
     assert refused.returncode == 2 and "the engine has changed (libm " in refused.stderr
 
 
+@isolated
+def test_the_end_of_the_cluster_ends_the_sweep_with_a_message(tmp_path):
+    cluster = empty_cluster()
+    node = cluster.add_node(num_cpus=1)
+    running = Sweep(held_spec(tmp_path, 1)[0], "out", cluster.address)
+    wait_until(lambda: list(tmp_path.glob("*.reached")))
+    cluster.remove_node(node)
+    cluster.remove_node(cluster.head_node)
+    assert running.wait(200) == 1 and "Error: the Ray cluster has ended" in running.said
+
+
 if __name__ == "__main__":
     with ray_kept_local():
         globals()[sys.argv[1]].__wrapped__(Path(sys.argv[2]), **json.loads(sys.argv[3]))

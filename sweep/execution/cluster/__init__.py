@@ -10,6 +10,7 @@ from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
 from sweep.execution.cluster.footprint import environment, initialise
 from sweep.execution.cluster.losses import Lost, gist
 from sweep.execution.cluster.private import start
+from sweep.execution.signals import undisturbed
 
 __all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
 
@@ -22,9 +23,13 @@ def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield Cluster()
         return
-    with ExitStack() as stack:
+    stack = ExitStack()
+    try:
         stack.enter_context(environment({}))  # Ray sets variables of its own
         yield start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
+    finally:
+        with undisturbed():
+            stack.close()
 
 
 def _join(address: str, stack: ExitStack) -> Cluster:

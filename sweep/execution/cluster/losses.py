@@ -8,7 +8,7 @@ _NO_CAUSE_KNOWN = "Worker unexpectedly exits with a connection error"
 _PADDING = re.compile(
     r"^\t\w+: .*|^The actor died unexpectedly before finishing this task\.|\x1b\[\d+m", re.MULTILINE
 )
-_TRACEBACK = re.compile(r"Traceback \(most recent call last\):\n(?:[ \t].*\n)*")
+_TRACEBACK = re.compile(r"Traceback \(most recent call last\):|^  .*", re.MULTILINE)
 
 
 class Lost(Exception):

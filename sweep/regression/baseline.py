@@ -81,7 +81,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         cause = first["error"] or "it hit timelimit, which no second run would repeat"
         raise RunsFailed(f"no baseline was written, because of {first['model']}: {cause}")
 
-    manifest = fresh.manifest.model_copy(deep=True)
+    manifest = fresh.manifest.model_copy(deep=True, update={"writer": ""})
     manifest.settings = {
         as_text(key): settings.as_given(at) for at, key in enumerate(settings.keys)
     }

@@ -12,9 +12,9 @@ from engine.support.arrays import Flags, Indices, Integers
 from sweep.analysis.summary import places_in
 from sweep.regression.batches import Shelves, batches_of, ranges, stretches
 from sweep.regression.compare import RUN_FIELDS, TRACE_FIELDS
-from sweep.regression.digests import Lookup, row_digests
 from sweep.regression.paths import Paths
 from sweep.spec.ids import Keys, mixed
+from sweep.store.digests import Lookup, row_digests
 from sweep.store.results import Reader
 from sweep.store.schema import keys_of
 

@@ -21,10 +21,10 @@ from sweep.regression.compare import (
     closeness_of,
     version_notes,
 )
-from sweep.regression.digests import Lookup
 from sweep.regression.findings import Change, Comparison, Difference
 from sweep.spec.ids import Keys, key_of
 from sweep.spec.settings import describe
+from sweep.store.digests import Lookup
 from sweep.store.folder import Location
 from sweep.store.inventory import Inventory
 from sweep.store.manifest import Stored

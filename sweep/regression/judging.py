@@ -18,11 +18,11 @@ from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import Options, Task
 from sweep.regression.batches import Shelves, stretches
 from sweep.regression.census import Census
-from sweep.regression.digests import Lookup
 from sweep.regression.paths import Paths
 from sweep.spec.ids import Keys, as_text
 from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
+from sweep.store.digests import Lookup
 from sweep.store.parquet import BATCH_ROWS
 from sweep.store.results import Reader
 from sweep.store.schema import keys_of

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from sweep.regression.batches import Shelves, batches_of, stretches
-from sweep.regression.digests import row_digests
 from sweep.spec.ids import Keys
+from sweep.store.digests import row_digests
 from sweep.store.recordings import Recording, recordings_of
 from sweep.store.results import Reader
 

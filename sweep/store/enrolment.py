@@ -2,13 +2,13 @@
 
 import warnings
 
-from engine.support.errors import Notice
+from engine.support.errors import InputError, Notice
 from sweep.spec.reader import Spec
 from sweep.store.current import SETTINGS, write_settings
 from sweep.store.instances import write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
-from sweep.store.manifest import FORMAT, Stored, delete_unused_files, write_files
+from sweep.store.manifest import FORMAT, Stored, delete_unused_files, read_files, write_files
 from sweep.store.points import PointIndex
 from sweep.store.results import Reader
 from sweep.store.rewriting import discard
@@ -19,14 +19,13 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     """Copy new models in, so that the folder stands alone. A stale model's rows are gone before
     the manifest names its successor, so the two never mix."""
     folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
-    manifest.format = FORMAT
-    copied = {each.digest for each in manifest.models.values()}
-    for source in spec.models:
-        if source.digest not in copied:
+    manifest.format, manifest.writer = FORMAT, journal.writer
+    sources = filter(None, [*spec.models, spec.callback])
+    for source in {each.digest: each for each in sources}.values():
+        try:
+            read_files(folder, source)
+        except InputError:  # it is new, or its copy is damaged
             write_files(folder, source, source.read())
-            copied.add(source.digest)
-    if spec.callback is not None:
-        write_files(folder, spec.callback, spec.callback.read())
     # Points outlive the runs of a broken part, and must not be taken for a successor's.
     points = PointIndex(Reader(Inventory(folder)))
     orphans = [name for name in points.models if not ledger.has_results(name)]

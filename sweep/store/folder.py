@@ -74,6 +74,15 @@ class Folder:
         sizes = sorted((entry.base_name, entry.size or 0) for entry in entries)
         return {name: size for name, size in sizes if not name.startswith((".", "_"))}
 
+    def files_below(self, name: str) -> dict[str, int]:
+        """Their sizes, by their names in this folder. Hidden files and folders are left out."""
+        selector = fs.FileSelector(self.path(name), allow_not_found=True, recursive=True)
+        entries = self._ask(lambda: self.filesystem.get_file_info(selector))
+        sizes = sorted(
+            (each.path[len(self.root) + 1 :], each.size) for each in entries if each.is_file
+        )
+        return {file: size for file, size in sizes if "/." not in file and "/_" not in file}
+
     def open(self, name: str) -> pa.NativeFile:
         """For reading in any order."""
         file = self._ask(lambda: self.filesystem.open_input_file(self.path(name)))

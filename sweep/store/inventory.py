@@ -9,12 +9,15 @@ import pyarrow.compute as pc
 from pydantic import ValidationError
 
 from engine.support.errors import some_of
+from sweep.spec.ids import Keys
 from sweep.store import schema
+from sweep.store.digests import row_digests
 from sweep.store.folder import Folder, Location
 from sweep.store.manifest import read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
-from sweep.store.record import PART_NAME, RECORDS, File, Record, Tally, crc_of, newest_record
+from sweep.store.record import PART_NAME, RECORDS, File, Record, crc_of, newest_record
 from sweep.store.remote import is_outage
+from sweep.store.tally import Tally
 
 _FIRST_WITH_A_RECORD = 4
 _NAMES_SHOWN = 3
@@ -35,17 +38,20 @@ class Inventory:
         self.leftovers: list[str] = []
         """Provably never committed."""
         self._sizes: dict[str, int] = {}
+        self._lost_models: list[str] = []
         self.manifest = read_manifest(folder)
         if self.manifest.kind == "baseline" and self.manifest.files:
             return  # its manifest lists its files
         with folder.reading():
-            found = newest_record(folder)
+            found = newest_record(folder, self.manifest.writer)
             for _ in range(_LOOKS):
-                self._survey(found[1] if found else None)
+                self._survey(found)
                 # What looks like damage may be a writer's work of a moment ago.
-                if not self.damage or found == (found := newest_record(folder)):
+                if not self.damage:
                     break
-                self.manifest = read_manifest(folder)
+                before, self.manifest = (self.manifest, found), read_manifest(folder)
+                if before == (self.manifest, found := newest_record(folder, self.manifest.writer)):
+                    break
 
     def files(self, dataset: str, without: Collection[str] = ()) -> list[str]:
         """Those that can be read, but for some parts. Traces without their runs are left out."""
@@ -63,7 +69,7 @@ class Inventory:
     def damage(self) -> list[str]:
         """In words, if there is any."""
         findings = {
-            "missing": [name for name in self.lost if name not in self._sizes],
+            "missing": [name for name in self.lost if name not in self._sizes] + self._lost_models,
             "unreadable, or not as committed": [name for name in self.lost if name in self._sizes],
             "not of this sweep, and left out": self.strangers,
         }
@@ -83,9 +89,9 @@ class Inventory:
 
     def _survey(self, content: bytes | None) -> None:
         self._sizes = {
-            f"{dataset}/{name}": size
+            name: size
             for dataset in DATASETS
-            for name, size in self.folder.sizes(dataset).items()
+            for name, size in self.folder.files_below(dataset).items()
             if name.endswith(".parquet")
         }
         try:
@@ -96,10 +102,21 @@ class Inventory:
         files = [now for file in record.files for now in self._as_it_is(file, record.pending)]
         self.record = Record(files=files, writers=record.writers)
         unlisted = sorted(self._sizes.keys() - {file.name for file in files})
-        self.leftovers = [name for name in unlisted if record.disowns(name)]
-        self.strangers = [name for name in unlisted if not record.disowns(name)]
+        # Once rows are lost, a name proves nothing: they may have been moved under it.
+        self.leftovers = [name for name in unlisted if record.disowns(name) and not self.lost]
+        self.strangers = [name for name in unlisted if name not in self.leftovers]
+        self._lost_models = self._absent_models()
         for dataset in schema.LAYOUTS:
             self._accept_a_merge(dataset)
+
+    def _absent_models(self) -> list[str]:
+        """Of those that the last spec would store again."""
+        models = (
+            each for each in self.manifest.models.values() if each.current and not each.doubtful
+        )
+        names = {f"models/{each.digest}/{file}" for each in models for file in each.files}
+        unseen = names - self.folder.files_below("models").keys() if names else names
+        return [name for name in sorted(unseen) if not self.folder.exists(name)]
 
     def _as_it_is(self, file: File, pending: File | None) -> list[File]:
         successor = pending.tally if pending and pending.name == file.name else None
@@ -141,19 +158,36 @@ class Inventory:
 
     def _inferred(self) -> list[File]:
         """A part's files have one name, and the one in `runs` was written last."""
-        pairs = [name.split("/") for name in self._sizes]
+        pairs = [name.split("/", 1) for name in self._sizes]
         parts = {part for dataset, part in pairs if dataset == "runs"}
         if any(part.startswith("part-") and PART_NAME.fullmatch(part) for part in parts):
             parts = set(filter(PART_NAME.fullmatch, parts))  # the others are copies
+        copies = self._repeating(sorted(parts))
+        parts -= copies
         files = [
             File(name=name, part=part, size=size)
             for (dataset, part), (name, size) in zip(pairs, self._sizes.items(), strict=True)
-            if part in parts or dataset == "points"
+            if part in parts or (dataset == "points" and part not in copies)
         ]
         for part in sorted(parts) if self.manifest.traces else ():
             if f"traces/{part}" not in self._sizes and (rows := self._iterations(f"runs/{part}")):
                 files.append(File(name=f"traces/{part}", part=part, size=0, tally=Tally(rows=rows)))
         return files
+
+    def _repeating(self, parts: list[str]) -> set[str]:
+        """Those that hold a run which came before."""
+        pieces = [(part, runs) for part in parts for runs in self._runs_in(f"runs/{part}")]
+        if not pieces:
+            return set()
+        owners = np.repeat(np.arange(len(pieces)), [len(runs) for _, runs in pieces])
+        _, firsts = np.unique(np.concatenate([runs for _, runs in pieces]), return_index=True)
+        return {pieces[owner][0] for owner in np.unique(np.delete(owners, firsts))}
+
+    def _runs_in(self, name: str) -> list[Keys]:
+        keys = ["model", "setting"]
+        with self.folder.reading(name), parquet_file(self.folder, name) as file:
+            is_ours = set(keys) <= set(file.schema_arrow.names)
+            return [row_digests(batch, keys) for batch in batches_in(file, keys) if is_ours]
 
     def _iterations(self, name: str) -> int:
         with self.folder.reading(name), parquet_file(self.folder, name) as file:
@@ -165,8 +199,7 @@ def _tally_of(folder: Folder, name: str) -> Tally | None:
     dataset, tally, previous = name.partition("/")[0], Tally(), 0
     try:
         with parquet_file(folder, name) as file:
-            types = {field.name: field.type for field in file.schema_arrow}
-            if any(types.get(each.name) != each.type for each in schema.LAYOUTS.get(dataset, ())):
+            if not schema.is_laid_out_as(dataset, file.schema_arrow):
                 return None
             for batch in batches_in(file, None):
                 tally += Tally.of(batch)

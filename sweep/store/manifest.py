@@ -104,6 +104,8 @@ class Manifest(BaseModel, ser_json_inf_nan="strings"):
     """Of the expert controls: what a missing column stands for, even once a default has moved."""
     discarded: list[str] = Field(default_factory=list)
     """Models whose stale rows are being removed. Any that are left count for nothing."""
+    writer: str = ""
+    """The last one. The record that goes with this manifest knows it."""
     planned: int = 0
     """The runs that the folder holds once the last spec is done."""
     settings: dict[str, dict[str, float | str]] = Field(default_factory=dict)

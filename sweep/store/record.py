@@ -14,41 +14,17 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
-import numpy as np
-import pyarrow as pa
 from pydantic import BaseModel, Field
 
 from engine.support.text import MEBIBYTE
 from sweep.store.folder import Folder
 from sweep.store.manifest import Inside
+from sweep.store.tally import Tally
 
 RECORDS = "commits"
 _RECORD_NAME = re.compile(r"\d{6}-[0-9a-f]{8}\.json")
 PART_NAME = re.compile(r"(part|failed)-(?P<number>\d{5,})(-(?P<writer>[0-9a-f]{8}))?\.parquet")
 """Before format 4, a part was not named after its writer."""
-
-
-class Tally(BaseModel, frozen=True):
-    """What stays the same however some rows are sorted, compressed or divided among files."""
-
-    rows: int = 0
-    checksum: int = 0
-
-    @staticmethod
-    def column_among(names: list[str]) -> str:
-        """Times tell this making of the rows from any other. Points have none."""
-        return "seconds" if "seconds" in names else "x"
-
-    @classmethod
-    def of(cls, rows: pa.Table | pa.RecordBatch) -> Self:
-        column = rows[cls.column_among(rows.column_names)]
-        column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-        values = column.flatten() if pa.types.is_list(column.type) else column
-        numbers = np.nan_to_num(values.cast(pa.float64()).to_numpy(zero_copy_only=False))
-        return cls(rows=rows.num_rows, checksum=int(numbers.view(np.uint32).sum(dtype=np.uint32)))
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(rows=self.rows + other.rows, checksum=(self.checksum + other.checksum) % 2**32)
 
 
 class File(BaseModel, frozen=True):
@@ -113,12 +89,12 @@ def record_names(folder: Folder) -> list[str]:
     return [f"{RECORDS}/{name}" for name in folder.sizes(RECORDS) if _RECORD_NAME.fullmatch(name)]
 
 
-def newest_record(folder: Folder) -> tuple[str, bytes] | None:
-    """Its name and content."""
+def newest_record(folder: Folder, writer: str = "") -> bytes | None:
+    """Of those that know this writer. Any other came with a copy of another folder."""
     tried = None
-    while (names := record_names(folder)) and names != tried:
-        try:
-            return names[-1], folder.read(names[-1])
-        except FileNotFoundError:  # a new writer has just replaced it
-            tried = names
+    while (names := record_names(folder)) != tried:
+        with suppress(FileNotFoundError):  # a new writer has just replaced it
+            contents = map(folder.read, reversed(names))
+            return next((each for each in contents if writer.encode() in each), None)
+        tried = names
     return None

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -199,17 +200,15 @@ class Reader:
         return {name: file.schema_arrow.names for name, file in self._open(self.files(dataset))}
 
     def control_ranges(self) -> dict[str, tuple[float, float]]:
-        """The least and greatest value of every control, from the footers."""
+        """The least and greatest value of every control, from the footers where they tell."""
         ends: dict[str, list[float]] = {}
         for _, file in self._open(self.files("runs")):
             places = {name: place for place, name in enumerate(file.schema.names)}
-            for group in map(file.metadata.row_group, range(file.num_row_groups)):
-                for name in CONTROLS:
-                    low = high = self.defaults[name]
-                    if name in places:
-                        known = group.column(places[name]).statistics
-                        low, high = (_unclipped(end) for end in (known.min, known.max))
-                    ends.setdefault(name, []).extend((low, high))
+            for group, name in product(range(file.num_row_groups), CONTROLS):
+                found = (
+                    _ends(file, group, places[name]) if name in places else [self.defaults[name]]
+                )
+                ends.setdefault(name, []).extend(found)
         return {name: (min(values), max(values)) for name, values in ends.items()}
 
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
@@ -297,6 +296,14 @@ def _checked(where: pc.Expression, dataset: str, layout: pa.Schema) -> pc.Expres
 
 def _among(column: str, names: Iterable[str]) -> pc.Expression:
     return pc.field(column).isin(pa.array(names, pa.string()))
+
+
+def _ends(file: pq.ParquetFile, group: int, place: int) -> list[float]:
+    known = file.metadata.row_group(group).column(place).statistics
+    if known is not None and known.has_min_max:
+        return [_unclipped(known.min), _unclipped(known.max)]
+    column = file.read_row_group(group, [file.schema.names[place]]).column(0)
+    return [float(end) for end in pc.min_max(column).as_py().values() if end is not None]
 
 
 def _unclipped(end: float) -> float:

@@ -17,9 +17,9 @@ from sweep.spec.ids import Keys
 from sweep.store.journal import Journal
 from sweep.store.manifest import Manifest
 from sweep.store.parquet import DATASETS, batches_in, open_parquet, parquet_file
-from sweep.store.record import Tally
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of, runs_layout, with_columns
+from sweep.store.tally import Tally
 
 _Rows: TypeAlias = pa.Table | pa.RecordBatch
 
@@ -96,5 +96,5 @@ def _rewrite(journal: Journal, name: str, change: Callable[[pa.Table], pa.Table]
                     rows = change(old.read_row_group(group, use_threads=False))
                 if rows.num_rows:
                     new.write_table(rows)
-                    tally += Tally.of(rows)
+                    tally = sum(map(Tally.of, rows.to_batches()), tally)
         journal.replace(name, staged, tally)

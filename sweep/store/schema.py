@@ -148,3 +148,13 @@ LAYOUTS = {
     for name, layout in (("runs", RUNS), ("traces", TRACES), ("points", POINTS))
 }
 """The columns that every file of a dataset has."""
+
+
+def is_laid_out_as(dataset: str, found: pa.Schema) -> bool:
+    """With nothing more, but for the columns of expert controls and a baseline's codes."""
+    if dataset not in LAYOUTS:
+        return True
+    types = {field.name: field.type for field in found}
+    needed = {field.name: field.type for field in LAYOUTS[dataset]}
+    allowed = needed | CONTROL_TYPES | {"codes": pa.binary()}
+    return needed.keys() <= types.keys() and types.items() <= allowed.items()

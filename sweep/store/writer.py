@@ -14,7 +14,7 @@ from engine.support.text import MEBIBYTE
 from sweep.store.journal import Journal
 from sweep.store.parquet import DATASETS, open_parquet
 from sweep.store.points import PointIndex
-from sweep.store.record import Tally
+from sweep.store.tally import Tally
 
 Tables = Mapping[str, pa.Table]
 
@@ -130,7 +130,8 @@ class Writer:
             writer = open_parquet(path, table.schema)
             self._open[dataset] = _Staged(path=path, writer=writer, tally=Tally())
         self._open[dataset].writer.write_table(table)
-        self._open[dataset].tally += Tally.of(table)
+        for batch in table.to_batches():
+            self._open[dataset].tally += Tally.of(batch)
 
     def _publish(self, prefix: str) -> None:
         if not self._open:

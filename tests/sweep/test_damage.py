@@ -5,6 +5,7 @@ import warnings
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -154,3 +155,77 @@ def test_a_point_is_stored_once_so_that_a_join_keeps_the_count_of_runs(tmp_path)
         on (r.model, r.path, r.returned_iteration) = (p.model, p.path, p.iteration)"""
     ).fetchall()
     assert joined == runs.num_rows > 5000
+
+
+def changed(table, name, values):
+    return table.set_column(table.column_names.index(name), name, values)
+
+
+ALTERATIONS = {
+    "a number": ("runs", lambda rows: changed(rows, "objective", pc.negate(rows["objective"]))),
+    "a key": ("runs", lambda rows: changed(rows, "setting", rows["setting"][::-1])),
+    "points that change places": ("points", lambda rows: changed(rows, "x", rows["x"][::-1])),
+    "an expert column less": ("runs", lambda rows: rows.drop_columns("interiorsteps")),
+    "a column more": ("traces", lambda rows: rows.append_column("file", rows["model"])),
+}
+
+
+@pytest.mark.parametrize("alteration", ALTERATIONS)
+def test_a_merge_that_alters_anything_is_set_aside_and_redone(out, whole, run, cli, alteration):
+    dataset, alter = ALTERATIONS[alteration]
+    merge(out, dataset)
+    pq.write_table(alter(pq.read_table(file := out / dataset / "all.parquet")), file)
+    assert "damaged" in cli("status", out).out
+    assert "20 runs to do" in run().err and list(out.glob("set-aside/*/*/all.parquet"))
+    assert_whole(out, whole, cli)
+
+
+def test_a_part_split_under_the_next_number_and_without_statistics_is_accepted(
+    out, whole, run, cli
+):
+    last = parts(out, "runs")[-1]
+    rows, later = pq.read_table(last), last.with_name(last.name.replace("part-0", "part-1"))
+    for piece, file in ((rows[:3], last), (rows[3:], later)):
+        pq.write_table(piece, file, write_statistics=False)
+    assert run().err.startswith("0 runs to do") and cli("report", out).code == 0
+    assert_whole(out, whole, cli)
+
+
+def test_a_copy_in_a_subfolder_is_set_aside(out, whole, run, cli):
+    shutil.copytree(whole / "runs", out / "runs" / "backup")
+    assert "runs/backup/part-" in cli("status", out).out
+    assert "0 runs to do" in run().err
+    assert_whole(out, whole, cli)
+
+
+def test_a_folder_copied_over_an_older_one_keeps_its_own_results(out, cli, tmp_path):
+    model = "import engine\nbuild = lambda: engine.load('builtin:hs6')"
+    spec = {"models": {"hs5": f"{write(tmp_path / 'plant.py', model)}:build"}}
+    new = sweep.run(spec, tmp_path / "new", workers=0).runs
+    shutil.copytree(tmp_path / "new", out, dirs_exist_ok=True)
+    with pytest.warns(Notice, match="not of this sweep|moved to"):
+        assert sweep.load(out).runs == sweep.run(spec, out, workers=0).runs == new
+    assert_same_results(out, tmp_path / "new")
+
+
+def test_without_a_record_a_copied_part_is_known_by_its_runs(out, whole, run, cli):
+    shutil.rmtree(out / "commits")
+    for dataset in DATASETS:
+        shutil.copy(parts(out, dataset)[0], out / dataset / "part-00009.parquet")
+    assert "20 of 20 runs" in cli("status", out).out
+    assert "0 runs to do" in run().err
+    assert_whole(out, whole, cli)
+
+
+@pytest.mark.parametrize("is_deleted", [True, False])
+def test_a_stored_model_that_is_lost_or_cut_is_stored_again(tmp_path, cli, is_deleted):
+    model = "import engine\nbuild = lambda: engine.load('builtin:hs6')"
+    spec, out = {"models": f"{write(tmp_path / 'plant.py', model)}:build"}, tmp_path / "out"
+    sweep.run(spec, out, workers=0)
+    (stored,) = out.glob("models/*/*")
+    content = stored.read_bytes()
+    stored.unlink() if is_deleted else stored.write_bytes(content[:-9])
+    assert ("model.json is missing" in cli("status", out).out) == is_deleted
+    with warnings.catch_warnings(action="ignore"):
+        assert sweep.run(spec | {"grid": {"xcount": [7]}}, out, workers=0).runs.num_rows == 2
+    assert stored.read_bytes() == content

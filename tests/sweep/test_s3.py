@@ -14,7 +14,7 @@ from sweep.store.folder import Folder
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.lock import TakenOver, locked
-from sweep.store.record import Tally
+from sweep.store.tally import Tally
 from tests.bucket import Bucket
 from tests.support import COMMAND, assert_same_results, command, wait_until, write
 

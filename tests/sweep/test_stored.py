@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pyarrow.parquet as pq
 import pytest
 
 import sweep
@@ -100,6 +101,9 @@ def test_format_4_opens_whole(name, tmp_path, cli):
 def test_a_format_4_record_tells_what_is_missing_and_its_baseline_can_be_checked(tmp_path, cli):
     stored = STORED.with_name("format-4")
     folder = shutil.copytree(stored / "results", tmp_path / "results")
+    for file in folder.glob("*/*.parquet"):  # other bytes, so that only the tallies vouch for them
+        pq.write_table(pq.read_table(file), file, compression="gzip")
+    assert "complete" in cli("status", folder).out
     (lost := next(folder.glob("points/*"))).unlink()
     assert f"points/{lost.name} is missing" in cli("status", folder).out
     checked = sweep.check(stored / "baseline", outcomes_only=True)

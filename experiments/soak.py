@@ -1,0 +1,194 @@
+"""Disturb sweeps with faults of every kind, and compare their tables with an unbroken sweep's.
+
+    python -m experiments.soak [--faults 200] [--seed 0]
+
+It needs root, for namespaces that have only loopback, and the packages of the tests. The seed fixes
+the order of the faults and the pauses between them; what each one hits depends on timing too.
+"""
+
+import argparse
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+from itertools import count, cycle
+from pathlib import Path
+
+import psutil
+
+import sweep
+from sweep.cli.output import show
+from sweep.store.folder import Folder
+from tests.bucket import Bucket
+from tests.local_cluster import ISOLATED, ray_kept_local
+from tests.support import COMMAND, assert_same_results, write
+
+SPEC = """
+models = ["builtin:hs71", "builtin:hs5", "builtin:haverly*", "builtin:alkylation"]
+callback = "dawdle.py:dawdle"
+labels = true
+[fixed]
+interiorsteps = 0
+iterlimit = 30
+[grid]
+startseed = [0, 1, 2, 3, 4, 5, 6, 7]
+validationtarget_k = { log = [1e-8, 1], n = 60 }
+"""
+# On the cluster an actor spends most of its time asleep, so that a sweep lasts for many faults.
+DAWDLE = """
+import os, time
+
+def dawdle(state):
+    if "DAWDLE" in os.environ:
+        time.sleep(0.06)
+    return 0
+"""
+DATASETS = ("runs", "traces", "points")
+
+
+class Soak:
+    def __init__(self, home, bucket, seed):
+        from ray.cluster_utils import Cluster
+
+        self.home, self.bucket, self.random = home, bucket, random.Random(seed)
+        write(home / "dawdle.py", DAWDLE)
+        self.spec = write(home / "spec.toml", SPEC)
+        self.unbroken = sweep.run(self.spec, home / "unbroken", workers=0)
+        os.environ["DAWDLE"] = "1"
+        head = {"num_cpus": 0, "include_dashboard": False}
+        self.cluster = Cluster(initialize_head=True, head_node_args=head)
+        self.nodes = [self.cluster.add_node(num_cpus=1) for _ in range(2)]
+        self.faults, self.exits = Counter(), Counter()
+        self.kinds = {
+            "driver killed": (2, partial(self.send, signal.SIGKILL)),
+            "SIGINT": (1, partial(self.send, signal.SIGINT)),
+            "SIGTERM": (1, partial(self.send, signal.SIGTERM)),
+            "SIGHUP": (1, partial(self.send, signal.SIGHUP)),
+            "driver suspended": (1, self.suspend),
+            "actor killed": (6, self.kill_an_actor),
+            "node killed": (3, self.kill_a_node),
+            "part deleted": (4, self.delete_a_part),
+            "storage outage": (4, self.take_the_store_away),
+        }
+
+    def sweep(self, name, is_remote, most_faults):
+        """Run one sweep to its end, and again whenever it ends early."""
+        self.out = self.bucket.uri(f"lab/{name}") if is_remote else str(self.home / name)
+        self.is_remote = is_remote
+        while self.attempt(most_faults) != 0:
+            pass
+        assert self.attempt(0) == 0  # a part may have gone just as it finished
+        folder = self.bucket.fetch(f"lab/{name}", self.home / name) if is_remote else self.out
+        assert_same_results(folder, self.home / "unbroken")  # as any reader sees them
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            assert sweep.load(self.out).read("points") == self.unbroken.read("points")
+
+    def attempt(self, most_faults):
+        words = [*COMMAND, "run", self.spec, "--out", self.out, "--address", self.cluster.address]
+        with (log := self.home / "said").open("w") as said:
+            self.driver = subprocess.Popen(words, stderr=said, stdout=subprocess.DEVNULL)
+        # Now and then a fault strikes while the driver is still mending the folder.
+        first = "runs to do" if self.random.random() < 0.8 else ""
+        while first not in log.read_text() and self.driver.poll() is None:
+            time.sleep(0.1)
+        pause = self.random.uniform(3, 7) if first else self.random.uniform(1.5, 3)
+        while self.faults.total() < most_faults and not self.ends_within(pause):
+            weights = [weight for weight, _ in self.kinds.values()]
+            (kind,) = self.random.choices(list(self.kinds), weights)
+            if has_struck := self.kinds[kind][1]():
+                self.faults[kind] += 1
+            pause = self.random.uniform(0.2, 2) * has_struck
+        code, said = self.driver.wait(600), log.read_text()
+        has_a_reason = code != 1 or "is damaged" in said or "Failed: " in said
+        ended_by_us = -code in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        assert code in (0, 1, 130) or ended_by_us, (code, said)
+        assert has_a_reason and "Traceback" not in said, (code, said)
+        print(f"{self.faults.total()} faults; exit code {code}", file=sys.stderr)
+        self.exits[code] += 1
+        self.assert_no_run_twice()
+        return code
+
+    def ends_within(self, seconds):
+        with suppress(subprocess.TimeoutExpired):
+            self.driver.wait(seconds)
+        return self.driver.poll() is not None
+
+    def assert_no_run_twice(self):
+        if Folder(self.out).exists("manifest.json"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of the parts that were deleted
+                runs = sweep.load(self.out).read("runs", columns=["model", "setting"])
+            assert runs.group_by(runs.column_names).aggregate([]).num_rows == runs.num_rows
+
+    def send(self, number):
+        self.driver.send_signal(number)
+        self.driver.wait(120)
+        return True
+
+    def suspend(self):
+        self.driver.send_signal(signal.SIGSTOP)
+        time.sleep(self.random.uniform(1, 4))
+        self.driver.send_signal(signal.SIGCONT)
+        return True
+
+    def kill_an_actor(self):
+        with suppress(psutil.Error):
+            family = psutil.Process().children(recursive=True)
+            if actors := [each for each in family if "Actor" in "".join(each.cmdline()[:1])]:
+                self.random.choice(actors).kill()
+                return True
+        return False
+
+    def kill_a_node(self):
+        node = self.nodes.pop(self.random.randrange(len(self.nodes)))
+        self.cluster.remove_node(node, allow_graceful=False)
+        self.nodes.append(self.cluster.add_node(num_cpus=1))
+        return True
+
+    def delete_a_part(self):
+        folder, dataset = Folder(self.out), self.random.choice(DATASETS)
+        if names := list(folder.sizes(dataset)):
+            folder.delete(f"{dataset}/{self.random.choice(names)}")
+        return bool(names)
+
+    def take_the_store_away(self):
+        """Often for longer than Arrow's own retries, and only once the driver has reached the store."""
+        if not (self.is_remote and "runs to do" in (self.home / "said").read_text()):
+            return False
+        with self.bucket.away():
+            time.sleep(self.random.uniform(2, 10))
+        return True
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("--faults", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    if os.getppid() != 1:
+        os.execvp(ISOLATED[0], [*ISOLATED, sys.executable, "-m", __spec__.name, *sys.argv[1:]])
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    with ray_kept_local(), tempfile.TemporaryDirectory() as home, Bucket() as bucket:
+        soak = Soak(Path(home), bucket, options.seed)
+        for number, is_remote in zip(count(1), cycle((True, False))):
+            soak.sweep(f"sweep-{number}", is_remote, options.faults)
+            place = "a bucket" if is_remote else "a folder"
+            show(
+                f"Sweep {number}, in {place}: the same tables; {soak.faults.total()} faults so far"
+            )
+            if soak.faults.total() >= options.faults:
+                break
+    show(", ".join(f"{kind} {times}" for kind, times in soak.faults.most_common()))
+    show(f"{soak.unbroken.runs.num_rows:,} runs in each; drivers by exit code: {dict(soak.exits)}")
+
+
+if __name__ == "__main__":
+    main()

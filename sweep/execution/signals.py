@@ -1,10 +1,14 @@
 """SIGTERM, which a batch system sends, and SIGHUP, from a closed terminal, act like Ctrl-C."""
 
+import _thread
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+_DELAY = 0.01
 
 
 @contextmanager
@@ -19,14 +23,27 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
         if len(received) == 1:  # a shell and its terminal may each send one
             raise KeyboardInterrupt
 
-    is_main = threading.current_thread() is threading.main_thread()
+    def send_again(lost: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception that strikes inside a `__del__`."""
+        if lost.exc_type is not KeyboardInterrupt:
+            report(lost)
+            return
+        number = received[0] if received else signal.SIGINT
+        received.clear()
+        threading.Timer(_DELAY, _thread.interrupt_main, [number]).start()
+
+    report, is_main = sys.unraisablehook, threading.current_thread() is threading.main_thread()
     endings = (signal.SIGTERM, signal.SIGHUP) if is_main else ()
     taken = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
     try:
         for number in taken:
             signal.signal(number, interrupt)
+        if taken:
+            sys.unraisablehook = send_again
         yield
     finally:
+        if taken:
+            sys.unraisablehook = report
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
         if received and then_obey:

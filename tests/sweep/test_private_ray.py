@@ -14,6 +14,7 @@ import pytest
 
 import sweep
 from sweep.execution.cluster.private import allotted_cpus
+from sweep.execution.signals import ending_gently
 from tests.support import command, dataset, wait_until, write
 from tests.sweep.drivers import (
     assert_resumes_to_the_unbroken_result,
@@ -117,6 +118,21 @@ def test_a_signal_keeps_the_finished_runs_unless_it_is_ignored(tmp_path, number,
     )
     assert result.returncode == (0 if is_ignored else 130)
     assert dataset(tmp_path / "out", "runs").num_rows == 1 + is_ignored
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_strikes_inside_a_finaliser_is_not_lost(number):
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), ending_gently(then_obey=False):
+            Doomed()
+            wait_until(lambda: False, 10)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("name", ["raylet", "gcs_server"])

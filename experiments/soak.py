@@ -160,7 +160,7 @@ class Soak:
         return bool(names)
 
     def take_the_store_away(self):
-        """Often for longer than Arrow's own retries, and only once the driver has reached the store."""
+        """Once the driver has reached it, and often for longer than Arrow's own retries."""
         if not (self.is_remote and "runs to do" in (self.home / "said").read_text()):
             return False
         with self.bucket.away():

@@ -138,6 +138,7 @@ def test_an_outage_that_does_not_end_is_an_error(bucket, monkeypatch):
 
 
 @pytest.mark.parametrize("place", ["gs://anonymous@lab/x?", "s3://key:secret@lab/x?region=none&"])
+@pytest.mark.slow
 def test_a_store_that_never_answers_is_not_waited_for(bucket, place):
     """Arrow's own retries of gs:// would outlast the time that `command` allows."""
     with bucket.away():

@@ -5,17 +5,15 @@ from errno import EISDIR, ENOENT
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pydantic import ValidationError
 
 from engine.support.errors import some_of
-from sweep.spec.ids import Keys
 from sweep.store import schema
-from sweep.store.digests import row_digests
 from sweep.store.folder import Folder, Location
+from sweep.store.inference import inferred_record
 from sweep.store.manifest import read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
-from sweep.store.record import PART_NAME, RECORDS, File, Record, crc_of, newest_record
+from sweep.store.record import RECORDS, File, Record, crc_of, newest_record
 from sweep.store.remote import is_outage
 from sweep.store.tally import Tally
 
@@ -97,7 +95,8 @@ class Inventory:
         try:
             record, self.is_inferred = Record.model_validate_json(content or b""), False
         except ValidationError:
-            record, self.is_inferred = Record(files=self._inferred()), True
+            record = inferred_record(self.folder, self._sizes, self.manifest.traces)
+            self.is_inferred = True
         self.lost = {}
         files = [now for file in record.files for now in self._as_it_is(file, record.pending)]
         self.record = Record(files=files, writers=record.writers)
@@ -155,43 +154,6 @@ class Inventory:
         still_lost = self.lost.keys() - {file.name for file in old}
         self.lost = {file.name: file for file in self.record.files if file.name in still_lost}
         self.strangers = [name for name in self.strangers if name not in new]
-
-    def _inferred(self) -> list[File]:
-        """A part's files have one name, and the one in `runs` was written last."""
-        pairs = [name.split("/", 1) for name in self._sizes]
-        parts = {part for dataset, part in pairs if dataset == "runs"}
-        if any(part.startswith("part-") and PART_NAME.fullmatch(part) for part in parts):
-            parts = set(filter(PART_NAME.fullmatch, parts))  # the others are copies
-        copies = self._repeating(sorted(parts))
-        parts -= copies
-        files = [
-            File(name=name, part=part, size=size)
-            for (dataset, part), (name, size) in zip(pairs, self._sizes.items(), strict=True)
-            if part in parts or (dataset == "points" and part not in copies)
-        ]
-        for part in sorted(parts) if self.manifest.traces else ():
-            if f"traces/{part}" not in self._sizes and (rows := self._iterations(f"runs/{part}")):
-                files.append(File(name=f"traces/{part}", part=part, size=0, tally=Tally(rows=rows)))
-        return files
-
-    def _repeating(self, parts: list[str]) -> set[str]:
-        """Those that hold a run which came before."""
-        pieces = [(part, runs) for part in parts for runs in self._runs_in(f"runs/{part}")]
-        if not pieces:
-            return set()
-        owners = np.repeat(np.arange(len(pieces)), [len(runs) for _, runs in pieces])
-        _, firsts = np.unique(np.concatenate([runs for _, runs in pieces]), return_index=True)
-        return {pieces[owner][0] for owner in np.unique(np.delete(owners, firsts))}
-
-    def _runs_in(self, name: str) -> list[Keys]:
-        keys = ["model", "setting"]
-        with self.folder.reading(name), parquet_file(self.folder, name) as file:
-            is_ours = set(keys) <= set(file.schema_arrow.names)
-            return [row_digests(batch, keys) for batch in batches_in(file, keys) if is_ours]
-
-    def _iterations(self, name: str) -> int:
-        with self.folder.reading(name), parquet_file(self.folder, name) as file:
-            return int(pc.sum(file.read(["iterations"])["iterations"]).as_py() or 0)
 
 
 def _tally_of(folder: Folder, name: str) -> Tally | None:

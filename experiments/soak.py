@@ -7,6 +7,7 @@ the order of the faults and the pauses between them; what each one hits depends 
 """
 
 import argparse
+import math
 import os
 import random
 import signal
@@ -178,16 +179,16 @@ def main() -> None:
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     with ray_kept_local(), tempfile.TemporaryDirectory() as home, Bucket() as bucket:
         soak = Soak(Path(home), bucket, options.seed)
+        runs = soak.unbroken.runs.num_rows
         for number, is_remote in zip(count(1), cycle((True, False))):
-            soak.sweep(f"sweep-{number}", is_remote, options.faults)
+            most = min(soak.faults.total() + math.ceil(options.faults / 2), options.faults)
+            soak.sweep(f"sweep-{number}", is_remote, most)
             place = "a bucket" if is_remote else "a folder"
-            show(
-                f"Sweep {number}, in {place}: the same tables; {soak.faults.total()} faults so far"
-            )
+            show(f"{runs:,} runs in {place}: the same tables, after {soak.faults.total()} faults")
             if soak.faults.total() >= options.faults:
                 break
     show(", ".join(f"{kind} {times}" for kind, times in soak.faults.most_common()))
-    show(f"{soak.unbroken.runs.num_rows:,} runs in each; drivers by exit code: {dict(soak.exits)}")
+    show(f"Drivers by exit code: {dict(soak.exits)}")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
 import pytest
 
 import sweep
@@ -89,7 +90,7 @@ class Sweep(subprocess.Popen):
         return self._log.read_text()
 
     def hear(self, words, times=1):
-        wait_until(lambda: self.said.count(words) >= times or self.poll() is not None)
+        wait_until(lambda: self.said.count(words) >= times or self.poll() is not None, 250)
         assert self.said.count(words) >= times
 
 
@@ -110,6 +111,14 @@ def actors():
     from ray._private import state
 
     return Counter(actor["State"] for actor in state.actors().values())
+
+
+def servers_of_clients():
+    """This namespace holds no process but the test's own."""
+    found = psutil.process_iter(["cmdline"])
+    return [
+        each for each in found if "--mode=specific-server" in " ".join(each.info["cmdline"] or ())
+    ]
 
 
 def cpus():
@@ -167,12 +176,13 @@ def test_demand_is_small_for_small_work_dies_with_its_job_and_spares_the_users_o
 
 @isolated
 def test_a_full_cluster_a_client_address_and_a_broken_environment(tmp_path):
-    start_head("--num-cpus=1", "--ray-client-server-port=10001")
+    start_head("--num-cpus=1", "--ray-client-server-port=10001", GRPC_ENABLE_FORK_SUPPORT="0")
     ray = joined()
     other_job = ray.util.placement_group([{"CPU": 1}])
     ray.get(other_job.ready())
     spec = spec_in(tmp_path)
     running = Sweep(spec, "out", "ray://127.0.0.1:10001")
+    wait_until(servers_of_clients)[0].kill()  # as befalls some of them unaided
     running.hear("Waiting for a CPU: other jobs hold all 1 of the cluster's.")
     ray.util.remove_placement_group(other_job)
     assert running.wait(200) == 0 and "Traceback" not in running.said

@@ -15,6 +15,8 @@ from sweep.execution.signals import undisturbed
 __all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
 
 _CONNECT_SECONDS = 10
+_ATTEMPTS = 4
+"""The server that a head forks for each ray:// client dies now and then as it starts."""
 
 
 @contextmanager
@@ -42,7 +44,14 @@ def _join(address: str, stack: ExitStack) -> Cluster:
                 raise ValueError("expected auto, HOST:PORT or ray://HOST:PORT")
             # Ray itself would keep trying for minutes.
             socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-        initialise(stack, address=address)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                initialise(stack, address=address)
+                break
+            except ConnectionAbortedError:
+                if not attempts_left:
+                    raise
+                ray.shutdown()
     except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
         raise InputError(f"cannot join the Ray cluster at {address}: {gist(error)}") from None
     return Cluster()

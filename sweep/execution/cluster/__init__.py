@@ -15,6 +15,8 @@ from sweep.execution.signals import undisturbed
 __all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
 
 _CONNECT_SECONDS = 10
+_NO_NATIVE_TRACE = {"RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1"}
+"""For a SIGTERM while Ray starts. Ray reads it on import."""
 _ATTEMPTS = 4
 """The server that a head forks for each ray:// client dies now and then as it starts."""
 
@@ -27,7 +29,7 @@ def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
         return
     stack = ExitStack()
     try:
-        stack.enter_context(environment({}))  # Ray sets variables of its own
+        stack.enter_context(environment(_NO_NATIVE_TRACE))  # Ray also sets variables of its own
         yield start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
     finally:
         with undisturbed():

@@ -16,8 +16,7 @@ def initialise(stack: ExitStack, **options: Any) -> None:
 
     stack.callback(setattr, sys, "excepthook", sys.excepthook)
     stack.callback(_shut_down)
-    # Or else SIGTERM prints a native stack trace.
-    with _keeping_sigterm(), environment({"RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1"}, True):
+    with _keeping_sigterm():
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
 

@@ -166,6 +166,7 @@ def test_calibration_finds_a_planted_best_setting(planted, tmp_path, cli, monkey
     assert sweep.run(spec, tmp_path / "again", workers=0).runs["atol_a"].to_pylist() == [1e-2]
 
 
+@pytest.mark.slow
 def test_the_result_is_the_same_on_ray_and_after_an_interruption(planted, tmp_path):
     sweep.calibrate(planted, tmp_path / "here", workers=0)
     expected = (tmp_path / "here" / "calibration.json").read_text()

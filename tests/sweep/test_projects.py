@@ -136,6 +136,7 @@ def test_a_module_that_a_notebook_has_imported_is_built_as_it_is_now(project, mo
 
 
 @pytest.mark.parametrize("afterwards", ["edited", "restored"])
+@pytest.mark.slow
 def test_a_refresh_may_be_interrupted_between_any_two_files(project, monkeypatch, afterwards):
     """The models are built once here, to save a process each time."""
     from sweep.execution.observer import Observer
@@ -354,6 +355,7 @@ def test_text_with_a_star_stays_text_unless_it_looks_like_a_file():
     assert passed == formulas
 
 
+@pytest.mark.slow
 def test_the_example_project_is_calibrated_and_checked_without_its_code_data_or_pyomo(
     tmp_path, cli
 ):

@@ -62,6 +62,7 @@ for workers in (0, 2):
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="strace is not installed")
+@pytest.mark.slow
 def test_a_local_sweep_listens_and_connects_on_loopback_only(tmp_path):
     calls = tmp_path / "calls"
     tracer = [
@@ -124,6 +125,7 @@ def test_a_killed_actor_costs_only_its_work_and_the_folder_can_be_read_meanwhile
     assert_same_results(tmp_path / "out", tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_a_driver_killed_between_any_two_files_resumes(tmp_path):
     """Every file gets its name by a rename, so these are all the states that a folder can be in:
     of a new sweep, and of one that tries failed runs again. Each is copied as it stands."""

@@ -79,6 +79,7 @@ def test_the_path_agrees_with_the_committed_baseline_where_that_is_promised():
     assert sweep.check(COMMITTED)
 
 
+@pytest.mark.slow
 def test_an_unchanged_engine_passes_on_ray_with_other_hashes_and_vector_units(tmp_path):
     sweep.record(ROOT / "tests" / "baseline.toml", tmp_path / "here", workers=0)
     other = {

@@ -67,6 +67,8 @@ class Measurement:
     lp_iterations: int
     seconds: float
     """Time on the path so far."""
+    ticks: float = 0.0
+    """A recording has none, since no verdict depends on them."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Total:
     lp_solves: int
     lp_iterations: int
     seconds: float
+    ticks: float = 0.0
 
 
 @dataclass(slots=True)
@@ -88,9 +91,10 @@ class Summary:
     lp_solves: int = 0
     lp_iterations: int = 0
     seconds: float = 0.0
+    ticks: float = 0.0
 
 
 def summary_of(point: Iterate, spent: Measurement | None = None) -> Summary:
     """The start has cost nothing."""
-    work = (spent.lp_solves, spent.lp_iterations, spent.seconds) if spent else ()
+    work = (spent.lp_solves, spent.lp_iterations, spent.seconds, spent.ticks) if spent else ()
     return Summary(point.objective, point.infeasibility, point.kkt, *work)

@@ -80,7 +80,8 @@ def walk(
 
     def check_the_time(spent: Total | Measurement) -> None:
         if (late := judge.expire(spent.seconds)) is not None:
-            cut_short.append((late, Total(spent.lp_solves, spent.lp_iterations, spent.seconds)))
+            total = Total(spent.lp_solves, spent.lp_iterations, spent.seconds, spent.ticks)
+            cut_short.append((late, total))
             if not len(judge.running):
                 raise _Abandoned
 

@@ -31,6 +31,7 @@ from engine.path.measure import measure
 from engine.path.newton import Newton, first_base, go_on, layout_of
 from engine.path.optimality import optimality
 from engine.path.start import Scaling, Units, large_units
+from engine.path.ticks import Price
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
@@ -148,6 +149,8 @@ class Descent:
 
             # Measure. Here the judge may stop a run, but nothing comes back from it.
             work.iterations += 1
+            work.charge(Price.ITERATION)
+            work.charge(Price.ITERATION_ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
             sizes = units.sizes(trial.actual.x)
             duals, kkt = optimality(
                 problem, trial, sizes, self._form, self._start.objective, self._known_duals

@@ -68,6 +68,7 @@ def measure(
         lp_solves=work.lp_solves,
         lp_iterations=work.lp_iterations,
         seconds=work.elapsed(),
+        ticks=work.ticks,
     )
 
 

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from engine.measurement import Total
+from engine.path.ticks import Price
 from engine.support.arrays import Flags
 
 Result = TypeVar("Result")
@@ -24,6 +25,7 @@ class Work:
         self.iterations = 0
         self.lp_solves = 0
         self.lp_iterations = 0
+        self.ticks = 0.0
         self.pivots_under_way = 0
         """Those of the LP that is being solved, as far as they are known."""
         self.lp_seconds = 0.0
@@ -41,6 +43,9 @@ class Work:
     def elapsed(self) -> float:
         running = 0.0 if self._resumed is None else time.perf_counter() - self._resumed
         return self._seconds + running
+
+    def charge(self, price: Price, units: float = 1) -> None:
+        self.ticks += price.value * units
 
     def pulse(self) -> None:
         """Call this often in any long computation. Nothing comes back, so no clock can steer."""
@@ -71,4 +76,4 @@ class Work:
 
     def total(self) -> Total:
         pivots = self.lp_iterations + self.pivots_under_way
-        return Total(lp_solves=self.lp_solves, lp_iterations=pivots, seconds=self.elapsed())
+        return Total(self.lp_solves, pivots, seconds=self.elapsed(), ticks=self.ticks)

@@ -12,6 +12,7 @@ from engine.convergence.stops import STOP_TESTS
 from engine.measurement import Summary
 from engine.support.arrays import Floats
 from engine.walk import Walked
+from sweep.store.replay import Followed
 from sweep.store.schema import LABELS
 
 FEASIBLE = 1e-6
@@ -31,18 +32,18 @@ TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).
 """The stop controls under which a path is followed to its end."""
 
 
-def label_columns(
-    followed: list[Summary], sense: float, gap: float, walked: Walked
-) -> dict[str, Any]:
+def label_columns(followed: Followed, sense: float, gap: float, walked: Walked) -> dict[str, Any]:
     # Some setting may have gone further than the path was followed.
-    history, outcomes = max(followed, walked.history, key=len), walked.outcomes
-    labels, best, first = labels_of(history, len(followed) - 1, sense, gap, outcomes)
+    history, outcomes = max(followed.history, walked.history, key=len), walked.outcomes
+    labels, best, first = labels_of(history, len(followed.history) - 1, sense, gap, outcomes)
     perfect = history[first] if first else None
     of_the_path = {
         "path_best": best,
+        "path_ticks": followed.ticks,
         "perfect_iterations": first or np.nan,
         "perfect_lp_solves": perfect.lp_solves if perfect else np.nan,
         "perfect_lp_iterations": perfect.lp_iterations if perfect else np.nan,
+        "perfect_ticks": perfect.ticks if perfect else np.nan,
     }
     columns = {name: np.full(len(labels), each, dtype=float) for name, each in of_the_path.items()}
     wasted = np.maximum(outcomes.iterations - columns["perfect_iterations"], 0.0)

@@ -11,7 +11,7 @@ from engine.controls import DEFAULTS
 from engine.convergence.judge import Verdict
 from engine.convergence.names import CODE_NAMES, STATUSES
 from engine.convergence.stops import STOPS
-from engine.measurement import Measurement, Summary
+from engine.measurement import Measurement
 from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
 from engine.walk import Walked
@@ -19,9 +19,10 @@ from sweep.execution.labels import label_columns
 from sweep.execution.task import Task
 from sweep.spec.settings import Settings
 from sweep.store import schema
+from sweep.store.replay import Followed
 
 _WORDS = {"stop": STOPS, "proposal": STOPS, "status": STATUSES, "label": schema.LABELS}
-_WORK = ("lp_solves", "lp_iterations", "seconds")
+_WORK = ("lp_solves", "lp_iterations", "seconds", "ticks")
 _MEASURES = ("objective", "infeasibility", "kkt")
 _EVENTS = ("status", "active_step_bounds", "proposal", "saved", "vetoed", "restored")
 _NUMPY_TYPES = {pa.from_numpy_dtype(kind): kind for kind in (float, np.int64, np.int32, bool)}
@@ -78,7 +79,7 @@ class TableBuilder:
         sense: float,
         walked: Walked,
         seen: Observations,
-        followed: list[Summary] | None = None,
+        followed: Followed | None = None,
     ) -> None:
         """Runs are labelled if their path was `followed` to its end."""
         outcomes, runs = walked.outcomes, dict[str, Any]()

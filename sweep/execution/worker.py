@@ -11,7 +11,7 @@ import pyarrow as pa
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
-from engine.measurement import Measurement, Summary
+from engine.measurement import Measurement
 from engine.model.problem import Problem
 from engine.path import Path, prepare
 from engine.support.arrays import Indices
@@ -25,7 +25,7 @@ from sweep.execution.task import TASK_SECONDS, Answer, Task
 from sweep.spec.ids import as_text
 from sweep.spec.unpacking import callback_of, model_of
 from sweep.store.recordings import tables_of
-from sweep.store.replay import Replay
+from sweep.store.replay import Followed, Replay
 
 MEMORY_FOR_PATHS = 1024 * MEBIBYTE
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
@@ -113,12 +113,13 @@ class Worker:
         self._solving_seconds += replay.seconds
         return replay
 
-    def _follow(self, replay: Replay, seconds: float) -> list[Summary]:
+    def _follow(self, replay: Replay, seconds: float) -> Followed:
         """Go on to the path's end, against which stops are labelled."""
         if replay.followed is None:
             batch = Batch(TO_THE_END | {"timelimit": seconds})
             walked = walk(replay, batch, None, lambda *_: self._beat(), pulses=replay)
-            replay.followed = walked.history
+            last = walked.cut_short[-1][1] if walked.cut_short else walked.history[-1]
+            replay.followed = Followed(walked.history, last.ticks)
         return replay.followed
 
     def _beat(self) -> None:

@@ -13,7 +13,7 @@ from engine.support.errors import InputError
 from sweep.spec.sources import Files, Origin, Source, digest_of
 from sweep.store.folder import Folder
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST = "manifest.json"
 
 

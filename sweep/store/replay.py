@@ -2,10 +2,18 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from engine.measurement import Measurement, Summary, Total
 from engine.path import Path
 from sweep.store.recordings import Recording
+
+
+class Followed(NamedTuple):
+    """A path under very tight stop controls: its iterations, and all the work that they took."""
+
+    history: list[Summary]
+    ticks: float
 
 
 class Replay:
@@ -23,8 +31,7 @@ class Replay:
         self.ending: str | None = None
         self.total: Total | None = None
         self.watcher: Callable[[Total], object] | None = None
-        self.followed: list[Summary] | None = None
-        """The iterations under very tight stop controls, once they are known."""
+        self.followed: Followed | None = None
         self.lp_solves = 0
         """All that were really solved."""
         self._events: list[Measurement | Total] = []

@@ -42,16 +42,20 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "lp_solves": (_WHOLE, "LPs solved for the run, with retries and any that failed at its end."),
     "lp_iterations": (_WHOLE, "Simplex pivots in those LPs."),
     "seconds": (_REAL, "Time on the path; loading and judging left out."),
+    "ticks": (_REAL, "Counted work that tracks that time: about a millisecond each."),
     "error": (TEXT, "What went wrong, in a failed run."),
     "reference": (_REAL, "The best known objective, where there is one."),
     "reference_gap": (_REAL, "How much worse the objective is, over max(1, abs(reference))."),
     "label": (TEXT, "With `labels`: " + ", ".join(f"`{label}`" for label in LABELS) + "."),
     "path_best": (_REAL, "With `labels`: the best feasible objective that the path reaches."),
+    "path_ticks": (_REAL, "With `labels`: the ticks that following the path to its end took."),
     "perfect_iterations": (_WHOLE, "With `labels`: the path's earliest accurate iteration."),
     "perfect_lp_solves": (_WHOLE, "With `labels`: LPs up to that iteration."),
     "perfect_lp_iterations": (_WHOLE, "With `labels`: pivots up to that iteration."),
+    "perfect_ticks": (_REAL, "With `labels`: ticks up to that iteration."),
     "wasted_iterations": (_WHOLE, "With `labels`: iterations made after that one."),
 }
+_SINCE_FORMAT_5 = ("ticks", "path_ticks", "perfect_ticks")
 PATH_COLUMNS: Described = {
     "objective": (_REAL, "At the actual point, in the model's own sense."),
     "infeasibility": (_REAL, "At the actual point."),
@@ -109,12 +113,15 @@ POINTS = pa.schema(
 
 
 def with_columns(runs: Any, names: Sequence[str], defaults: Mapping[str, float]) -> Any:
-    """These columns of a table or batch of runs. A control that it lacks was at its default."""
+    """These columns of a table or batch of runs. A control that it lacks was at its default, and
+    a column that is newer than its format is null."""
     present = set(runs.column_names)
     for name in names:
         if name not in present and name in CONTROL_TYPES:
             values = pa.array(np.full(runs.num_rows, defaults[name]))
             runs = runs.append_column(name, values.cast(CONTROL_TYPES[name]))
+        elif name not in present and name in _SINCE_FORMAT_5:
+            runs = runs.append_column(name, pa.nulls(runs.num_rows, _REAL))
     return runs.select(names)
 
 
@@ -147,7 +154,7 @@ LAYOUTS = {
     name: plain(layout.empty_table()).schema
     for name, layout in (("runs", RUNS), ("traces", TRACES), ("points", POINTS))
 }
-"""The columns that every file of a dataset has."""
+"""The columns that every file of a dataset is written with."""
 
 
 def is_laid_out_as(dataset: str, found: pa.Schema) -> bool:
@@ -157,4 +164,4 @@ def is_laid_out_as(dataset: str, found: pa.Schema) -> bool:
     types = {field.name: field.type for field in found}
     needed = {field.name: field.type for field in LAYOUTS[dataset]}
     allowed = needed | CONTROL_TYPES | {"codes": pa.binary()}
-    return needed.keys() <= types.keys() and types.items() <= allowed.items()
+    return needed.keys() <= {*types, *_SINCE_FORMAT_5} and types.items() <= allowed.items()

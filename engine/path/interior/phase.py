@@ -20,6 +20,7 @@ from engine.path.interior.search import Search, Step
 from engine.path.interior.setting import Setting
 from engine.path.interior.stage import Stage, State
 from engine.path.newton import Layout
+from engine.path.ticks import Price
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
@@ -161,6 +162,8 @@ class Phase:
 
     def _step(self, stage: Stage, state: State) -> Step:
         self._steps -= 1
+        self._work.charge(Price.INTERIOR)
+        self._work.charge(Price.INTERIOR_ENTRY, len(self._layout.system.pattern.rows))
         equations = Equations(self._layout, self._nodes, stage, state, self._damping)
         if (used := self._convexify(equations)) is None:
             self._failures = _FAILURES
@@ -181,10 +184,12 @@ class Phase:
 
     def _convexify(self, equations: Equations) -> float | None:
         """The regularisation with which the equations have been factorised."""
-        share = self._regularisation
+        share, layout = self._regularisation, self._layout
         while share < _MOST:
             self._work.pulse()
             self._factorisations -= 1
+            self._work.charge(Price.BLOCK_ENTRY, int(layout.system.analysis.factor_starts[-1]))
+            self._work.charge(Price.BLOCK_OPERATION, layout.operations)
             if self._work.call(partial(equations.factorise, share), self._is_long):
                 self._needed = share or self._needed
                 return share

@@ -10,6 +10,7 @@ from highspy import HighsBasisStatus, HighsModelStatus, HighsStatus
 from engine.model.pattern import Pattern, column_starts
 from engine.path.lp.crash import crash
 from engine.path.lp.watch import Watch
+from engine.path.ticks import Price
 from engine.path.work import Work
 from engine.support.arrays import Floats, Indices
 
@@ -205,11 +206,24 @@ class Simplex:
             self._owns_scheduler = False
         if self._owns_scheduler:  # or HiGHS would refuse more threads to the rest of the program
             self._highs.resetGlobalScheduler(False)
-        self._work.lp_solves += 1
-        known, count = self._highs.getInfoValue("simplex_iteration_count")
-        # After a failed run the count is uninitialised memory.
-        self._work.lp_iterations += int(count) if known == HighsStatus.kOk else 0
+        self._count_work()
         return self._highs.getModelStatus()
+
+    def _count_work(self) -> None:
+        work, entries = self._work, len(self._rows)
+        pivots = self._count("simplex_iteration_count")
+        work.lp_solves, work.lp_iterations = work.lp_solves + 1, work.lp_iterations + pivots
+        work.charge(Price.LP)
+        work.charge(Price.LP_ENTRY, entries)
+        work.charge(Price.PIVOT_ROW, pivots * self._height)
+        work.charge(Price.PIVOT_ENTRY, pivots * entries)
+        if self.large:
+            work.charge(Price.BARRIER_ENTRY, self._count("ipm_iteration_count") * entries)
+
+    def _count(self, name: str) -> int:
+        """After a failed run a count is uninitialised memory."""
+        known, count = self._highs.getInfoValue(name)
+        return int(count) if known == HighsStatus.kOk else 0
 
     def _set(self, options: Options) -> None:
         for name, value in options.items():

@@ -37,6 +37,8 @@ class System(NamedTuple):
     is_nonlinear: Flags
     abandoned: Flags
     """One flag, which ends a factorisation in another thread."""
+    spent: Floats
+    """Two running totals: of factorisations, and of the operations in them."""
 
 
 class Shifts(NamedTuple):
@@ -79,6 +81,9 @@ def _factorised(
         used[row] = working_set[row] != 0
         rows_held += used[row]
     factor = factorise(system.analysis, model.matrix, diagonal, used, system.abandoned)
+    system.spent[0] += 1
+    for column, end in enumerate(factor.ends):
+        system.spent[1] += (end - system.analysis.factor_starts[column]) ** 2
     return Factorisation(
         factor=factor,
         used=used,

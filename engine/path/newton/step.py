@@ -21,6 +21,7 @@ from engine.path.newton import kkt
 from engine.path.newton.active_set import Candidate, best_step
 from engine.path.newton.ordering import reordered
 from engine.path.newton.quadratic import Quadratic, quadratic_model
+from engine.path.ticks import Price
 from engine.path.work import Work
 from engine.support.arrays import Floats
 from engine.support.kernel import kernel
@@ -72,6 +73,7 @@ def _lay_out(problem: Problem, hessian: Hessian) -> Layout | None:
         analysis=analysis,
         is_nonlinear=problem.is_nonlinear,
         abandoned=np.zeros(1, np.bool_),
+        spent=np.zeros(2),
     )
     return Layout(hessian=hessian, system=system, operations=operations(analysis))
 
@@ -94,7 +96,7 @@ class Newton:
     ) -> None:
         self._problem, self._controls, self._work = problem, controls, work
         self._hessian = layout.hessian
-        self._system = layout.system._replace(abandoned=np.zeros(1, np.bool_))
+        self._system = layout.system._replace(abandoned=np.zeros(1, np.bool_), spent=np.zeros(2))
         effort = layout.operations
         self._is_dense, self._is_long = effort > controls["denseeffort"], effort > _LONG
         self._corrections = int(controls["corrections"]) if problem.is_nonlinear_row.any() else 0
@@ -149,8 +151,20 @@ class Newton:
             int(controls["activesetrounds"]), controls["activesetbackoff"], not self._is_dense,
         )  # fmt: skip
         if self._is_long:
-            return self._work.watched(search, partial(system.abandoned.fill, True))
-        return search()
+            found = self._work.watched(search, partial(system.abandoned.fill, True))
+        else:
+            found = search()
+        self._count_work()
+        return found
+
+    def _count_work(self) -> None:
+        work, entries = self._work, len(self._system.pattern.rows)
+        factorisations, arithmetic = self._system.spent.tolist()
+        self._system.spent.fill(0)
+        work.charge(Price.NEWTON)
+        work.charge(Price.NEWTON_ENTRY, entries)
+        work.charge(Price.FACTOR_ENTRY, factorisations * entries)
+        work.charge(Price.FACTOR_OPERATION, arithmetic)
 
     def _model(self, base: Base, near: float) -> Quadratic:
         """With H = ∇²f − Σ λ_i·∇²c_i."""

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections import OrderedDict
 from collections.abc import Mapping
 from functools import partial
 
@@ -19,22 +18,20 @@ from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
+from sweep.execution.keeping import KeptPaths, PathKey
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import TASK_SECONDS, Answer, Task
 from sweep.spec.ids import as_text
+from sweep.spec.sources import Files, Source
 from sweep.spec.unpacking import callback_of, model_of
 from sweep.store.recordings import tables_of
 from sweep.store.replay import Followed, Replay
 
-MEMORY_FOR_PATHS = 1024 * MEBIBYTE
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""
 _LONGEST_BUNDLE_SECONDS = 4 * TASK_SECONDS
 """The paths that are not begun by then go back, for others to take."""
-
-_PathKey = tuple[str, int]
-"""A model's digest, and the key of a path."""
 
 
 class Worker:
@@ -44,8 +41,7 @@ class Worker:
         self._problems: dict[str, Problem] = {}
         self._callbacks: dict[str, Callback] = {}
         """Of each only the latest, by its digest."""
-        self._kept: OrderedDict[_PathKey, Replay] = OrderedDict()
-        self._kept_size = self._lp_solves = 0
+        self._kept, self._lp_solves = KeptPaths(), 0
         self._loading_seconds = self._solving_seconds = 0.0
 
     @interruptible
@@ -86,7 +82,7 @@ class Worker:
         options, first = task.options, int(positions[0])
         path_key = int(task.settings.path_keys[first])
         key = task.source.digest, path_key
-        replay = self._recall(key) or self._begin(task, task.settings.resolved(first))
+        replay = self._replay(task, key, task.settings.resolved(first))
         solves_before, seconds_before = replay.lp_solves, replay.seconds
         seen = Observations(traces=options.traces, codes=options.measurements)
 
@@ -101,13 +97,17 @@ class Worker:
         self._lp_solves += replay.lp_solves - solves_before
         self._solving_seconds += replay.seconds - seconds_before
         if options.keep:
-            self._keep(key, replay)
+            self._kept.keep(key, replay)
         if not options.measurements:
             return {}
         return tables_of(task.source.name, as_text(path_key), replay.recording())
 
-    def _begin(self, task: Task, controls: Mapping[str, float]) -> Replay:
-        options, begin = task.options, partial(Path, self._compiled(task, controls), controls)
+    def _replay(self, task: Task, key: PathKey, controls: Mapping[str, float]) -> Replay:
+        options, begin = task.options, partial(self._path, task.source, task.files, controls)
+        if replay := self._kept.recall(key):
+            replay.attach(begin, self._beat)
+            return replay
+        self._compiled(task.source, task.files, controls)  # so that it is not timed as solving
         memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
         replay = Replay(begin, math.inf if options.measurements else memory, self._beat)
         self._solving_seconds += replay.seconds
@@ -125,21 +125,13 @@ class Worker:
     def _beat(self) -> None:
         self.pulse += 1
 
-    def _recall(self, key: _PathKey) -> Replay | None:
-        replay = self._kept.pop(key, None)
-        self._kept_size -= replay.size() if replay else 0
-        return replay
+    def _path(self, source: Source, files: Files, controls: Mapping[str, float]) -> Path:
+        return Path(self._compiled(source, files, controls), controls)
 
-    def _keep(self, key: _PathKey, replay: Replay) -> None:
-        self._kept[key] = replay
-        self._kept_size += replay.size()
-        while self._kept_size > MEMORY_FOR_PATHS and len(self._kept) > 1:
-            self._recall(next(iter(self._kept)))
-
-    def _compiled(self, task: Task, controls: Mapping[str, float]) -> Problem:
-        began, digest = time.perf_counter(), task.source.digest
+    def _compiled(self, source: Source, files: Files, controls: Mapping[str, float]) -> Problem:
+        began, digest = time.perf_counter(), source.digest
         if digest not in self._problems:
-            self._problems = {digest: Problem(model_of(task.source, task.files))}
+            self._problems = {digest: Problem(model_of(source, files))}
         self._beat()
         prepare(self._problems[digest], controls)
         self._loading_seconds += time.perf_counter() - began

@@ -23,7 +23,8 @@ class Replay:
     def __init__(
         self, begin: Callable[[], Path], memory: float, beat: Callable[[], object]
     ) -> None:
-        self._begin, self._memory, self._beat = begin, memory, beat
+        self._memory = memory
+        self.attach(begin, beat)
         began, self._path = time.perf_counter(), begin()
         self.seconds = time.perf_counter() - began
         """All that were spent on solving."""
@@ -40,6 +41,18 @@ class Replay:
         self._onward: Iterator[Measurement] | None = iter(self._path)
         """The rest of the path, unless it was abandoned or has gone beyond what is remembered."""
         self._is_whole = False
+
+    def attach(self, begin: Callable[[], Path], beat: Callable[[], object]) -> None:
+        self._begin, self._beat = begin, beat
+
+    def __getstate__(self) -> dict[str, object]:
+        """What it remembers, without the solver or what is attached."""
+        return vars(self) | dict.fromkeys(("_begin", "_beat", "_path", "_onward", "watcher"))
+
+    @property
+    def extent(self) -> object:
+        """It changes whenever more is remembered."""
+        return len(self._events), self._is_whole, self.followed is None
 
     def __iter__(self) -> Iterator[Measurement]:
         for event in self._events:
@@ -69,9 +82,9 @@ class Replay:
         )
 
     def size(self) -> int:
-        """Roughly, in bytes, with HiGHS and the compiled model."""
+        """Roughly, in bytes, with HiGHS and the compiled model while it has them."""
         width = len(self.start.x) + len(self.start.duals) + len(self.structure.terms)
-        return (2000 + 32 * width) * (self._known + 100)
+        return (2000 + 32 * width) * (self._known + (0 if self._path is None else 100))
 
     def _caught_up(self) -> Iterator[Measurement]:
         """A path cannot be wound back, so solve it again as far as it is remembered."""

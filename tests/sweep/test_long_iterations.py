@@ -7,10 +7,15 @@ from engine import Problem, load, solving
 from engine.controls import DEFAULTS
 from engine.convergence.batch import Batch
 from engine.walk import walk
-from sweep.execution import schedule, worker
+from sweep.execution import keeping, schedule, worker
+from sweep.execution.observer import Observer
+from sweep.execution.runner import open_runner
+from sweep.spec.reader import read_spec
+from sweep.spec.settings import Settings
+from sweep.store.folder import Folder
 from sweep.store.replay import Replay
 from tests.engine.slow_path import SlowPath
-from tests.support import assert_same_results
+from tests.support import assert_same_results, dataset
 
 SPEC = {
     "models": ["builtin:hs1"],
@@ -110,3 +115,25 @@ def test_a_check_judges_a_recording_under_a_new_limit(tmp_path, cli):
     result = cli("check", tmp_path, "--set", "timelimit=0", "--workers", 0)
     assert result.code == 1
     assert "-> time_limit" in result.out and "the path changed" not in result.out
+
+
+@pytest.mark.parametrize("disk", [0, 2**30])
+def test_paths_that_memory_cannot_hold_wait_on_disk_and_give_the_same_runs(
+    disk, tmp_path, monkeypatch
+):
+    spec = read_spec({"models": "builtin:hs1?", "labels": True, "traces": "none"})
+
+    def solves_in_a_second_round(out):
+        with open_runner(spec, Folder(out), "calibration", 0, None, Observer()) as runner:
+            runner.extend(Settings.of([{}]))
+            before = runner.lp_solves
+            runner.extend(Settings.of([{"atol_a": 1e-2}]))
+            again = runner.lp_solves - before
+            runner.extend(Settings.of([{"convergenceops": 0.0, "iterlimit": 30.0}]))  # goes further
+        return again
+
+    assert solves_in_a_second_round(tmp_path / "memory") == 0
+    monkeypatch.setattr(keeping, "MEMORY_FOR_PATHS", 0)
+    monkeypatch.setattr(keeping, "DISK_FOR_PATHS", disk)
+    assert (solves_in_a_second_round(tmp_path / "disk") == 0) == bool(disk)
+    assert dataset(tmp_path / "disk", "runs") == dataset(tmp_path / "memory", "runs")

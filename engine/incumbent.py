@@ -4,15 +4,32 @@ import math
 
 import numpy as np
 
-from engine.support.arrays import Floats
+from engine.support.arrays import Floats, Matrix
 
 FEASIBLE = 1e-6
 """The most that an incumbent may miss by. It cannot be a target, since those are stop controls."""
+FIRMLY_FEASIBLE = 1e-9
 SIGNIFICANT = 2e-5
 """A relative difference in cost that is more than two answers to the default target may have."""
 _WORTH_OF_A_VIOLATION = 4.0
 """A point may owe this times √infeasibility of its cost to what it misses. The root is for rows
 that touch, where a violation of ε buys a move of √ε."""
+
+
+def yardsticks(costs: Floats, infeasibilities: Floats) -> Matrix:
+    """Three rows, infinite where a point does not count: the costs of firmly feasible points, of
+    feasible ones, and of those without what they may owe to a violation."""
+    feasible = np.where((infeasibilities <= FEASIBLE) & np.isfinite(costs), costs, np.inf)
+    owed = _WORTH_OF_A_VIOLATION * np.sqrt(np.fmin(infeasibilities, FEASIBLE))
+    firm = np.where(infeasibilities <= FIRMLY_FEASIBLE, feasible, np.inf)
+    return np.array([firm, feasible, feasible + owed * np.maximum(np.abs(np.nan_to_num(costs)), 1)])
+
+
+def best_of(least: Matrix | Floats) -> Floats:
+    """From the least of each of the `yardsticks`. On a degenerate model a point that misses by 1e-6
+    can beat the true optimum, so it counts only if it wins by more than that can explain."""
+    firm, feasible, worsened = least
+    return np.where(firm <= worsened, firm, feasible)
 
 
 class Incumbent:

@@ -15,11 +15,12 @@ import pyarrow.compute as pc
 import engine
 import sweep
 from engine.convergence.stops import OTHER_STOPS
+from engine.incumbent import FEASIBLE
 from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.tables import calibration_tables
 from sweep.cli.output import show, show_table
-from sweep.execution.labels import FEASIBLE, TO_THE_END
+from sweep.execution.labels import TO_THE_END
 from sweep.spec.reader import read_spec
 
 

@@ -9,16 +9,13 @@ from engine.controls import CONTROLS, DEFAULTS, Given
 from engine.controls.domains import Tolerance
 from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP_TESTS
+from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.measurement import Summary
 from engine.support.arrays import Floats
 from engine.walk import Walked
 from sweep.store.replay import Followed
 from sweep.store.schema import LABELS
 
-FEASIBLE = 1e-6
-FIRMLY_FEASIBLE = 1e-9
-"""For the yardstick. On a degenerate model a point that misses by 1e-6 can beat the true optimum
-by more than the gap, which would make stopping at the optimum itself "too early"."""
 ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))
 
 
@@ -56,10 +53,10 @@ def labels_of(
     """Each run's label; the best feasible objective up to iteration `end`, or NaN; and the
     earliest accurate iteration."""
     costs = np.array([sense * each.objective for each in iterates])
-    feasible = np.array([each.infeasibility <= FEASIBLE for each in iterates])
-    firm = np.array([each.infeasibility <= FIRMLY_FEASIBLE for each in iterates])[1 : end + 1]
-    reached = costs[1 : end + 1][firm if firm.any() else feasible[1 : end + 1]]
-    best = float(reached.min()) if len(reached) else np.nan
+    infeasibilities = np.array([each.infeasibility for each in iterates])
+    reached = yardsticks(costs, infeasibilities)[:, 1 : end + 1]
+    best = float(best_of(reached.min(axis=1, initial=np.inf)))
+    feasible, best = infeasibilities <= FEASIBLE, best if best < np.inf else np.nan
     accurate = feasible & (costs <= best + gap * max(1.0, abs(best)))
     claimed = outcomes.stop < len(STOP_TESTS)
     labels = np.select(
@@ -67,4 +64,4 @@ def labels_of(
         [ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM],
         NOT_CONVERGED,
     )
-    return labels, sense * best, int(accurate[1:].argmax()) + 1 if len(reached) else None
+    return labels, sense * best, int(accurate[1:].argmax()) + 1 if accurate.any() else None

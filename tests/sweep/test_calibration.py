@@ -64,6 +64,15 @@ def test_labels_by_hand(sense):
     assert (best, first) == (sense * 100, 3)
 
 
+def test_an_idle_but_exact_point_is_no_yardstick_for_far_better_ones_that_miss_by_a_little():
+    path = [(0, 0), (0, 0), (-900, 1e-8), (-1000, 1e-7)]
+    iterates = [Iterate(None, None, cost, miss, 0) for cost, miss in path]
+    outcomes = Outcomes(np.full(3, STOP["xtol"]), None, np.array([1, 2, 3]), None, None, None)
+    labels, best, first = labels_of(iterates, 3, 1, 1e-4, outcomes)
+    assert [LABELS[label] for label in labels] == ["too_early", "too_early", "accurate"]
+    assert (best, first) == (-1000, 3)
+
+
 def test_related_models_stay_on_one_side():
     models = [
         f"{family}{size}"

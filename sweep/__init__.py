@@ -6,8 +6,8 @@ from engine.support.errors import RunsFailed
 from engine.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from sweep.analysis.calibration import calibrate
-    from sweep.analysis.outcome import Calibration
+    from sweep.calibration.outcome import Calibration
+    from sweep.calibration.study import calibrate
     from sweep.execution.runner import run
     from sweep.regression.baseline import record
     from sweep.regression.checking import check
@@ -26,8 +26,8 @@ if not TYPE_CHECKING:
     __getattr__ = lazy_names(
         __name__,
         {
-            "sweep.analysis.calibration": ["calibrate"],
-            "sweep.analysis.outcome": ["Calibration"],
+            "sweep.calibration.study": ["calibrate"],
+            "sweep.calibration.outcome": ["Calibration"],
             "sweep.execution.runner": ["run"],
             "sweep.regression.baseline": ["record"],
             "sweep.regression.checking": ["check"],

@@ -1,1 +1,1 @@
-"""What results mean: statistics, rankings and calibration."""
+"""What results mean: statistics, the quality of answers, and rankings."""

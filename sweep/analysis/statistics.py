@@ -21,6 +21,22 @@ def shifted_geometric_mean(work: Floats, axis: int = -1) -> Floats:
     return from_mean_log(shifted_log(work).mean(axis=axis))
 
 
+def standard_error(samples: Floats) -> Floats:
+    """Of the mean of each row."""
+    error: Floats = samples.std(axis=1) / np.sqrt(max(samples.shape[1] - 1, 1))
+    return error
+
+
+def exact_interval(share: float, trials: int) -> tuple[float, float]:
+    """The 95% interval of Clopper and Pearson (1934). A share that is no whole number of these
+    trials is taken as by Korn and Graubard (1998)."""
+    from scipy.special import betaincinv  # slow to import
+
+    hits, misses = share * trials, (1 - share) * trials
+    low = float(betaincinv(hits, misses + 1, 0.025)) if hits else 0.0
+    return low, float(betaincinv(hits + 1, misses, 0.975)) if misses else 1.0
+
+
 def pareto_front(work: Floats, error: Floats) -> Indices:
     """The points that no other beats on one count without losing on the other, by rising error.
 

@@ -1,16 +1,34 @@
 """Tables that the command prints and the report shows."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from engine.controls import CONTROLS
-from sweep.analysis.outcome import WORK_NAMES, Calibration, Candidate
 from sweep.analysis.summary import Summary
-from sweep.spec.settings import describe
 
-Cell = str | int | float
+
+@dataclass(frozen=True)
+class Figure:
+    """A cell that reads as text, and is sorted and exported as numbers."""
+
+    text: str
+    value: float
+    more: dict[str, float | None] = field(default_factory=dict)
+    """Each gets a column of its own in an export."""
+
+    def __str__(self) -> str:
+        return self.text
+
+
+Cell = str | int | float | Figure
+
+
+def shown(value: float | None, form: str) -> Cell:
+    return (
+        "" if value is None or not np.isfinite(value) else Figure(f"{value:{form}}", float(value))
+    )
 
 
 @dataclass(frozen=True)
@@ -21,10 +39,15 @@ class Table:
     columns: list[str]
     rows: Sequence[Sequence[Cell]]
 
+    def without(self, *names: str) -> "Table":
+        kept = [place for place, name in enumerate(self.columns) if name not in names]
+        rows = [[row[place] for place in kept] for row in self.rows]
+        return Table(self.name, self.title, self.note, [self.columns[at] for at in kept], rows)
+
 
 def ranking_table(summary: Summary, most: int) -> Table:
     """The best settings, and the worst for contrast."""
-    order = summary.ranking()
+    order = summary.ranking
     ranks = sorted({*range(min(most, len(order))), len(order) - 1} - {-1})
     counts = {"runs": summary.runs, "converged": summary.converged}
     if summary.labelled:
@@ -36,46 +59,50 @@ def ranking_table(summary: Summary, most: int) -> Table:
             rank + 1,
             summary.id_of(place),
             *(int(count[place]) for count in counts.values()),
-            round(float(summary.work[place]), 2) if np.isfinite(summary.work[place]) else "",
+            shown(summary.lost[place], ".2%"),
+            shown(summary.work[place], ".2f"),
+            int(summary.twins[place]),
             summary.name_of(place),
         ]
         for rank, place in zip(ranks, order[ranks].tolist(), strict=True)
     ]
-    success = "accurate" if summary.labelled else "converged"
+    first = "the objective lost against the best that any path or the reference reached, then "
     note = (
-        f"Ranked by {success} runs, then runs at the reference, then iterations (a geometric mean, "
-        "shifted by 10)."
+        f"Ranked by {first * summary.paths_vary}{'accurate' if summary.labelled else 'converged'} "
+        "runs, then runs at the reference, then iterations (a geometric mean, shifted by 10)."
     )
+    if has_twins := len(order) < len(summary.keys):
+        note += " Twins are further settings with the same work and answer on every model."
     if len(ranks) < len(order):
         note += f" The best {most} of {len(order):,}, and the worst."
     if not summary.labelled:
         note += " Loose tolerances win such a ranking; `labels = true` checks their claims."
-    return Table(
-        name="settings",
-        title="Settings ranked",
-        note=note,
-        columns=["rank", "setting", *counts, "iterations", "controls"],
-        rows=rows,
+    elif len(order) > 1:
+        note += " It holds for these models alone; `calibrate` tests a choice on others."
+    columns = ["rank", "setting", *counts, "objective lost", "iterations", "twins", "controls"]
+    table = Table(name="settings", title="Settings ranked", note=note, columns=columns, rows=rows)
+    return table.without(
+        *["objective lost"] * (not summary.paths_vary), *["twins"] * (not has_twins)
     )
 
 
 def effects_in_words(summary: Summary) -> list[str]:
-    effects = dict(summary.effects())
     kinds = {
-        True: "Changed some run",
-        False: "Changed nothing",
-        None: "Never varied alone, so their own effect is unknown",
+        "matters": "Changed some run",
+        "slight": "Changed runs only slightly",
+        "none": "Changed nothing",
+        "unknown": "Never varied alone, so their own effect is unknown",
     }
     return [
         f"{words}: {', '.join(names)}."
-        for effect, words in kinds.items()
-        if (names := [name for name in effects if effects[name] is effect])
+        for kind, words in kinds.items()
+        if (names := [name for name, effect in summary.effects.items() if effect == kind])
     ]
 
 
-def failures_table(summary: Summary, most: int) -> Table:
+def failures_table(errors: Counter[tuple[str, str]], most: int) -> Table:
     rows: list[list[Cell]] = [
-        [model, runs, error] for (model, error), runs in sorted(summary.errors.items())
+        [model, runs, error] for (model, error), runs in sorted(errors.items())
     ]
     return Table(
         name="failures",
@@ -84,78 +111,3 @@ def failures_table(summary: Summary, most: int) -> Table:
         columns=["model", "runs", "error"],
         rows=rows[:most],
     )
-
-
-def calibration_tables(found: Calibration) -> list[Table]:
-    unit = WORK_NAMES[found.work]
-    scores = [f"training {unit}", "training false", f"held-out {unit}", "held-out false", "changes"]
-
-    def scored(each: Candidate) -> list[Cell]:
-        training = round(each.training_work, 2), f"{each.training_false:.1%}"
-        held_out = round(each.held_out_work, 2), f"{each.held_out_false:.1%}"
-        return [*training, *held_out, describe(each.changes) or "none"]
-
-    def tuned_value(name: str) -> str:
-        changes = found.tuned.changes
-        return CONTROLS[name].typed(changes[name]) if name in changes else ""
-
-    return [
-        Table(
-            name="held-out",
-            title="On the held-out models",
-            note="With 95% bootstrap intervals. Tight is every tolerance and target at 1e-9. The "
-            "perfect rule stops at a path's earliest accurate iteration.",
-            columns=["setting", unit, "false convergence", "× defaults", "× tight", "× perfect"],
-            rows=[
-                [each.name, each.work.show(".1f"), each.false_convergence.show(".1%")]
-                + [
-                    ratio.show(".2f")
-                    for ratio in (each.versus_defaults, each.versus_tight, each.versus_perfect)
-                ]
-                for each in found.contenders
-            ],
-        ),
-        Table(
-            name="few-changes",
-            title="The best with few changes",
-            note="Chosen on the training models, within the budget where that is possible.",
-            columns=["at most", *scores],
-            rows=[[count, *scored(each)] for count, each in enumerate(found.few_changes, start=1)],
-        ),
-        Table(
-            name="controls",
-            title="Which controls matter",
-            note="On the training models. Alone: the least work within the budget from changing "
-            "only this control, over the defaults'. Set back: the tuned setting without this "
-            "change.",
-            columns=[
-                "control",
-                "effect",
-                "alone",
-                "tuned value",
-                "work if set back",
-                "false if set back",
-            ],
-            rows=[
-                [
-                    each.control,
-                    "matters" if each.matters else "did nothing",
-                    round(each.alone, 3),
-                    tuned_value(each.control),
-                    "" if each.reset_work is None else round(each.reset_work, 3),
-                    "" if each.reset_false is None else f"{each.reset_false:.1%}",
-                ]
-                for each in sorted(
-                    found.influences, key=lambda each: (not each.matters, each.alone)
-                )
-            ],
-        ),
-        Table(
-            name="front",
-            title="The Pareto front",
-            note="Settings that no other beats on both work and false convergence, on the "
-            "training models.",
-            columns=scores,
-            rows=[scored(each) for each in found.front],
-        ),
-    ]

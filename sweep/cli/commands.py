@@ -156,7 +156,7 @@ def calibrate(
     watchdog: Watchdog = None,
     refresh: Refresh = False,
 ) -> None:
-    """Find the least work within a budget of false convergence."""
+    """Find the least work, or the best objective, within a budget of false convergence."""
     from sweep.cli import sweeping
 
     folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, budget)

@@ -29,9 +29,7 @@ def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None
     """Numbers align right. In a terminal the last column wraps; in a pipe a row is one line."""
     lines = [[str(cell) for cell in row] for row in (columns, *rows)]
     widths = [max(len(line[place]) for line in lines) for place in range(len(columns) - 1)]
-    numeric = [
-        any(isinstance(row[place], int | float) for row in rows) for place in range(len(widths))
-    ]
+    numeric = [any(not isinstance(row[place], str) for row in rows) for place in range(len(widths))]
     indent = sum(widths) + 2 * len(widths)
     room = shutil.get_terminal_size().columns - indent if sys.stdout.isatty() else 0
     for *cells, last in lines:

@@ -12,8 +12,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from engine.support.errors import InputError
 from sweep.analysis import tables
-from sweep.analysis.outcome import TUNED
 from sweep.analysis.summary import Summary
+from sweep.calibration.outcome import TUNED
+from sweep.calibration.tables import calibration_tables, models_table
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.regression.findings import Comparison
@@ -98,7 +99,7 @@ def run(
     for line in tables.effects_in_words(summary):
         show(line)
     if summary.errors:
-        _show(tables.failures_table(summary, _FAILURES_SHOWN))
+        _show(tables.failures_table(summary.errors, _FAILURES_SHOWN))
     show(f"\n{current.count('runs'):,} runs are in {out}; `slp-sweep report` draws them.")
     unbuilt = any(source.error for source in spec.models)
     return int(bool(summary.errors or unbuilt or current.inventory.lost))
@@ -152,20 +153,22 @@ def show_status(directory: str) -> None:
     for notice in current.notices(sum(map(len, current.batches("runs", ["model"])))):
         show(notice)
     if failed and (asked := Summary(current)).errors:
-        _show(tables.failures_table(asked, _FAILURES_SHOWN))
+        _show(tables.failures_table(asked.errors, _FAILURES_SHOWN))
 
 
 def calibrate(
     spec: Spec, out: Folder, workers: int | None, address: str | None, refresh: bool
 ) -> int:
-    from sweep.analysis.calibration import calibrate_spec  # SciPy's statistics are slow to import
+    from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
 
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
-    for table in tables.calibration_tables(found):
+    for table in calibration_tables(found):
         _show(table)
+    if (bad := models_table(found, Reader(out), _BEST_SHOWN, only_bad=True)).rows:
+        _show(bad.without(*bad.columns[3:6]))
     show("\n" + "\n".join(found.finding))
     show(f"\n{out.shown(TUNED)}")
-    return int(bool(found.failed))
+    return int(bool(found.failed or found.failed_runs))
 
 
 def show_comparison(comparison: Comparison, junit: Path | None) -> int:

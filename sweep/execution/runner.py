@@ -84,7 +84,9 @@ class Runner:
         share: bool = True,
         traces: bool | None = None,
         skip: Container[str] = (),
+        keep: bool = False,
     ) -> None:
+        """With `keep`, workers keep the paths for further settings."""
         spec, folder = self._spec, self._folder
         # Tasks carry the folder's own copies.
         models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
@@ -107,7 +109,7 @@ class Runner:
                 np.max(each.columns["timelimit"]) for each in (spec.settings, settings)
             ),
             measurements=self._kind == "baseline",
-            keep=self._kind == "calibration",
+            keep=keep,
             callback=(spec.callback, read_files(folder, spec.callback)) if spec.callback else None,
             experts=experts,
         )

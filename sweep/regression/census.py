@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Flags, Indices, Integers
-from sweep.analysis.summary import places_in
+from sweep.analysis.columns import places_in
 from sweep.regression.batches import Shelves, batches_of, ranges, stretches
 from sweep.regression.compare import RUN_FIELDS, TRACE_FIELDS
 from sweep.regression.paths import Paths

@@ -13,7 +13,7 @@ from engine.convergence.user import Callback
 from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
-from sweep.analysis.summary import numbers
+from sweep.analysis.columns import numbers
 from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import Options, Task
 from sweep.regression.batches import Shelves, stretches

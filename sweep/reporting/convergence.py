@@ -5,7 +5,8 @@ from collections import Counter, defaultdict
 import numpy as np
 import pyarrow as pa
 
-from sweep.analysis.summary import Summary, numbers, places_in
+from sweep.analysis.columns import numbers, places_in
+from sweep.analysis.summary import Summary
 from sweep.reporting.figures import Data, rounded, spread
 from sweep.spec.ids import Keys
 from sweep.store.results import Reader
@@ -16,12 +17,15 @@ _POINTS_IN_ALL, _MOST_POINTS = 80_000, 400
 _TRACED = ["model", "setting", "iteration", "objective", "infeasibility", "kkt", "status"]
 
 
-def convergence_plots(
-    reader: Reader, summary: Summary, focus: int, traced: Keys | None
-) -> list[Data]:
-    """The longest run on the path of setting `focus` shows the most. Only `traced` have traces."""
-    models = sorted(reader.models)[:MOST_MODELS]
-    shown, paths = _longest_runs(reader, models, summary.keys[focus], traced)
+def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uint64]) -> list[Data]:
+    """Of the path of the first `marked` setting, on which the longest traced run shows the most."""
+    models, traced = sorted(reader.models)[:MOST_MODELS], None
+    if not reader.manifest.traces:  # a calibration traces a few settings all the same
+        found = [
+            keys_of(each["setting"].unique()) for each in reader.batches("traces", ["setting"])
+        ]
+        traced = np.concatenate([np.zeros(0, dtype=np.uint64), *found])
+    shown, paths = _longest_runs(reader, models, next(iter(marked.values())), traced)
     pieces = []
     for batch in reader.batches("traces", _TRACED):
         owners = places_in(batch["model"], models)
@@ -33,7 +37,7 @@ def convergence_plots(
         places_in(traces["model"], models),
         min(_POINTS_IN_ALL // len(models), _MOST_POINTS),
     )
-    stops, best = _stops(reader, models, paths, summary.keys[focus], summary.stop_names)
+    stops, ends = _stops(reader, models, paths, marked)
     plots = []
     for place, model in enumerate(models):
         rows = np.flatnonzero(owners == place)
@@ -50,14 +54,26 @@ def convergence_plots(
                 "infeasibility": rounded(numbers(trace["infeasibility"]), 2),
                 "kkt": rounded(numbers(trace["kkt"]), 2),
                 "status": "".join(trace["status"].to_pylist()),
-                "stops": [
-                    [iteration, summary.stop_names[stop], count]
-                    for (iteration, stop), count in marks
+                "stops": [[iteration, stop, count] for (iteration, stop), count in marks],
+                "marks": [
+                    [" = ".join(sorted(names)), at] for at, names in sorted(ends[place].items())
                 ],
-                "best": best.get(place),
             }
         )
     return plots
+
+
+def most_telling(plots: list[Data]) -> int:
+    """The plot in which the marked settings end at the most different objectives; or else that
+    with the most places to stop."""
+
+    def merit(plot: Data) -> tuple[float, int, int]:
+        x, objectives = plot["iteration"], np.nan_to_num(np.array(plot["objective"], dtype=float))
+        ends = np.interp([at for _, at in plot["marks"]] or [0], x, objectives)
+        apart = np.ptp(ends) / max(1, np.abs(ends).max())
+        return round(apart, 3), len({stop[0] for stop in plot["stops"]}), len(x)
+
+    return max(range(len(plots)), key=lambda place: merit(plots[place]), default=0)
 
 
 def _longest_runs(
@@ -91,25 +107,20 @@ def _longest_runs(
 
 
 def _stops(
-    reader: Reader, models: list[str], paths: Keys, focus: np.uint64, names: list[str]
-) -> tuple[dict[int, Counter[tuple[int, int]]], dict[int, int]]:
-    """Per model: how many settings stop at each iteration and why, and where `focus` stops."""
-    stops: dict[int, Counter[tuple[int, int]]] = defaultdict(Counter)
-    best = {}
+    reader: Reader, models: list[str], paths: Keys, marked: dict[str, np.uint64]
+) -> tuple[dict[int, Counter[tuple[int, str]]], dict[int, dict[int, list[str]]]]:
+    """Per model: how many settings stop at each iteration and why, and which of the `marked` do."""
+    stops: dict[int, Counter[tuple[int, str]]] = defaultdict(Counter)
+    ends: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for batch in reader.batches("runs", ["model", "setting", "path", "iterations", "stop"]):
-        model, iterations = (
-            places_in(batch["model"], models),
-            np.nan_to_num(numbers(batch["iterations"])),
-        )
+        model, reasons = places_in(batch["model"], models), batch["stop"].dictionary_encode()
+        iterations = np.nan_to_num(numbers(batch["iterations"])).astype(np.int64)
         on_path = (model >= 0) & (keys_of(batch["path"]) == paths[model]) & (iterations > 0)
-        cells = np.stack((model, iterations.astype(np.int64), places_in(batch["stop"], names)))
-        distinct, counts = np.unique(cells[:, on_path], axis=1, return_counts=True)
-        for (owner, iteration, stop), count in zip(
-            distinct.T.tolist(), counts.tolist(), strict=True
-        ):
-            stops[owner][iteration, stop] += count
-        for owner, iteration, _ in cells[
-            :, on_path & (keys_of(batch["setting"]) == focus)
-        ].T.tolist():
-            best[owner] = iteration
-    return stops, best
+        cells = pa.table({"model": model, "at": iterations, "stop": reasons}).filter(on_path)
+        for row in cells.group_by(cells.column_names).aggregate([([], "count_all")]).to_pylist():
+            stops[row["model"]][row["at"], row["stop"]] += row["count_all"]
+        settings = keys_of(batch["setting"])
+        for name, key in marked.items():
+            for row in np.flatnonzero(on_path & (settings == key)):
+                ends[model[row]][int(iterations[row])].append(name)
+    return stops, ends

@@ -7,16 +7,17 @@ import numpy as np
 
 from engine.controls import CONTROLS
 from engine.support.arrays import Floats, Indices
-from sweep.analysis.outcome import WORK_NAMES, Calibration
+from sweep.analysis.quality import lost
 from sweep.analysis.scores import read_scores
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
-from sweep.analysis.summary import Summary
-from sweep.spec.settings import describe
+from sweep.analysis.summary import AT_REFERENCE, Summary
+from sweep.calibration.outcome import Calibration
+from sweep.spec.ids import keys_from
 from sweep.store.results import Reader
 
 Data = dict[str, Any]
 
-_CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS, _BARS = 2000, 300, 12, 10, 16
+_CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS = 5000, 300, 8, 10
 
 
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
@@ -29,102 +30,83 @@ def spread(count: int, most: int) -> Indices:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
-def featured(summary: Summary, calibration: Calibration | None, most: int) -> dict[int, str]:
-    """The settings that get a line of their own: the contenders, or a cross-section."""
-    if calibration is not None:
-        names: dict[int, str] = {}
-        for each in calibration.contenders:
-            if each.setting is None:  # the perfect rule
-                continue
-            place = summary.place_of(each.setting)
-            names[place] = f"{names[place]} = {each.name}" if place in names else each.name
-        return names
-    order = summary.ranking()
-    return {
-        int(order[rank]): f"#{rank + 1} {summary.name_of(order[rank])}"
-        for rank in spread(len(order), most)
-    }
+def cross_section(summary: Summary, most: int) -> dict[int, str]:
+    """Settings that are spread evenly over the ranking, each named by its rank."""
+    order = summary.ranking
+    return {int(order[rank]): f"#{rank + 1}" for rank in spread(len(order), most)}
 
 
-def profiles(reader: Reader, summary: Summary, calibration: Calibration | None) -> Data:
-    names, work = (
-        featured(summary, calibration, 6),
-        calibration.work if calibration else "iterations",
-    )
-    models = calibration.held_out if calibration else reader.models
-    scores = read_scores(reader, summary.keys[list(names)], models, work)
+def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> Data:
+    scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
     costs = np.where(scores.solved, scores.work, np.inf)
+    gap = reader.manifest.gap or AT_REFERENCE
+    losses = np.maximum(lost(scores.cost, summary.best, gap), gap)
 
     def lines(curves: list[tuple[Floats, Floats]]) -> list[Data]:
-        return [
-            {
-                "name": name,
-                "x": rounded(x[spread(len(x), _STEPS)]),
-                "y": rounded(y[spread(len(y), _STEPS)]),
-            }
-            for name, (x, y) in zip(names.values(), curves, strict=True)
-        ]
+        """Curves that coincide are one, under all their names."""
+        merged: dict[tuple[Any, ...], list[str]] = {}
+        for name, curve in zip(names.values(), curves, strict=True):
+            points = (tuple(rounded(each[spread(len(each), _STEPS)])) for each in curve)
+            merged.setdefault(tuple(points), []).append(name)
+        return [{"name": " = ".join(same), "x": x, "y": y} for (x, y), same in merged.items()]
 
     return {
-        "unit": WORK_NAMES[work],
         "performance": lines(performance_profiles(costs)),
         "data": lines(data_profiles(np.maximum(costs, 1))),
+        "quality": lines(data_profiles(np.where(losses < 1, losses, np.inf))),
     }
 
 
-def error_rates(summary: Summary) -> Floats:
-    return (summary.false if summary.labelled else summary.runs - summary.converged) / summary.runs
+def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> Data:
+    """Every setting's aim against its errors. Settings at one point are drawn once."""
+    errors, aims, order = summary.error_rates, summary.work, summary.ranking
+    allowed = np.ones(len(aims), dtype=np.bool_)
+    if found is None:
+        front = pareto_front(np.nan_to_num(aims, nan=np.inf), errors)
+    else:
+        front = np.array([summary.place_of(each.setting) for each in found.front])
+        usual = summary.place_of(found.contender("defaults").setting or "")
+        if found.work_budget is not None:
+            aims, allowed = summary.lost, summary.work <= found.work_budget * summary.work[usual]
+        elif found.allowance is not None:
+            allowed = summary.lost <= summary.lost[usual] + found.allowance
+    _, firsts = np.unique(
+        np.column_stack((errors, aims, allowed))[order], axis=0, return_index=True
+    )
+    cloud = order[np.sort(firsts)]
 
-
-def trade_off(summary: Summary, calibration: Calibration | None) -> Data:
-    def series(name: str, places: Indices) -> Data:
+    def series(places: Indices, name: str = "") -> Data:
+        places = places[spread(len(places), _CLOUD)]
         labels = [summary.name_of(place) for place in places]
         return {
             "name": name,
             "x": rounded(errors[places]),
-            "y": rounded(summary.work[places]),
+            "y": rounded(aims[places]),
             "text": labels,
         }
 
-    if calibration is not None:
-        front, tuned = calibration.front, calibration.tuned
-        labels = [describe(each.changes) or "defaults" for each in front]
-        return {
-            "unit": WORK_NAMES[calibration.work],
-            "budget": calibration.budget,
-            "front": {
-                "name": "front, on the training models",
-                "x": rounded(each.training_false for each in front),
-                "y": rounded(each.training_work for each in front),
-                "text": labels,
-            },
-            "cloud": {
-                "name": "the same settings, held out",
-                "x": rounded(each.held_out_false for each in front),
-                "y": rounded(each.held_out_work for each in front),
-                "text": labels,
-            },
-            "chosen": {"name": "tuned", "x": [tuned.training_false], "y": [tuned.training_work]},
-        }
-    errors, order = error_rates(summary), summary.ranking()
     return {
-        "unit": "iterations",
-        "front": series("front", pareto_front(np.nan_to_num(summary.work, nan=np.inf), errors)),
-        "cloud": series("settings", order[spread(len(order), _CLOUD)]),
-        "chosen": series("ranked first", order[:1]),
+        "cloud": series(cloud[allowed[cloud]], "settings"),
+        "barred": series(cloud[~allowed[cloud]]),
+        "front": series(front, "front" if found is None else "training front"),
+        "named": [series(np.array([place]), name) for place, name in names.items()],
+        "thinned": len(cloud) > _CLOUD,
     }
 
 
-def heat_maps(summary: Summary, calibration: Calibration | None) -> Data:
+def heat_maps(summary: Summary, found: Calibration | None) -> Data:
     """Means over the settings in each cell, for pairs of the controls that explain most."""
-    mapped, controls = np.ones(len(summary.keys), dtype=np.bool_), list(summary.controls)
-    if calibration is not None:  # its rivals lie outside the space that was searched
-        searched = {calibration.tuned.setting, calibration.contender("defaults").setting}
-        for each in calibration.contenders:
-            if each.setting is not None and each.setting not in searched:
-                mapped[summary.place_of(each.setting)] = False
-        controls = [name for name in controls if np.ptp(summary.controls[name][mapped]) > 0]
-    measures = {"work": np.nan_to_num(summary.work)[mapped], "error": error_rates(summary)[mapped]}
+    mapped = np.ones(len(summary.keys), dtype=np.bool_)
+    if found is not None:  # its rivals lie outside the space that was searched
+        searched = {found.tuned.setting, found.contender("defaults").setting, None}
+        rivals = [each.setting for each in found.contenders if each.setting not in searched]
+        mapped = ~np.isin(summary.keys, keys_from(rivals))
+    varied = [name for name, values in summary.controls.items() if np.ptp(values[mapped]) > 0]
+    if found is not None and found.influences:
+        varied = [each.control for each in found.influences if each.control in varied]
+    acting = [name for name in varied if summary.effects[name] != "none"]
+    controls = acting if len(acting) > 1 else varied
+    measures = {"work": np.nan_to_num(summary.work)[mapped], "error": summary.error_rates[mapped]}
     binned = {name: _bins(name, summary.controls[name][mapped]) for name in controls}
 
     def explained(name: str) -> float:
@@ -166,8 +148,7 @@ def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
     return bins[places], labels
 
 
-def stop_reasons(summary: Summary, calibration: Calibration | None) -> Data:
-    names = featured(summary, calibration, _BARS)
+def stop_reasons(summary: Summary, names: dict[int, str]) -> Data:
     present = [stop for stop in summary.stop_names if stop in summary.stops]
     counts = {stop: summary.stops[stop][list(names)].tolist() for stop in present}
     return {

@@ -8,8 +8,9 @@ from html import escape
 from typing import Any
 
 from sweep.analysis import tables
-from sweep.analysis.outcome import Calibration
 from sweep.analysis.summary import Summary
+from sweep.calibration.outcome import Calibration
+from sweep.calibration.tables import calibration_tables
 from sweep.execution.observer import Observer
 from sweep.store.current import Current
 from sweep.store.results import Results
@@ -72,12 +73,14 @@ def results_as_html(results: Results) -> str:
     ]
     shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
     return _html(
-        sentences, shown + [tables.failures_table(summary, _FAILURES_SHOWN)] * bool(failed)
+        sentences, shown + [tables.failures_table(summary.errors, _FAILURES_SHOWN)] * bool(failed)
     )
 
 
 def calibration_as_html(found: Calibration) -> str:
-    return _html(found.finding, tables.calibration_tables(found)[:3])
+    return _html(
+        found.finding, [each for each in calibration_tables(found) if each.name != "front"]
+    )
 
 
 def _html(sentences: Iterable[str], shown: Iterable[tables.Table]) -> str:

@@ -1,6 +1,7 @@
 """Put the report together."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 import numpy as np
@@ -8,72 +9,147 @@ from plotly.offline import get_plotlyjs
 from pydantic import ValidationError
 
 from engine.support.errors import InputError
-from sweep.analysis.outcome import CALIBRATION, Calibration
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import (
-    calibration_tables,
+    Figure,
+    Table,
     effects_in_words,
     failures_table,
     ranking_table,
 )
+from sweep.calibration.outcome import CALIBRATION, WORK_NAMES, Calibration
+from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import figures
-from sweep.reporting.convergence import MOST_MODELS, convergence_plots
+from sweep.reporting.convergence import MOST_MODELS, convergence_plots, most_telling
+from sweep.spec.ids import keys_from
 from sweep.store.current import Current
 from sweep.store.folder import Location
 
 REPORT = "report.html"
-_RANKED = 200
+_RANKED, _FEATURED = 200, 6
+_SCRIPTS = ("figures.js", "page.js")
+
+
+class _Content(NamedTuple):
+    """What a sweep's page and a calibration's differ in."""
+
+    finding: list[str]
+    runs: int
+    settings: int
+    tables: list[Table]
+    key: dict[str, str]
+    """What the short names in legends stand for."""
+    data: figures.Data
 
 
 def report(folder: Location) -> str:
     """Write report.html into a results folder, and return where it is."""
     reader = Current(folder)
-    summary, calibration, manifest = Summary(reader), _calibration(reader), reader.manifest
-    if not len(summary.keys):
-        raise InputError(f"{reader.folder}: holds no runs yet")
-    focus, traced = int(summary.ranking()[0]), None
-    if calibration is not None:
-        focus = summary.place_of(calibration.tuned.setting)
-        traced = np.array([int(calibration.contender("tight").setting or "", 16)], dtype=np.uint64)
-    data = {
-        "errorName": "false convergence" if summary.labelled else "runs that did not converge",
-        "profiles": figures.profiles(reader, summary, calibration),
-        "tradeOff": figures.trade_off(summary, calibration),
-        "heat": figures.heat_maps(summary, calibration),
-        "stops": figures.stop_reasons(summary, calibration),
-        "models": convergence_plots(reader, summary, focus, traced),
-    }
-    tables = [
-        *(calibration_tables(calibration) if calibration else ()),
-        ranking_table(summary, _RANKED),
-    ]
-    if summary.errors:
-        tables.append(failures_table(summary, _RANKED))
-
-    here = Path(__file__).parent
+    found = _calibration(reader)
+    content = _of_a_sweep(reader) if found is None else _of_a_calibration(reader, found)
+    labelled, here = reader.manifest.gap is not None, Path(__file__).parent
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(here), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["exported"] = exported
     page = environment.get_template("page.html").render(
         title=Path(reader.folder.root).name,
-        finding=calibration.finding if calibration else _finding(summary),
-        runs=int(summary.runs.sum()),
+        finding=content.finding,
+        runs=content.runs,
         models=len(reader.models),
-        settings=len(summary.keys),
-        notices=reader.notices(int(summary.runs.sum())),
-        manifest=manifest,
-        labelled=summary.labelled,
-        is_calibration=calibration is not None,
+        settings=content.settings,
+        key=content.key,
+        notices=reader.notices(content.runs),
+        manifest=reader.manifest,
+        labelled=labelled,
+        found=found,
         most_models=MOST_MODELS,
-        tables={table.name: table for table in tables},
-        data=data,
+        first_model=most_telling(content.data["models"]),
+        tables={table.name: table for table in content.tables if table.rows},
+        data=content.data
+        | {"errorName": "false convergence" if labelled else "runs that did not converge"},
         style=(here / "page.css").read_text(encoding="utf-8"),
-        script=(here / "page.js").read_text(encoding="utf-8"),
+        script="".join((here / name).read_text(encoding="utf-8") for name in _SCRIPTS),
         plotly=get_plotlyjs(),
     )
     reader.folder.write(REPORT, page.encode())
     return reader.folder.shown(REPORT)
+
+
+def _of_a_sweep(reader: Current) -> _Content:
+    summary = Summary(reader)
+    if not len(summary.keys):
+        raise InputError(f"{reader.folder}: holds no runs yet")
+    names, best = figures.cross_section(summary, _FEATURED), int(summary.ranking[0])
+    data = {
+        "unit": "iterations",
+        "losses": summary.paths_vary,
+        "profiles": figures.profiles(reader, summary, names, "iterations"),
+        "tradeOff": [figures.trade_off(summary, names, None)],
+        "heat": figures.heat_maps(summary, None),
+        "stops": figures.stop_reasons(summary, names),
+        "models": convergence_plots(reader, summary, {"#1": summary.keys[best]}),
+    }
+    return _Content(
+        finding=_finding(summary),
+        runs=int(summary.runs.sum()),
+        settings=len(summary.keys),
+        tables=[ranking_table(summary, _RANKED), failures_table(summary.errors, _RANKED)],
+        key={name: summary.name_of(place) for place, name in names.items()},
+        data=data,
+    )
+
+
+def _of_a_calibration(reader: Current, found: Calibration) -> _Content:
+    """It has no ranking over all models, which would recommend a setting in sample."""
+    rivals = {name: each.setting for name, each in found.rivals.items() if each.setting}
+    tested = reader.narrowed(found.held_out, also=keys_from(rivals.values()))
+    sides = Summary(reader.narrowed(found.training), found.work), Summary(tested, found.work)
+    wanted = keys_from(each.setting for each in (found.tuned, *found.front))
+    usual = keys_from([found.contender("defaults").setting])
+    if not all(np.isin(np.append(wanted, usual), side.keys).all() for side in sides):
+        raise InputError(f"{reader.folder}: lacks runs that {CALIBRATION} names; calibrate again")
+    names = [
+        {
+            side.place_of(each): name
+            for name, each in rivals.items()
+            if keys_from([each]) in side.keys
+        }
+        for side in sides
+    ]
+    data = {
+        "unit": WORK_NAMES[found.work],
+        "losses": found.weighs_losses,
+        "budget": found.budget,
+        "forObjective": found.work_budget is not None,
+        "profiles": figures.profiles(tested, sides[1], names[1], found.work),
+        "tradeOff": [figures.trade_off(*pair, found) for pair in zip(sides, names, strict=True)],
+        "heat": figures.heat_maps(sides[0], found),
+        "stops": figures.stop_reasons(sides[1], names[1]),
+        "models": convergence_plots(reader, sides[0], {"tuned": wanted[0], "defaults": usual[0]}),
+    }
+    errors = sides[0].errors + sides[1].errors
+    if found.failed:
+        errors += Summary(reader.narrowed(found.failed)).errors
+    return _Content(
+        finding=found.finding,
+        runs=reader.count("runs"),
+        settings=found.settings_tried,
+        tables=[
+            *calibration_tables(found),
+            models_table(found, reader, MOST_MODELS),
+            failures_table(errors, _RANKED),
+        ],
+        key={},
+        data=data,
+    )
+
+
+def exported(table: Table, place: int) -> list[str]:
+    """The further columns that one of a table's columns becomes in a CSV file."""
+    cells = (row[place] for row in table.rows)
+    return next((list(cell.more) for cell in cells if isinstance(cell, Figure)), [])
 
 
 def _calibration(reader: Current) -> Calibration | None:
@@ -88,19 +164,28 @@ def _calibration(reader: Current) -> Calibration | None:
 
 
 def _finding(summary: Summary) -> list[str]:
-    order, verb = summary.ranking(), "is accurate" if summary.labelled else "converges"
+    order, verb = summary.ranking, "is accurate" if summary.labelled else "converges"
 
     def record(place: int) -> str:
         effort = f", in {summary.work[place]:.1f} iterations on average" * bool(
             np.isfinite(summary.work[place])
         )
-        return f"{verb} on {summary.successes[place]} of {summary.runs[place]} models{effort}"
+        lost = (
+            f", and loses {summary.lost[place]:.2%} of the best known objective"
+            * summary.paths_vary
+        )
+        return f"{verb} on {summary.successes[place]} of {summary.runs[place]} models{effort}{lost}"
 
-    if len(order) == 1:
+    if (count := len(summary.keys)) == 1:
         sentences = [f"The one setting {record(order[0])}."]
+    elif len(order) == 1:
+        sentences = [
+            f"Each of the {count:,} settings {record(order[0])}.",
+            *effects_in_words(summary),
+        ]
     else:
         sentences = [
-            f"The best of {len(order):,} settings {record(order[0])}.",
+            f"The best of {count:,} settings {record(order[0])}.",
             f"It is {summary.name_of(order[0])}. The worst {record(order[-1])}.",
             *effects_in_words(summary),
         ]

@@ -1,6 +1,7 @@
 """The id of a setting or a path: the sum of a share for each of its controls."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,3 +50,7 @@ def mixed(keys: Keys) -> Keys:
 
 def as_text(key: np.uint64 | int) -> str:
     return f"{int(key):016x}"
+
+
+def keys_from(ids: Iterable[str | None]) -> Keys:
+    return np.array([int(each, 16) for each in ids if each], dtype=np.uint64)

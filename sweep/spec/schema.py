@@ -72,13 +72,33 @@ class _Section(BaseModel):
 
 class CalibrateTable(_Section):
     budget: Annotated[Number, Field(ge=0, le=1)] = 0.01
-    work: Annotated[Literal["iterations", "lp_iterations", "lp_solves"], _Lowered] = "iterations"
+    confidence: Annotated[Number, Field(ge=0.5, lt=1)] | None = None
+    goal: Annotated[Literal["work", "objective"], _Lowered] = "work"
+    allowance: Annotated[Number, Field(ge=0, le=1)] | None = None
+    work_budget: Annotated[Number, Field(gt=0, allow_inf_nan=False)] | None = None
+    work: Annotated[Literal["iterations", "lp_iterations", "lp_solves", "ticks"], _Lowered] = (
+        "iterations"
+    )
+    race_budget: Annotated[Number, Field(ge=5, le=1e6)] = 50.0
     holdout: Annotated[Number, Field(gt=0, lt=1)] = 0.3
+    folds: Annotated[Whole, Field(le=20)] = 5
     seed: Whole = 0
     rounds: Annotated[Whole, Field(le=20)] = 3
     points: Annotated[Whole, Field(ge=1, le=100_000)] = 256
     groups: Words = Field(default_factory=list)
     group_by: str | list[str] | None = None
+
+    @model_validator(mode="after")
+    def _fits_its_goal(self) -> Self:
+        if self.goal == "work" and self.work_budget is not None:
+            raise InputError('work_budget goes with goal = "objective"')
+        if self.goal == "objective" and self.allowance is not None:
+            raise InputError(
+                'allowance goes with goal = "work", the only one that trades objective'
+            )
+        if self.folds == 1:
+            raise InputError("folds: takes 2 or more, or 0 for no cross-validation")
+        return self
 
 
 class FamilyTable(_Section):

@@ -107,6 +107,10 @@ class Settings:
             columns[name] = _filled(self.given.get(name, math.nan), fallback)
         return columns
 
+    def values(self, name: str) -> Floats | float:
+        """Of any control, resolved."""
+        return self.columns.get(name, DEFAULTS[name])
+
     @cached_property
     def _presets(self) -> Indices:
         return np.nan_to_num(self.given.get("preset", 0.0)).astype(np.intp)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 
 import numpy as np
 import pyarrow as pa
@@ -45,6 +46,14 @@ class Current(Reader):
         self.settings = _read_settings(self.folder)
         self._names = pa.array(self.models, pa.string())
 
+    def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
+        """To these models, and widened by some settings."""
+        narrow = copy(self)
+        narrow.models, narrow._names = list(models), pa.array(models, pa.string())
+        if self.settings is not None and also is not None:
+            narrow.settings = np.union1d(self.settings, also)
+        return narrow
+
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         for batch in super().batches(dataset, list(dict.fromkeys([*columns, "model", "setting"]))):
             wanted = self._has_model(batch) & self._has_setting(batch)
@@ -54,6 +63,8 @@ class Current(Reader):
     def notices(self, runs: int) -> list[str]:
         """What is left out, where there are this many `runs` in the batches, or is in doubt."""
         others, stored = self.count("runs") - runs, self.manifest.models
+        if self.manifest.kind == "calibration":  # it runs many settings on some models only
+            others = 0
         notices = self.inventory.damage + ([self._left_out(others)] if others else [])
         if doubtful := [name for name in self.models if stored[name].doubtful]:
             notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")

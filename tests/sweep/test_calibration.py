@@ -1,10 +1,12 @@
 import json
 import math
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import engine
 import sweep
@@ -13,12 +15,17 @@ from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP
 from engine.measurement import Iterate
 from sweep.analysis import statistics
-from sweep.analysis.split import groups_of, held_out
+from sweep.analysis.quality import matters
+from sweep.calibration.outcome import Rate
+from sweep.calibration.split import groups_of, held_out
+from sweep.calibration.tables import models_table
 from sweep.execution.labels import labels_of
 from sweep.execution.runner import Runner
 from sweep.spec.schema import CalibrateTable
+from sweep.store.results import Reader
 from sweep.store.schema import LABELS
 from tests.support import command, write
+from tests.sweep.planted import halving
 
 FAILS = math.inf
 
@@ -143,7 +150,7 @@ def test_calibration_finds_a_planted_best_setting(planted, tmp_path, cli, monkey
     found = sweep.calibrate(planted, tmp_path / "out", workers=0)
     assert found.tuned.changes == {"atol_a": 1e-2}
     assert len(solves) > 3
-    assert solves[-1] == solves[0] > 0, "later rounds must cost no LP"
+    assert solves[-2] == solves[0] > 0, "only the last round, for classic's path, may cost an LP"
     assert (len(found.training), len(found.held_out)) == (8, 4)
     assert {each.control: each.matters for each in found.influences} == {
         "atol_a": True,
@@ -155,9 +162,7 @@ def test_calibration_finds_a_planted_best_setting(planted, tmp_path, cli, monkey
         {"atol_a": 1},
     ]
     tuned = found.contender("tuned")
-    assert (
-        tuned.versus_defaults.low <= tuned.versus_defaults.value <= tuned.versus_defaults.high < 0.6
-    )
+    assert tuned.versus_defaults.value < 0.6
     assert found.finding[0].startswith("The tuned setting saves")
 
     iterations = [
@@ -202,3 +207,63 @@ def test_it_says_when_there_is_no_gain_or_no_setting_within_the_budget(tmp_path)
     )
     with pytest.raises(InputError, match="at least two models"):
         sweep.calibrate(spec | {"models": "builtin:hs1"}, tmp_path / "one", workers=0)
+
+
+@pytest.mark.parametrize(("count", "of"), [(0, 12), (1, 99), (7, 20), (5, 5)])
+def test_a_rate_has_the_exact_binomial_interval(count, of):
+    rate, exact = Rate.among(count, of, of), stats.binomtest(count, of).proportion_ci()
+    assert (rate.low, rate.high) == pytest.approx(exact, abs=1e-8)
+    assert Rate.among(count, of, 3).high >= rate.high
+
+
+def test_no_false_stop_in_twelve_may_be_26_percent_and_two_groups_give_no_interval(tmp_path):
+    table = {"holdout": 0.5, "folds": 0, "points": 4}
+    found = sweep.calibrate(halving(24, calibrate=table), tmp_path, workers=0)
+    gain = found.contender("tuned").versus_defaults
+    assert "0 of 12 (0.0% to 26.5%)" in found.finding[1]
+    assert 0 < gain.low < gain.value < gain.high < 1
+
+    table |= {"group_by": r"=\d\)|=1[0-5]|=1[6-9]|=2", "groups": ["*=?)"], "holdout": 0.45}
+    found = sweep.calibrate(halving(24, calibrate=table), tmp_path, workers=0)
+    tuned = found.contender("tuned")
+    assert found.held_out_groups == 2
+    assert tuned.false_convergence.high == pytest.approx(1 - 0.025**0.5)
+    assert not tuned.versus_defaults.has_interval
+    assert re.search(r"needs 0\.\d\d times", found.finding[1])
+    assert "too few held-out models" in found.finding[0]
+
+
+def test_a_budget_that_is_broken_on_held_out_models_leads_everything(tmp_path, cli):
+    table = {"budget": 0.1, "folds": 0, "points": 4}
+    easy = sweep.calibrate(halving(12, calibrate=table), tmp_path / "easy", workers=0)
+    assert easy.meets_budget
+    steep = [int(re.search(r"\d+", name)[0]) for name in easy.held_out]
+    found = sweep.calibrate(halving(12, steep, calibrate=table), tmp_path / "out", workers=0)
+    assert found.tuned.changes == easy.tuned.changes and not found.meets_budget
+    assert found.finding[0].startswith("The tuned setting breaks its budget of 10%")
+    assert (tmp_path / "out/tuned.toml").read_text().startswith("# The tuned setting breaks")
+    assert json.loads((tmp_path / "out/calibration.json").read_text())["meets_budget"] is False
+
+    worst = models_table(found, Reader(tmp_path / "out"), 1).rows[0]
+    assert worst[0] in found.held_out and worst[1:4] == ["held out", "too early", "accurate"]
+    assert "Stopped by strict" in cli(*shlex.split(worst[-1])[1:]).out
+
+
+def test_cross_validation_finds_the_model_that_a_lucky_split_trained_on(tmp_path):
+    table = {"budget": 0, "points": 4}
+    easy = sweep.calibrate(halving(12, calibrate=table), tmp_path / "easy", workers=0)
+    assert easy.cross_validation.false_convergence.show() == "0 of 12 (0.0% to 26.5%)"
+    steep = [int(re.search(r"\d+", easy.training[0])[0])]
+    found = sweep.calibrate(halving(12, steep, calibrate=table), tmp_path / "out", workers=0)
+    assert found.tuned.changes["atol_a"] < easy.tuned.changes["atol_a"]
+    assert found.contender("tuned").false_convergence.count == 0
+    assert (found.cross_validation.false_convergence.count, found.meets_budget) == (1, False)
+    assert "in cross-validation" in found.finding[0]
+
+
+def test_a_control_matters_only_if_its_effect_does():
+    work, none = np.array([100.0, 101]), np.zeros(2)
+    assert not matters(work, none, none)
+    assert matters(work * [1, 1.02], none, none)
+    assert matters(work, np.array([0, 0.01]), none) and matters(work, none, np.array([0, 0.002]))
+    assert not matters(np.array([10.0, 10, 20, 20]), np.zeros(4), np.zeros(4), starts=[0, 2])

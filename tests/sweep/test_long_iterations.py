@@ -125,9 +125,9 @@ def test_paths_that_memory_cannot_hold_wait_on_disk_and_give_the_same_runs(
 
     def solves_in_a_second_round(out):
         with open_runner(spec, Folder(out), "calibration", 0, None, Observer()) as runner:
-            runner.extend(Settings.of([{}]))
+            runner.extend(Settings.of([{}]), keep=True)
             before = runner.lp_solves
-            runner.extend(Settings.of([{"atol_a": 1e-2}]))
+            runner.extend(Settings.of([{"atol_a": 1e-2}]), keep=True)
             again = runner.lp_solves - before
             runner.extend(Settings.of([{"convergenceops": 0.0, "iterlimit": 30.0}]))  # goes further
         return again

@@ -147,7 +147,7 @@ def test_a_notebook_shows_a_bar_and_a_summary(tmp_path):
         assert bars[0].startswith('<progress value="0" max="6">')
         assert bars[-1].startswith('<progress value="6" max="6">')
         assert "6 runs of 2 models and 3 settings" in summary
-        assert "xcount=4" in summary
+        assert "<td>2</td><td>xcount=2</td>" in summary, "one row, with two twins"
         assert "<td>&lt;b&gt;</td>" in summary
         assert "<b>" not in summary + "".join(bars)
         *bars, summary = shown("sweep.calibrate(spec, 'b', workers=0)")

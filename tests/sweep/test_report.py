@@ -22,6 +22,15 @@ SPEC = {
     "grid": {"validationtarget_k": [1e-7, 1e-3, 10], "mtol_a": ["auto", 1e-2, 1], "xcount": [2, 5]},
 }
 PLOTS = ["performance", "data", "trade-off", "heat-work", "heat-error", "stops", "convergence"]
+TEXT_OUT_OF_PLACE = """[...document.querySelectorAll(".plot")].flatMap((plot) => {
+  const texts = [...plot.querySelectorAll(".legendtext, .annotation-text, text[class$=title]")];
+  const [frame, ...boxes] = [plot, ...texts].map((each) => each.getBoundingClientRect());
+  const meet = (a, b) =>
+    a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+  const inside = (a) => a.left >= frame.left && a.right <= frame.right && a.bottom <= frame.bottom;
+  const wrong = (box) => !inside(box) || boxes.some((other) => other !== box && meet(box, other));
+  return texts.filter((_, at) => wrong(boxes[at])).map((each) => `${plot.id}: ${each.textContent}`);
+})"""
 
 
 @pytest.fixture(scope="module")
@@ -32,10 +41,10 @@ def browser():
 
 
 @contextmanager
-def opened(browser, folder):
+def opened(browser, folder, width=1200):
     """The page, which may neither ask for anything nor complain."""
     address, trouble = Path(sweep.report(folder)).as_uri(), []
-    page = browser.new_page(viewport={"width": 1200, "height": 900})
+    page = browser.new_page(viewport={"width": width, "height": 900})
     page.on(
         "request",
         lambda asked: (
@@ -104,7 +113,8 @@ def test_a_sweeps_report_draws_everything_and_its_controls_work(browser, tmp_pat
         page.click("#settings th:has-text('iterations')")
         rows = list(csv.DictReader(downloaded(page, "[data-csv=settings]").splitlines()))
         work = [float(row["iterations"]) for row in rows]
-        assert (len(work), work) == (18, sorted(work))
+        assert work == sorted(work) and len(work) < 18
+        assert sum(1 + int(row["twins"]) for row in rows) == 18
         (failure,) = csv.DictReader(downloaded(page, "[data-csv=failures]").splitlines())
         assert failure["model"] == "'=2+2:broken"
         assert failure["error"].endswith("</script><script>alert(2)</script>")
@@ -115,7 +125,38 @@ def test_a_calibrations_report_opens_with_its_finding(browser, tmp_path):
     with opened(browser, tmp_path) as page:
         assert page.inner_text("h1") == found.finding[0]
         assert_drawn(page, PLOTS)
-        assert "perfect rule" in page.inner_text("#held-out")
+        assert_drawn(page, ["trade-off-held-out"])
+        assert page.evaluate("convergence.data[0].x.length") > 1
+        drawn = page.evaluate("document.getElementById('trade-off-held-out').data.map(t => t.name)")
+        assert {"settings", "classic", "tight"} <= {*drawn}
+        assert page.locator("#models tbody tr").count() == len(found.training + found.held_out)
+        assert "slp-sweep explain" in page.inner_text("#models")
+
+        rows = list(csv.DictReader(downloaded(page, "[data-csv=held-out]").splitlines()))
+        assert [row.pop("setting") for row in rows][-1] == "perfect rule"
+        figures = [{name: float(cell) for name, cell in row.items() if cell} for row in rows]
+        rate = found.contender("tuned").false_convergence
+        assert figures[0]["false convergence high"] == rate.high
+        assert figures[0]["false convergence of"] == rate.of
+        assert "iterations high" not in figures[0], "too few groups"
+
+
+@pytest.mark.parametrize("width", [1200, 700])
+def test_a_reader_can_tell_everything_apart(browser, tmp_path, width):
+    listed = [{"startseed": 2, "mtol_a": 0.5, "validationtarget_k": 5}]
+    sweep.run(SPEC | {"setting": listed, "labels": True}, tmp_path, workers=0)
+    with opened(browser, tmp_path, width) as page:
+        assert_drawn(page, [*PLOTS, "quality"])
+        assert "objective lost" in page.inner_text("#settings")
+        legend = page.evaluate("data.data.filter(trace => trace.showlegend !== false)")
+        assert len(legend) > 1 and max(len(each["name"]) for each in legend) < 30
+        assert len({each["line"]["dash"] for each in legend}) == len(legend)
+        assert len({each["marker"]["symbol"] for each in legend}) == len(legend)
+        cells = set(page.locator("#heat-error .heatmap-label text").all_text_contents())
+        assert {"–", "0%"} <= cells
+        assert page.evaluate(TEXT_OUT_OF_PLACE) == []
+        scrolls = page.evaluate("(box => box.scrollWidth > box.clientWidth)(settings.children[2])")
+        assert scrolls == (width == 700) == ("sideways" in page.inner_text("#settings"))
 
 
 def test_one_setting_without_traces_says_what_it_cannot_show(browser, tmp_path):

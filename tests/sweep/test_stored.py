@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import tomllib
+from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
@@ -108,6 +110,21 @@ def test_a_format_4_record_tells_what_is_missing_and_its_baseline_can_be_checked
     assert f"points/{lost.name} is missing" in cli("status", folder).out
     checked = sweep.check(stored / "baseline", outcomes_only=True)
     assert (len(checked.runs), checked.edited, checked.passed) == (4, [], True)
+
+
+def test_a_format_1_calibration_opens_with_its_broken_budget_and_intervals_mended(tmp_path):
+    folder = shutil.copytree(STORED.with_name("calibration-of-format-1") / "tuning", tmp_path / "t")
+    text = (folder / "calibration.json").read_text()
+    stored, found = json.loads(text), sweep.Calibration.model_validate_json(text)
+    assert stored["meets_budget"] and not found.meets_budget
+    assert found.contender("tuned").false_convergence.show().startswith("2 of 6 (")
+    assert not found.contender("tuned").versus_defaults.has_interval
+    for name in ("controls", "training", "held_out", "settings_tried"):
+        assert getattr(found, name) == stored[name]
+    for now, then in zip(found.contenders, stored["contenders"], strict=True):
+        assert now.work.value == then["work"]["value"]
+    assert "breaks its budget of 20%" in Path(sweep.report(folder)).read_text(encoding="utf-8")
+    assert found.controls == tomllib.loads((folder / "tuned.toml").read_text())
 
 
 def test_a_format_1_spec_reads():

@@ -1,0 +1,188 @@
+"""A calibration in words, with bad news first."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterator
+
+from engine.controls import CONTROLS
+from sweep.calibration.outcome import FEWEST_GROUPS, WORK_NAMES, Calibration, Contender, Guarantee
+from sweep.spec.settings import describe
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def breaches(found: Calibration) -> list[str]:
+    """Each way in which the result falls short of what was asked."""
+    if found.guarantee and not found.guarantee.certified:
+        return _unsupported(found, found.guarantee)
+    return [*_false_stops(found), *_other_limits(found)]
+
+
+def finding(found: Calibration) -> list[str]:
+    return [*_verdict(found), *_background(found)]
+
+
+def as_toml(found: Calibration) -> str:
+    header = [f"# {line}" for each in _verdict(found) for line in textwrap.wrap(each, 98)]
+    lines = [
+        f"{name} = {json.dumps(CONTROLS[name].domain.show(value))}"
+        for name, value in found.controls.items()
+    ]
+    return "\n".join([*header, *lines, ""])
+
+
+def too_few(needed: int, groups: int, all_groups: int, holdout: float) -> str:
+    in_all = math.floor((needed - 1) / holdout) + 1
+    sentence = (
+        f"The guarantee takes {needed:,} held-out models or groups of related ones, and there "
+        f"{'is' if groups == 1 else 'are'} {groups:,}. That is {in_all:,} in all at holdout = "
+        f"{holdout:g}, where the spec has {all_groups:,}"
+    )
+    enough = math.ceil(100 * needed / all_groups) / 100
+    return sentence + f"; or set holdout = {enough:g}" * (holdout < enough <= 0.9) + "."
+
+
+def _unsupported(found: Calibration, guarantee: Guarantee) -> list[str]:
+    first, groups = guarantee.trials[0], guarantee.groups
+    lead = (
+        "Nothing is recommended: no setting is shown to keep the budget of "
+        f"{percent(found.budget)} false convergence at {percent(guarantee.confidence)} confidence."
+    )
+    seen = (
+        f"The safest stops falsely in {first.false_groups} of {groups} held-out groups, so its "
+        f"rate may be as high as {percent(first.bound)}."
+    )
+    if first.bound <= found.budget:
+        return [lead, "The safest breaks a limit on the held-out models."]
+    if first.false_groups > found.budget * groups:
+        return [lead, seen]
+    needed = too_few(guarantee.groups_needed, groups, guarantee.all_groups, guarantee.holdout)
+    return [lead, seen, needed]
+
+
+def _false_stops(found: Calibration) -> Iterator[str]:
+    budget, count = percent(found.budget), len(found.training)
+    if found.guarantee is None and found.tuned.training_false > found.budget:
+        yield (
+            f"No setting meets the budget of {budget} false convergence: the nearest stops falsely "
+            f"on {round(found.tuned.training_false * count)} of {count} training models."
+        )
+    rate = found.contender("tuned").false_convergence
+    if rate.count / rate.of > found.budget:
+        yield (
+            f"The tuned setting breaks its budget of {budget} false convergence: it stops falsely "
+            f"on {rate.count} of {rate.of} held-out models."
+        )
+    if found.cross_validation:
+        rate = found.cross_validation.false_convergence
+        if rate.count / rate.of > found.budget:
+            yield (
+                f"This search breaks its budget of {budget} false convergence: in cross-validation "
+                f"its choices stop falsely on {rate.count} of {rate.of} models."
+            )
+
+
+def _other_limits(found: Calibration) -> Iterator[str]:
+    tuned, unit = found.contender("tuned"), WORK_NAMES[found.work]
+    if found.allowance is not None and tuned.given_up and tuned.given_up.value > found.allowance:
+        yield (
+            f"The tuned setting breaks its allowance of {percent(found.allowance)}: it gives up "
+            f"{percent(tuned.given_up.value)} of the defaults' objective on the held-out models."
+        )
+    if found.work_budget is not None and tuned.versus_defaults.value > found.work_budget:
+        yield (
+            f"The tuned setting breaks its budget of {found.work_budget:g} times the defaults' "
+            f"{unit}: on the held-out models it needs {tuned.versus_defaults.value:.2f} times."
+        )
+
+
+def _verdict(found: Calibration) -> list[str]:
+    tuned, broken = found.contender("tuned"), breaches(found)
+    if found.guarantee and not found.guarantee.certified:
+        return [*broken, "The tuned setting is therefore left at the defaults."]
+    if not (broken or found.meets_budget):
+        broken = ["No setting is surely within the budget of work on the training models."]
+    sentences = broken or [_gain(found, tuned)]
+    if guarantee := found.guarantee:
+        sentences.append(
+            f"With {percent(guarantee.confidence)} confidence, its false convergence on new models "
+            f"of the same kind is within the budget of {percent(found.budget)}."
+        )
+    return [*sentences, f"On the held-out models it {_record(found, tuned)}."]
+
+
+def _gain(found: Calibration, tuned: Contender) -> str:
+    unit, gain = WORK_NAMES[found.work], tuned.versus_defaults
+    if not found.tuned.changes:
+        supported = "can be certified" if found.guarantee else "was tried"
+        return f"Nothing that {supported} beats the present defaults within the budget."
+    hedge = "" if gain.has_interval else ", on too few held-out models to rule out chance"
+    if found.work_budget is not None and (given_up := tuned.given_up):
+        if given_up.value > 0:
+            return (
+                "On the held-out models the tuned setting's objective is worse than the defaults'."
+            )
+        if given_up.value < 0 and (given_up.high < 0 or hedge):
+            return f"The tuned setting improves the objective by {percent(-given_up.value)}{hedge}."
+        return "The gain in objective over the present defaults is within the noise."
+    usual, false = found.contender("defaults").false_convergence, tuned.false_convergence
+    if usual.value > found.budget:
+        return (
+            f"The tuned setting cuts false stops from {usual.count} to {false.count} of {false.of} "
+            f"held-out models, for {gain.value:.2f} times the defaults' {unit}."
+        )
+    if gain.value > 1 and (gain.low > 1 or hedge):
+        return "To meet the budget, the tuned setting needs more work than the present defaults."
+    if gain.value < 0.995 and (gain.high < 1 or hedge):
+        return f"The tuned setting saves {1 - gain.value:.0%} of the defaults' {unit}{hedge}."
+    return "The gain over the present defaults is within the noise."
+
+
+def _record(found: Calibration, contender: Contender) -> str:
+    return (
+        f"stops falsely on {contender.false_convergence.show()}. It needs "
+        f"{contender.versus_defaults.show('.2f')} times the defaults' {WORK_NAMES[found.work]}, "
+        f"{contender.versus_tight.value:.2f} times those of uniformly tight tolerances and "
+        f"{contender.versus_perfect.value:.2f} times those of the perfect rule"
+    )
+
+
+def _background(found: Calibration) -> Iterator[str]:
+    tuned, defaults = found.contender("tuned"), found.contender("defaults")
+    if found.fixed:
+        words = (
+            f"preset={value}" if isinstance(value, str) else describe({name: value})
+            for name, value in found.fixed.items()
+        )
+        yield f"The defaults here include the spec's {' '.join(words)}."
+    if defaults.false_convergence.value > found.budget:
+        yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
+    if tuned.lost and defaults.lost and found.weighs_losses:
+        yield (
+            f"It loses {percent(tuned.lost.value)} of the best known objective on average, and the "
+            f"defaults {percent(defaults.lost.value)}: it is worse than they on {tuned.worse} of "
+            f"these models, and better on {tuned.better}."
+        )
+    if found.tuned.changes:
+        yield (
+            f"It was chosen from {found.settings_tried:,} settings on {len(found.training)} "
+            f"other models: {describe(found.tuned.changes)}."
+        )
+    if race := found.race:
+        yield (
+            f"{race.paths:,} paths were raced, for {race.passes:.3g} times the work of solving the "
+            f"training models once (race_budget = {race.budget:g})."
+        )
+    if validated := found.cross_validation:
+        what = "the search on the race's finalists" if found.race else "the whole search"
+        yield f"In cross-validation over all models, {what} {_record(found, validated)}."
+    if found.held_out_groups < FEWEST_GROUPS:
+        groups = f"{found.held_out_groups} group{'s' * (found.held_out_groups > 1)}"
+        yield f"The held-out models form {groups}, and an interval for work takes {FEWEST_GROUPS}."
+    if found.failed:
+        yield f"Left out because runs failed: {', '.join(found.failed)}."
+    if found.failed_runs:
+        yield f"{found.failed_runs:,} runs failed and count as false stops; a rerun retries them."

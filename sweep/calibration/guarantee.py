@@ -1,0 +1,41 @@
+"""Learn then Test (Angelopoulos, Bates, Candès, Jordan and Lei, 2021), in a fixed sequence.
+
+The settings are put in order without a look at the held-out models, and then tested on them in
+that order until one fails. To return a setting whose true rate is over the budget, the first such
+setting in the order must have passed. It does so with a probability of at most 1 − confidence,
+however many there are.
+"""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from engine.support.arrays import Flags, Indices
+
+
+def false_groups(false: Flags, groups: Indices) -> Indices:
+    """Per setting, the groups in which any model stops falsely. Groups are independent trials,
+    where related models are not."""
+    members = np.unique(groups)[:, None] == groups
+    counts: Indices = np.count_nonzero(false.astype(np.int64) @ members.T.astype(np.int64), axis=1)
+    return counts
+
+
+def upper_bound(false: int, groups: int, confidence: float) -> float:
+    """The rate above which so few false stops are less likely than 1 − confidence."""
+    return float(stats.beta.ppf(confidence, false + 1, groups - false)) if false < groups else 1.0
+
+
+def groups_needed(budget: float, confidence: float, false: int = 0) -> int:
+    """The fewest groups among which this many false ones would pass."""
+    rough = math.log1p(-confidence) / math.log1p(-budget) if budget < 1 else 0
+    low = high = max(int(rough) - 1, false)
+    while not high or upper_bound(false, high, confidence) > budget:
+        low, high = high, 2 * high + 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if upper_bound(false, middle, confidence) <= budget else (middle, high)
+        )
+    return high

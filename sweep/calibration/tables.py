@@ -1,0 +1,226 @@
+"""A calibration's tables."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow.compute as pc
+
+from engine.controls import CONTROLS
+from sweep.analysis import quality
+from sweep.analysis.columns import numbers
+from sweep.analysis.tables import Cell, Figure, Table, shown
+from sweep.calibration.finding import percent
+from sweep.calibration.outcome import WORK_NAMES, Calibration, Candidate, Estimate, Guarantee, Rate
+from sweep.spec.settings import describe
+from sweep.store.results import Reader
+
+_LOSSES = ("objective lost", "training lost", "held-out lost")
+
+
+def calibration_tables(found: Calibration) -> list[Table]:
+    few = {each.setting: (at, each) for at, each in reversed(list(enumerate(found.few_changes, 1)))}
+    tables = [
+        _held_out(found),
+        *([_guarantee(found, found.guarantee)] if found.guarantee else ()),
+        Table(
+            name="few-changes",
+            title="The best with few changes",
+            note="Chosen on the training models, within the budget where that is possible."
+            + " No guarantee covers these." * bool(found.guarantee),
+            columns=["at most", *_scores(found)],
+            rows=[[count, *_scored(found, each)] for count, each in sorted(few.values())],
+        ),
+        _controls(found),
+        Table(
+            name="front",
+            title="The Pareto front",
+            note="Settings that no other beats on both the goal and false convergence, on the "
+            "training models.",
+            columns=_scores(found),
+            rows=[_scored(found, each) for each in found.front],
+        ),
+    ]
+    return [each if found.weighs_losses else each.without(*_LOSSES) for each in tables if each.rows]
+
+
+def _estimate(estimate: Estimate | None, form: str) -> Cell:
+    if estimate is None:
+        return ""
+    ends = (estimate.low, estimate.high) if estimate.has_interval else (None, None)
+    return Figure(
+        estimate.show(form), estimate.value, dict(zip(("low", "high"), ends, strict=True))
+    )
+
+
+def _rate(rate: Rate) -> Cell:
+    more = {"count": rate.count, "of": rate.of, "low": rate.low, "high": rate.high}
+    return Figure(rate.show(), rate.value, dict(more))
+
+
+def _count(share: float | None, models: Sequence[str]) -> Cell:
+    if share is None:
+        return ""
+    count = round(share * len(models))
+    return Figure(f"{count} of {len(models)}", share, {"count": count, "of": len(models)})
+
+
+def _held_out(found: Calibration) -> Table:
+    rows: list[list[Cell]] = [
+        [
+            name,
+            _estimate(each.work, ".1f"),
+            _rate(each.false_convergence),
+            _estimate(each.lost, ".2%"),
+            _estimate(each.versus_defaults, ".2f"),
+            shown(each.versus_tight.value, ".2f"),
+            _estimate(each.versus_perfect, ".2f"),
+        ]
+        for name, each in found.rivals.items()
+    ]
+    unit = WORK_NAMES[found.work]
+    return Table(
+        name="held-out",
+        title="On the held-out models",
+        note="Intervals are at 95%: exact binomial ones for rates, and from a bootstrap of whole "
+        "groups for the rest. Tight is every tolerance and target at 1e-9. The perfect rule stops "
+        "at a path's earliest accurate iteration; × perfect leaves out paths that have none.",
+        columns=[
+            *("setting", unit, "false convergence", "objective lost"),
+            *("× defaults", "× tight", "× perfect"),
+        ],
+        rows=rows,
+    )
+
+
+def _guarantee(found: Calibration, guarantee: Guarantee) -> Table:
+    groups = guarantee.groups
+    return Table(
+        name="guarantee",
+        title="The test behind the guarantee",
+        note=f"In an order fixed on the training models, until one fails. A setting passes if, at "
+        f"{percent(guarantee.confidence)} confidence, "
+        f"its rate is at most {percent(found.budget)}, "
+        "a one-sided bound, and it keeps every other limit on the held-out models.",
+        columns=["step", "groups with a false stop", "rate at most", "verdict", "changes"],
+        rows=[
+            [
+                step,
+                Figure(f"{each.false_groups} of {groups}", each.false_groups, {"of": groups}),
+                shown(each.bound, ".1%"),
+                "passes" if each.passed else "fails",
+                describe(each.changes) or "none",
+            ]
+            for step, each in enumerate(guarantee.trials, start=1)
+        ],
+    )
+
+
+def _scores(found: Calibration) -> list[str]:
+    measures = WORK_NAMES[found.work], "false", "lost"
+    return [
+        *(f"{side} {each}" for side in ("training", "held-out") for each in measures),
+        "changes",
+    ]
+
+
+def _scored(found: Calibration, each: Candidate) -> list[Cell]:
+    return [
+        shown(each.training_work, ".2f"),
+        _count(each.training_false, found.training),
+        shown(each.training_lost, ".2%"),
+        shown(each.held_out_work, ".2f"),
+        _count(each.held_out_false, found.held_out),
+        shown(each.held_out_lost, ".2%"),
+        describe(each.changes) or "none",
+    ]
+
+
+def _controls(found: Calibration) -> Table:
+    def tuned_value(name: str) -> Cell:
+        if (value := found.tuned.changes.get(name)) is None:
+            return ""
+        return Figure(CONTROLS[name].typed(value), value)
+
+    order = sorted(
+        found.influences, key=lambda each: (-each.matters, -each.changes_runs, each.alone)
+    )
+    return Table(
+        name="controls",
+        title="Which controls matter",
+        note="On the training models. To matter, a control must move the work by "
+        f"{percent(quality.SIZEABLE_WORK)}, false stops by {percent(quality.SIZEABLE_FALSE)} of "
+        f"the models, or the objective by {percent(quality.SIZEABLE_LOSS)}. Alone: the least work "
+        "within the budget from changing only this control, over the defaults', if there is any. "
+        "Set back: the tuned setting without this change."
+        + " A raced control is tried at one value."
+        * bool(found.race),
+        columns=[
+            "control",
+            "effect",
+            "alone",
+            "tuned value",
+            "work if set back",
+            "false if set back",
+        ],
+        rows=[
+            [
+                each.control,
+                "matters" if each.matters else "slight" if each.changes_runs else "did nothing",
+                shown(each.alone if each.suffices else None, ".3f"),
+                tuned_value(each.control),
+                shown(each.reset_work, ".3f"),
+                _count(each.reset_false, found.training),
+            ]
+            for each in order
+        ],
+    )
+
+
+def models_table(found: Calibration, reader: Reader, most: int, only_bad: bool = False) -> Table:
+    """The tuned setting beside the defaults: false stops first, and then worse objectives."""
+    rows = [row for merit, row in sorted(_models(found, reader)) if merit[0] < 2 or not only_bad]
+    unit = WORK_NAMES[found.work]
+    note = "False stops of the tuned setting come first, then objectives worse than the defaults'."
+    return Table(
+        name="models",
+        title="Where the tuned setting does badly" if only_bad else "Model by model",
+        note=note + f" The first {most} of {len(rows):,}." * (len(rows) > most),
+        columns=[
+            *("model", "side", "tuned", "defaults", f"tuned {unit}", f"default {unit}"),
+            *("tuned objective", "default objective", "to see why it stopped"),
+        ],
+        rows=rows[:most],
+    )
+
+
+def _models(
+    found: Calibration, reader: Reader
+) -> Iterator[tuple[tuple[int, bool, str], list[Cell]]]:
+    models, training = sorted([*found.training, *found.held_out]), set(found.training)
+    columns = list(dict.fromkeys(["model", found.work, *quality.COLUMNS]))
+    sides = []
+    for setting in (found.tuned.setting, found.contender("defaults").setting):
+        runs = reader.table("runs", columns, pc.field("setting") == setting)
+        sides.append(runs.take(pc.index_in(models, runs["model"].combine_chunks())))
+    tuned, defaults = sides
+    is_false = quality.falsely_stopped(tuned) | np.isnan(numbers(tuned[found.work]))
+    is_worse = quality.lost(quality.costs_of(tuned), quality.costs_of(defaults), found.gap) > 0
+    kinds = np.select(
+        [is_false, is_worse, quality.falsely_stopped(defaults)], [0, 1, 2], 3
+    ).tolist()
+    for model, kind, *pair in zip(
+        models, kinds, tuned.to_pylist(), defaults.to_pylist(), strict=True
+    ):
+        words = ["slp-sweep", "explain", str(reader.folder), f"--model={model}"]
+        yield (
+            (kind, model in training, model),
+            [
+                model,
+                "training" if model in training else "held out",
+                *((run["label"] or "failed").replace("_", " ") for run in pair),
+                *(shown(run[found.work], ".1f" if found.work == "ticks" else "d") for run in pair),
+                *(shown(run["objective"], ".7g") for run in pair),
+                shlex.join([*words, f"--setting={found.tuned.setting}"]),
+            ],
+        )

@@ -5,9 +5,9 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test test-slow test-lowest lint format docs baseline mutants
 
-demo: .venv/installed ## Sweep the built-in models on a local Ray, and write the report.
+demo: .venv/installed ## Calibrate the published tolerances on a local Ray, and write the report.
 	rm -rf results/demo
-	$(BIN)/slp-sweep run experiments/demo.toml --out results/demo
+	$(BIN)/slp-sweep calibrate experiments/demo.toml --out results/demo
 	@$(BIN)/slp-sweep report results/demo
 
 test: .venv/tools

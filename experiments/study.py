@@ -1,116 +1,144 @@
-"""Calibrate on a folder of models, and weigh that against solving them once and against Optuna.
+"""The studies in docs/calibration.md.
 
-    python experiments/study.py FOLDER --out DIR [--spec experiments/defaults.toml] [--optuna]
+    python experiments/study.py tune FOLDER... --out DIR      stop controls, and the defaults
+    python experiments/study.py textbook FOLDER... --out DIR  what each published test is worth
+    python experiments/study.py vetoes FOLDER... --out DIR    what the tolerances decide today
 
-Everything runs in this one process, so the times compare like with like.
+The searches of one study share their solves.
 """
 
 import argparse
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pyarrow.compute as pc
 
-import engine
 import sweep
-from engine.convergence.stops import OTHER_STOPS
-from engine.incumbent import FEASIBLE
+from engine.controls import CONTROLS, TOLERANCE_SET, resolve
+from engine.controls.table import SWITCHES
 from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.analysis.tables import calibration_tables
-from sweep.cli.output import show, show_table
-from sweep.execution.labels import TO_THE_END
+from sweep.calibration.study import Study, without_vetoes
+from sweep.calibration.tables import calibration_tables
+from sweep.cli.output import complain, show, show_table
+from sweep.execution.observer import Observer
+from sweep.execution.runner import open_runner
 from sweep.spec.reader import read_spec
+from sweep.spec.settings import Settings
+from sweep.store.folder import Folder
+
+TESTS = ("ctol", "atol", "mtol", "itol", "stol", "xtol", "otol", "vtol", "wtol")
+SWITCHED_ON = {"vtol": {"vcount": 5}, "wtol": {"wcount": 5}, "ctol": {"initialstepbound": 16}}
+"""What a test needs before it can act at all. A step bound makes another path."""
+LARGEST_FOR_TEXTBOOK = 50_000
 
 
-def solve_once(files: dict[str, Path]) -> tuple[dict[str, engine.Problem], float, float]:
-    """The compiled models, the time to load them, and the time to follow each path to its end."""
-    began = time.perf_counter()
-    problems = {name: engine.Problem(engine.load(file)) for name, file in files.items()}
-    solving = sum(engine.solve(problem, TO_THE_END).seconds for problem in problems.values())
-    return problems, time.perf_counter() - began - solving, solving
+def spec_of(name: str, models: list[str]):
+    spec = read_spec(read_toml(Path(__file__).with_name(name)) | {"models": models})
+    return replace(spec, labels=True, traces=False)
 
 
-def measure(problems, bests, names, controls, gap) -> tuple[float, float]:
-    """Work and false convergence as a black-box tuner must find them: by solving."""
-    iterations, false = [], 0
-    for name in names:
-        result, best = engine.solve(problems[name], controls), bests[name]
-        iterations.append(result.iterations)
-        if best is None:  # the path has no feasible point, so any claim is false
-            false += result.stop not in OTHER_STOPS
-            continue
-        worse = problems[name].sense * (result.objective - best) > gap * max(1, abs(best))
-        false += worse or result.infeasibility > FEASIBLE
-    return float(shifted_geometric_mean(np.array(iterations))), false / len(names)
+@contextmanager
+def calibrating(spec, options) -> Iterator:
+    """A function from a spec with these models to its calibration and its bench."""
+    folder = Folder(options.out)
+    with open_runner(spec, folder, "calibration", options.workers, None, Observer()) as runner:
+
+        def calibrate(title, spec):
+            study = Study(spec, folder, complain)
+            bench = study.begin(runner)
+            found = study.conduct(runner, bench)
+            show(f"\n== {title}")
+            for table in calibration_tables(found):
+                show(f"\n{table.title}")
+                show_table(table.columns, table.rows)
+            show("\n" + "\n".join(found.finding))
+            return found, bench
+
+        yield calibrate
 
 
-def race_optuna(spec, found, out, problems, seconds) -> None:
-    import optuna
+def tune(files: list[Path], options) -> None:
+    models = list(map(str, files))
+    spec = spec_of("calibration.toml", models)
+    with calibrating(spec, options) as calibrate:
+        found, bench = calibrate("Stop controls", spec)
+        calibrate("Defaults", spec_of("defaults.toml", models))
+    tested = np.isin(sorted([*found.training, *found.held_out]), found.held_out)
+    row = bench.rows(Settings.of([found.tuned.changes]))[0]
+    work, perfect = bench.scores.work[row, tested], bench.scores.perfect[row, tested]
+    ratio = shifted_geometric_mean(work) / shifted_geometric_mean(np.nan_to_num(perfect, nan=1))
+    show(
+        f"\n{np.isnan(perfect).sum()} test models have no accurate point. If the perfect rule gave "
+        f"up on those after one iteration, the tuned setting would need {ratio:.2f} times its work."
+    )
 
-    default = pc.field("setting") == found.contender("defaults").setting
-    runs = sweep.load(out).runs.filter(default).to_pydict()
-    bests, axes = dict(zip(runs["model"], runs["path_best"], strict=True)), read_spec(spec).axes
 
-    def cost(trial):
-        controls = {
-            axis.name: trial.suggest_float(axis.name, axis.low, axis.high, log=axis.logarithmic)
-            if hasattr(axis, "low")
-            else trial.suggest_categorical(axis.name, axis.values)
-            for axis in axes
-        }
-        work, false = measure(problems, bests, found.training, controls, found.gap)
-        trial.set_user_attr("training", (work, false))
-        return work + 1e4 * max(false - found.budget, 0)
+def textbook(files: list[Path], options) -> None:
+    spec = spec_of("textbook.toml", small_ones(files))
+    worth, values = {test: [] for test in TESTS}, []
+    with calibrating(spec, options) as calibrate:
+        for title, fixed in (("With vetoes", spec.fixed), ("Without", without_vetoes(spec.fixed))):
+            settings = spec.settings.under(fixed)
+            found, bench = calibrate(title, replace(spec, fixed=fixed, settings=settings))
+            values.append(found.tuned.changes)
+            mask, pairs = int(resolve(fixed)["convergenceops"]), []
+            for test in TESTS:
+                on = SWITCHED_ON.get(test, {})
+                pairs += [on, on | {"convergenceops": mask & ~SWITCHES.flag(test)}]
+            rows = bench.rows(Settings.of(pairs))
+            for test, on, off in zip(TESTS, rows[::2], rows[1::2], strict=True):
+                work, false = (
+                    bench.scores.work[[on, off]],
+                    bench.scores.false[[on, off]].sum(axis=1),
+                )
+                with_it, without = shifted_geometric_mean(work)
+                worth[test] += [f"{1 - with_it / without:.1%}", f"{false[1]} to {false[0]}"]
+    show(f"\n== Each test, added to all the others, on {len(bench.best)} models")
+    show_table(
+        ["test", "vetoes: saves", "false stops", "no vetoes: saves", "false stops"],
+        [[test.upper(), *cells] for test, cells in worth.items()],
+    )
+    published = resolve(spec.fixed)
+    show("\n== Calibrated values")
+    show_table(
+        ["control", "published", "with vetoes", "without"],
+        [
+            [name, *(CONTROLS[name].typed((published | each)[name]) for each in ({}, *values))]
+            for name in (axis.name for axis in spec.axes)
+        ],
+    )
 
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=found.seed))
-    study.optimize(cost, timeout=seconds)
-    rows = []
-    for name, tried, controls in (
-        ("calibrate", found.settings_tried, found.controls),
-        ("Optuna TPE", len(study.trials), study.best_params),
-    ):
-        both = [
-            measure(problems, bests, names, controls, found.gap)
-            for names in (found.training, found.held_out)
-        ]
-        rows.append([name, tried, *(f"{work:.2f}, {false:.1%} false" for work, false in both)])
-    show_table(["in the same time", "settings", "training iterations", "held-out iterations"], rows)
+
+def vetoes(files: list[Path], options) -> None:
+    spec = {"models": small_ones(files), "setting": [{}, dict.fromkeys(TOLERANCE_SET, 1e20)]}
+    results = sweep.run(spec, options.out, workers=options.workers)
+    usual, loose = (results.runs.filter(pc.field("atol_a") == value) for value in (-1, 1e20))
+    same = pc.sum(pc.equal(usual["iterations"], loose["iterations"])).as_py()
+    show(f"All nine variable tolerances at 1e20 leave {same} of {len(usual)} iteration counts.")
+    traces = results.read("traces", setting=usual["setting"][0].as_py())
+    for name in TOLERANCE_SET:
+        models = traces.filter(pc.field(f"count_{name}") > 0)["model"].unique()
+        show(f"At the defaults {name} gives some variable its code on {len(models)} models.")
+
+
+def small_ones(files: list[Path]) -> list[str]:
+    return [str(file) for file in files if file.stat().st_size < LARGEST_FOR_TEXTBOOK]
 
 
 def main() -> None:
+    studies = {study.__name__: study for study in (tune, textbook, vetoes)}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--spec", type=Path, default=Path(__file__).with_name("calibration.toml"))
-    parser.add_argument("--budget", type=float)
-    parser.add_argument("--optuna", action="store_true")
+    parser.add_argument("--workers", type=int)
     options = parser.parse_args()
-    if options.out.exists():
-        parser.error(f"{options.out} exists, and a resumed calibration cannot be timed")
-    spec = read_toml(options.spec) | {"models": [str(options.folder)]}
-    if options.budget is not None:
-        spec["calibrate"]["budget"] = options.budget
-
-    problems, loading, solving = solve_once(
-        {file.stem: file for file in options.folder.rglob("*.nl")}
-    )
-    began = time.perf_counter()
-    found = sweep.calibrate(spec, options.out, workers=0)
-    seconds = time.perf_counter() - began
-    for table in calibration_tables(found):
-        show(f"\n{table.title}")
-        show_table(table.columns, table.rows)
-    show("\n" + "\n".join(found.finding))
-    show(
-        f"\nCalibrating took {seconds:.0f} s, loading included: {seconds / solving:.1f} times the "
-        f"{solving:.1f} s of solving once to the paths' ends (with {loading:.1f} s of loading "
-        "left out)."
-    )
-    if options.optuna:
-        race_optuna(spec, found, options.out, problems, seconds)
+    files = sorted(file for folder in options.folders for file in folder.rglob("*.nl*"))
+    studies[options.study](files, options)
 
 
 if __name__ == "__main__":

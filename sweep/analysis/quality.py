@@ -16,7 +16,7 @@ from sweep.analysis.columns import among, numbers
 Runs: TypeAlias = pa.RecordBatch | pa.Table
 
 COLUMNS = (
-    *("maximize", "objective", "infeasibility", "reference"),
+    *("stop", "maximize", "objective", "infeasibility", "reference"),
     *("label", "path_best", "perfect_iterations"),
 )
 """What the functions here read."""
@@ -34,18 +34,19 @@ def as_cost(runs: Runs, column: str) -> Floats:
 
 
 def costs_of(runs: Runs) -> Floats:
-    """Infinite where a run failed, or its point is infeasible."""
+    """Infinite where a run failed or its point is infeasible, and −∞ where it found no end."""
     costs = as_cost(runs, "objective")
-    return np.where((numbers(runs["infeasibility"]) <= FEASIBLE) & ~np.isnan(costs), costs, np.inf)
+    costs = np.where((numbers(runs["infeasibility"]) <= FEASIBLE) & ~np.isnan(costs), costs, np.inf)
+    return np.where(among(runs["stop"], "unbounded"), -np.inf, costs)
 
 
 def lost(costs: Floats, best: Floats, gap: float) -> Floats:
-    """(cost − best) / max(1, abs(best), abs(cost)), from 0 within the gap to at most 1. Without a
-    feasible point all is lost, unless none is known."""
+    """(cost − best) / max(1, abs(best), abs(cost)), from 0 within the gap to 1 without a feasible
+    point. Nothing is lost on a model that has no best."""
     with np.errstate(invalid="ignore"):
         share = (costs - best) / np.maximum(np.maximum(np.abs(costs), np.abs(best)), 1)
-        share = np.where(np.isinf(costs), np.isfinite(best), np.minimum(share, 1))
-        return np.where(share > gap, share, 0.0)
+        share = np.where(costs == np.inf, 1, np.minimum(share, 1))
+        return np.where(np.isfinite(best) & (share > gap), share, 0.0)
 
 
 def matters(
@@ -74,6 +75,7 @@ class Bests:
         if not self._labelled:
             returned = yardsticks(as_cost(runs, "objective"), numbers(runs["infeasibility"]))
             found = np.minimum(found, returned)
+        found[:, among(runs["stop"], "unbounded")] = -np.inf
         for least, costs in zip(self._least, found, strict=True):
             np.minimum.at(least, models, costs)
 

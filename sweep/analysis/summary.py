@@ -16,7 +16,7 @@ from sweep.analysis import quality
 from sweep.analysis.columns import among, numbers, places_in
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.spec.ids import as_text, key_of, keys_from, mixed, share_of
-from sweep.spec.settings import changed, describe
+from sweep.spec.settings import briefly, changed, describe
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
 
@@ -129,7 +129,7 @@ class Summary:
     @property
     def error_rates(self) -> Floats:
         """Of false convergence; or of no convergence, in a sweep without labels."""
-        errors = self.false + self.failed if self.labelled else self.runs - self.converged
+        errors = self.false if self.labelled else self.runs - self.converged
         return errors / self.runs
 
     @cached_property
@@ -161,8 +161,8 @@ class Summary:
         acting = [name for name in self.controls if self.effects[name] != "none"]
         setting = {name: float(self.controls[name][place]) for name in acting or self.controls}
         if not 0 < len(setting) <= _MOST_NAMED:
-            setting = changed(setting or self.constants)
-        return describe(setting) or "defaults"
+            return briefly(changed(setting or self.constants)) or "defaults"
+        return describe(setting)
 
     @cached_property
     def effects(self) -> dict[str, Effect]:
@@ -170,7 +170,7 @@ class Summary:
         return dict(self._effects())
 
     def _effects(self) -> Iterator[tuple[str, Effect]]:
-        work, errors = np.nan_to_num(self.work), self.error_rates
+        work, errors = np.nan_to_num(self.work), self.error_rates + self.failed / self.runs
         for name, values in self.controls.items():
             others = self.keys - share_of(name, values, self._reader.defaults[name])
             order = np.lexsort((self.runs, others))

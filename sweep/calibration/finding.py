@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from engine.controls import CONTROLS
 from sweep.calibration.outcome import FEWEST_GROUPS, WORK_NAMES, Calibration, Contender, Guarantee
-from sweep.spec.settings import describe
+from sweep.spec.settings import briefly, describe
 
 
 def percent(share: float) -> str:
@@ -169,7 +169,7 @@ def _background(found: Calibration) -> Iterator[str]:
     if found.tuned.changes:
         yield (
             f"It was chosen from {found.settings_tried:,} settings on {len(found.training)} "
-            f"other models: {describe(found.tuned.changes)}."
+            f"other models: {briefly(found.tuned.changes)}."
         )
     if race := found.race:
         yield (

@@ -12,7 +12,7 @@ from sweep.analysis.columns import numbers
 from sweep.analysis.tables import Cell, Figure, Table, shown
 from sweep.calibration.finding import percent
 from sweep.calibration.outcome import WORK_NAMES, Calibration, Candidate, Estimate, Guarantee, Rate
-from sweep.spec.settings import describe
+from sweep.spec.settings import briefly
 from sweep.store.results import Reader
 
 _LOSSES = ("objective lost", "training lost", "held-out lost")
@@ -109,7 +109,7 @@ def _guarantee(found: Calibration, guarantee: Guarantee) -> Table:
                 Figure(f"{each.false_groups} of {groups}", each.false_groups, {"of": groups}),
                 shown(each.bound, ".1%"),
                 "passes" if each.passed else "fails",
-                describe(each.changes) or "none",
+                briefly(each.changes) or "none",
             ]
             for step, each in enumerate(guarantee.trials, start=1)
         ],
@@ -132,7 +132,7 @@ def _scored(found: Calibration, each: Candidate) -> list[Cell]:
         shown(each.held_out_work, ".2f"),
         _count(each.held_out_false, found.held_out),
         shown(each.held_out_lost, ".2%"),
-        describe(each.changes) or "none",
+        briefly(each.changes) or "none",
     ]
 
 

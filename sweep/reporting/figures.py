@@ -40,7 +40,7 @@ def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str)
     scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
     costs = np.where(scores.solved, scores.work, np.inf)
     gap = reader.manifest.gap or AT_REFERENCE
-    losses = np.maximum(lost(scores.cost, summary.best, gap), gap)
+    losses = np.maximum(lost(scores.cost, summary.best, gap), gap)[:, np.isfinite(summary.best)]
 
     def lines(curves: list[tuple[Floats, Floats]]) -> list[Data]:
         """Curves that coincide are one, under all their names."""
@@ -65,6 +65,7 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
         front = pareto_front(np.nan_to_num(aims, nan=np.inf), errors)
     else:
         front = np.array([summary.place_of(each.setting) for each in found.front])
+        errors = errors + summary.failed / summary.runs  # as the calibration counted them
         usual = summary.place_of(found.contender("defaults").setting or "")
         if found.work_budget is not None:
             aims, allowed = summary.lost, summary.work <= found.work_budget * summary.work[usual]

@@ -173,6 +173,15 @@ def describe(values: Mapping[str, float]) -> str:
     return " ".join(f"{name}={CONTROLS[name].typed(value)}" for name, value in values.items())
 
 
+def briefly(changes: Mapping[str, float]) -> str:
+    """The same, with the largest preset that they hold in place of its controls."""
+    held = [name for name, each in PRESETS.items() if changed(each).items() <= changes.items()]
+    preset = max(held, key=lambda name: len(changed(PRESETS[name])))
+    covered = changed(PRESETS[preset])
+    rest = describe({name: value for name, value in changes.items() if name not in covered})
+    return f"preset={preset} {rest}".strip() if covered else rest
+
+
 def changed(values: Mapping[str, float]) -> dict[str, float]:
     """The controls that are not at today's defaults."""
     return {name: value for name, value in values.items() if DEFAULTS.get(name, value) != value}

@@ -13,6 +13,8 @@ from engine.controls import CONTROLS, DEFAULTS
 from engine.controls.domains import Count
 from engine.controls.needs import NEEDS
 from sweep.analysis.quality import lost
+from sweep.analysis.summary import Summary
+from sweep.store.results import Reader
 from tests.support import command, write
 
 POOLS = [f"builtin:pooling-8-3-4-2-{seed}" for seed in range(24)]
@@ -155,3 +157,18 @@ def test_a_control_whose_switch_is_off_changes_no_iterate(switch, far):
 
     changes = {name: moved(name) for name, needs in NEEDS.items() if switch in needs}
     assert ends(changes | {switch: 0}) == ends({switch: 0})
+
+
+def test_nothing_is_lost_on_an_unbounded_or_a_broken_model(tmp_path):
+    def unbounded():
+        model = engine.Model()
+        model.minimize(-model.variable("x", 0) * model.variable("y", 1, 2))
+        return model
+
+    models = {"unbounded": unbounded, "broken": lambda: 1 / 0, "hs71": "builtin:hs71"}
+    spec = {"grid": {"preset": ["default", "textbook"]}, "labels": True}
+    runs = sweep.run(spec, tmp_path, models=models, workers=0).read("runs", model="unbounded")
+    assert len(runs["objective"].unique()) == 2
+    summary = Summary(Reader(tmp_path))
+    assert summary.lost.tolist() == summary.error_rates.tolist() == [0, 0]
+    assert list(map(summary.name_of, summary.ranking)) == ["defaults", "preset=textbook"]

@@ -56,7 +56,8 @@ class Estimator:
             share = np.maximum(share, 1e-12)
             return _ratio(mine / share, theirs / share)
 
-        known = ~np.isnan(perfect)
+        if not (known := ~np.isnan(perfect)).any():
+            return Estimate(value=math.nan, low=0.0, high=math.inf)
         return self._estimate(
             ratio, logs * known, shifted_log(np.nan_to_num(perfect)) * known, known * 1.0
         )

@@ -86,17 +86,22 @@ def _false_stops(found: Calibration) -> Iterator[str]:
 
 
 def _other_limits(found: Calibration) -> Iterator[str]:
-    tuned, unit = found.contender("tuned"), WORK_NAMES[found.work]
-    if found.allowance is not None and tuned.given_up and tuned.given_up.value > found.allowance:
-        yield (
-            f"The tuned setting breaks its allowance of {percent(found.allowance)}: it gives up "
-            f"{percent(tuned.given_up.value)} of the defaults' objective on the held-out models."
-        )
-    if found.work_budget is not None and tuned.versus_defaults.value > found.work_budget:
-        yield (
-            f"The tuned setting breaks its budget of {found.work_budget:g} times the defaults' "
-            f"{unit}: on the held-out models it needs {tuned.versus_defaults.value:.2f} times."
-        )
+    for who, where, each in (
+        ("The tuned setting", "on the held-out models", found.contender("tuned")),
+        ("This search", "in cross-validation", found.cross_validation),
+    ):
+        if each is None or each.given_up is None:
+            continue
+        if found.allowance is not None and each.given_up.value > found.allowance:
+            yield (
+                f"{who} breaks its allowance of {percent(found.allowance)}: {where} it gives up "
+                f"{percent(each.given_up.value)} of the defaults' objective."
+            )
+        if found.work_budget is not None and each.versus_defaults.value > found.work_budget:
+            yield (
+                f"{who} breaks its budget of {found.work_budget:g} times the defaults' "
+                f"{WORK_NAMES[found.work]}: {where} it needs {each.versus_defaults.value:.3g} times."
+            )
 
 
 def _verdict(found: Calibration) -> list[str]:
@@ -107,11 +112,15 @@ def _verdict(found: Calibration) -> list[str]:
         broken = ["No setting is surely within the budget of work on the training models."]
     sentences = broken or [_gain(found, tuned)]
     if guarantee := found.guarantee:
+        bound = next(each.bound for each in guarantee.trials if each.setting == tuned.setting)
+        new = "models" if guarantee.groups == len(found.held_out) else "groups of models"
         sentences.append(
-            f"With {percent(guarantee.confidence)} confidence, its false convergence on new models "
-            f"of the same kind is within the budget of {percent(found.budget)}."
+            f"With {percent(guarantee.confidence)} confidence, at most {percent(bound)} of new {new} "
+            f"of the same kind have a false stop, which is within the budget of "
+            f"{percent(found.budget)}."
         )
-    return [*sentences, f"On the held-out models it {_record(found, tuned)}."]
+    who = "the tuned setting" if found.tuned.changes else "the default setting"
+    return [*sentences, f"On the held-out models {who} {_record(found, tuned)}."]
 
 
 def _gain(found: Calibration, tuned: Contender) -> str:
@@ -127,9 +136,10 @@ def _gain(found: Calibration, tuned: Contender) -> str:
             )
         if given_up.value < 0 and (given_up.high < 0 or hedge):
             return f"The tuned setting improves the objective by {percent(-given_up.value)}{hedge}."
-        return "The gain in objective over the present defaults is within the noise."
+        if given_up.value < 0:
+            return "The gain in objective over the present defaults is within the noise."
     usual, false = found.contender("defaults").false_convergence, tuned.false_convergence
-    if usual.value > found.budget:
+    if usual.count / usual.of > found.budget:
         return (
             f"The tuned setting cuts false stops from {usual.count} to {false.count} of {false.of} "
             f"held-out models, for {gain.value:.2f} times the defaults' {unit}."
@@ -141,34 +151,39 @@ def _gain(found: Calibration, tuned: Contender) -> str:
     return "The gain over the present defaults is within the noise."
 
 
-def _record(found: Calibration, contender: Contender) -> str:
-    return (
-        f"stops falsely on {contender.false_convergence.show()}. It needs "
-        f"{contender.versus_defaults.show('.2f')} times the defaults' {WORK_NAMES[found.work]}, "
-        f"{contender.versus_tight.value:.2f} times those of uniformly tight tolerances and "
-        f"{contender.versus_perfect.value:.2f} times those of the perfect rule"
-    )
+def _record(found: Calibration, each: Contender) -> str:
+    unit, perfect = WORK_NAMES[found.work], each.versus_perfect.value
+    ratios = [f"{each.versus_tight.value:.2f} times the {unit} of uniformly tight tolerances"]
+    if not math.isnan(perfect):
+        ratios.append(f"{perfect:.2f} times those of the perfect rule")
+    if each.setting != found.contender("defaults").setting:
+        ratios.insert(0, f"{each.versus_defaults.show('.2f')} times the defaults' {unit}")
+        ratios[1] = ratios[1].replace(f"the {unit}", "those")
+    needs = " and ".join(filter(None, [", ".join(ratios[:-1]), ratios[-1]]))
+    sentences = f"stops falsely on {each.false_convergence.show()}. It needs {needs}"
+    if not (each.lost and found.weighs_losses):
+        return sentences
+    sentences += f". It loses {percent(each.lost.value)} of the best known objective on average"
+    if each.worse or each.better:
+        sentences += (
+            f", and is worse than the defaults on {each.worse} models, better on {each.better}"
+        )
+    return sentences
 
 
 def _background(found: Calibration) -> Iterator[str]:
-    tuned, defaults = found.contender("tuned"), found.contender("defaults")
+    defaults = found.contender("defaults")
     if found.fixed:
         words = (
             f"preset={value}" if isinstance(value, str) else describe({name: value})
             for name, value in found.fixed.items()
         )
         yield f"The defaults here include the spec's {' '.join(words)}."
-    if defaults.false_convergence.value > found.budget:
+    if defaults.false_convergence.count and (found.tuned.changes or not found.meets_budget):
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
-    if tuned.lost and defaults.lost and found.weighs_losses:
-        yield (
-            f"It loses {percent(tuned.lost.value)} of the best known objective on average, and the "
-            f"defaults {percent(defaults.lost.value)}: it is worse than they on {tuned.worse} of "
-            f"these models, and better on {tuned.better}."
-        )
     if found.tuned.changes:
         yield (
-            f"It was chosen from {found.settings_tried:,} settings on {len(found.training)} "
+            f"The tuned setting was chosen from {found.settings_tried:,} settings on {len(found.training)} "
             f"other models: {briefly(found.tuned.changes)}."
         )
     if race := found.race:
@@ -179,9 +194,10 @@ def _background(found: Calibration) -> Iterator[str]:
     if validated := found.cross_validation:
         what = "the search on the race's finalists" if found.race else "the whole search"
         yield f"In cross-validation over all models, {what} {_record(found, validated)}."
-    if found.held_out_groups < FEWEST_GROUPS:
-        groups = f"{found.held_out_groups} group{'s' * (found.held_out_groups > 1)}"
-        yield f"The held-out models form {groups}, and an interval for work takes {FEWEST_GROUPS}."
+    if (groups := found.held_out_groups) < len(found.held_out):
+        yield f"Related models count as one in intervals, which leaves {groups} held out."
+    if groups < FEWEST_GROUPS:
+        yield f"Work has no interval, which takes {FEWEST_GROUPS} unrelated held-out models."
     if found.failed:
         yield f"Left out because runs failed: {', '.join(found.failed)}."
     if found.failed_runs:

@@ -60,6 +60,10 @@ class Goal:
         allowance = usual if options.allowance is None else options.allowance
         return cls(options.budget, gap, allowance, None)
 
+    @property
+    def weighs_losses(self) -> bool:
+        return self.allowance is not None or self.work_budget is not None
+
     def aims(self, marks: Marks) -> Floats:
         """Per run, what is to be least on average."""
         return shifted_log(marks.work) if self.work_budget is None else marks.lost

@@ -47,6 +47,7 @@ def influences(
             suffices=len(allowed) > 0,
             reset_work=reset and standing.work[reset] / (standing.work[near[0]] or 1),
             reset_false=reset and standing.false[reset],
+            reset_lost=reset and standing.lost[reset],
         )
 
 

@@ -102,7 +102,8 @@ class Influence(_Record):
     """Whether any value of it keeps them alone; if none does, `alone` is 1."""
     reset_work: float | None
     reset_false: float | None
-    """The tuned setting with this control set back: work over the tuned work, and false stops."""
+    reset_lost: float | None = None
+    """Of the tuned setting with this control set back. The work is over the tuned work."""
 
 
 class Trial(_Record):
@@ -216,11 +217,8 @@ class Calibration(_Record):
             alike.setdefault(each.setting, []).append(each)
         merged = {}
         for same in alike.values():
-            names = [each.name for each in same]
-            names = [
-                name for name in names if name.removesuffix(", no vetoes") not in {*names} - {name}
-            ]
-            merged[" = ".join(names)] = same[0]
+            plain = [each.name for each in same if not each.name.endswith(", no vetoes")]
+            merged[" = ".join(plain) or same[0].name] = same[0]
         return merged
 
     @property

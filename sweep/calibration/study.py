@@ -9,7 +9,7 @@ import numpy as np
 from engine.controls import Given, resolve
 from engine.controls.table import SWITCHES
 from engine.support.arrays import Indices
-from engine.support.errors import InputError, RunsFailed, Say
+from engine.support.errors import InputError, RunsFailed, Say, some_of
 from sweep.analysis.scores import Scores, read_scores
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.calibration.bench import BASE, Bench, usable
@@ -112,7 +112,8 @@ class Study:
         for side, name in ((~self.held_out, "training"), (self.held_out, "held-out")):
             if not kept[side].any():
                 raise RunsFailed(
-                    f"every {name} model has failed runs, so nothing can be calibrated"
+                    f"every {name} model has failed runs: {some_of(self.models[side].tolist())}; mend "
+                    "them, leave them out, or choose another seed under [calibrate]"
                 )
         self._failed = self.models[~kept].tolist()
         self.models, self.groups = self.models[kept], self.groups[kept]
@@ -136,7 +137,6 @@ class Study:
             longest = Settings.of([spec.fixed | of_the_path | uniformly(TIGHT)])
             self._solve(runner, longest, np.arange(len(self.models)), keep=True, traces=True)
             bench.rows(longest)
-        effects = list(influences(space, goal, bench, tuned, search.models, bool(choice.race)))
         contenders = self._contenders(bench, goal, spec.fixed | tuned)
         few = [int(search.ranking(changes)[0]) for changes in range(1, MOST_CHANGED + 1)]
         return Calibration(
@@ -162,7 +162,9 @@ class Study:
             tuned=self._candidate(bench, search, choice.place),
             few_changes=[self._candidate(bench, search, place) for place in few],
             front=[self._candidate(bench, search, place) for place in search.front()],
-            influences=effects,
+            influences=list(
+                influences(space, goal, bench, tuned, search.models, bool(choice.race))
+            ),
         )
 
     def _candidate(self, bench: Bench, search: Search, place: int) -> Candidate:
@@ -187,10 +189,10 @@ class Study:
             rivals |= {name: given, f"{name}, no vetoes": without_vetoes(given)}
         rivals["tight"] = fixed | uniformly(TIGHT)
         settings = Settings.of(list(rivals.values()))
-        # Those on a path that every model has been solved on are judged on all, for the report.
-        bench.rows(
-            settings.take(np.flatnonzero(np.isin(settings.path_keys, bench.settings.path_keys)))
-        )
+        # A rival's own path is solved on the held-out models alone, unless losses are reported:
+        # both sides must then know the same paths.
+        is_known = np.isin(settings.path_keys, bench.settings.path_keys)
+        bench.rows(settings.take(np.flatnonzero(is_known | goal.weighs_losses)))
         scores = bench.run(settings, models)
         marks, estimator = bench.marks_of(scores, models), self._estimator(bench, goal, models)
         perfect = scores.perfect

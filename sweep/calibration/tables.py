@@ -15,7 +15,7 @@ from sweep.calibration.outcome import WORK_NAMES, Calibration, Candidate, Estima
 from sweep.spec.settings import briefly
 from sweep.store.results import Reader
 
-_LOSSES = ("objective lost", "training lost", "held-out lost")
+_LOSSES = ("objective lost", "training lost", "held-out lost", "lost if set back")
 
 
 def calibration_tables(found: Calibration) -> list[Table]:
@@ -27,6 +27,7 @@ def calibration_tables(found: Calibration) -> list[Table]:
             name="few-changes",
             title="The best with few changes",
             note="Chosen on the training models, within the budget where that is possible."
+            + " Of the raced paths, only the finalists count." * bool(found.race)
             + " No guarantee covers these." * bool(found.guarantee),
             columns=["at most", *_scores(found)],
             rows=[[count, *_scored(found, each)] for count, each in sorted(few.values())],
@@ -45,7 +46,7 @@ def calibration_tables(found: Calibration) -> list[Table]:
 
 
 def _estimate(estimate: Estimate | None, form: str) -> Cell:
-    if estimate is None:
+    if estimate is None or np.isnan(estimate.value):
         return ""
     ends = (estimate.low, estimate.high) if estimate.has_interval else (None, None)
     return Figure(
@@ -82,8 +83,9 @@ def _held_out(found: Calibration) -> Table:
     return Table(
         name="held-out",
         title="On the held-out models",
-        note="Intervals are at 95%: exact binomial ones for rates, and from a bootstrap of whole "
-        "groups for the rest. Tight is every tolerance and target at 1e-9. The perfect rule stops "
+        note="Intervals are at 95%: exact binomial ones for rates, with each group as one trial, "
+        "and from a bootstrap of groups for the rest. The rivals were no candidates. "
+        "Tight is every tolerance and target at 1e-9. The perfect rule stops "
         "at a path's earliest accurate iteration; × perfect leaves out paths that have none.",
         columns=[
             *("setting", unit, "false convergence", "objective lost"),
@@ -162,6 +164,7 @@ def _controls(found: Calibration) -> Table:
             "tuned value",
             "work if set back",
             "false if set back",
+            "lost if set back",
         ],
         rows=[
             [
@@ -171,6 +174,7 @@ def _controls(found: Calibration) -> Table:
                 tuned_value(each.control),
                 shown(each.reset_work, ".3f"),
                 _count(each.reset_false, found.training),
+                shown(each.reset_lost, ".2%"),
             ]
             for each in order
         ],

@@ -150,7 +150,7 @@ def test_calibration_finds_a_planted_best_setting(planted, tmp_path, cli, monkey
     found = sweep.calibrate(planted, tmp_path / "out", workers=0)
     assert found.tuned.changes == {"atol_a": 1e-2}
     assert len(solves) > 3
-    assert solves[-2] == solves[0] > 0, "only the last round, for classic's path, may cost an LP"
+    assert solves[0] > 0 and len(set(solves)) == 2, "only classic's path may cost more LPs"
     assert (len(found.training), len(found.held_out)) == (8, 4)
     assert {each.control: each.matters for each in found.influences} == {
         "atol_a": True,
@@ -267,3 +267,35 @@ def test_a_control_matters_only_if_its_effect_does():
     assert matters(work * [1, 1.02], none, none)
     assert matters(work, np.array([0, 0.01]), none) and matters(work, none, np.array([0, 0.002]))
     assert not matters(np.array([10.0, 10, 20, 20]), np.zeros(4), np.zeros(4), starts=[0, 2])
+
+
+@pytest.mark.parametrize(
+    ("limit", "figure", "words"),
+    [
+        ("allowance", "given_up", "allowance of 50%"),
+        ("work_budget", "versus_defaults", "0.5 times"),
+    ],
+)
+def test_any_limit_that_is_broken_in_cross_validation_leads(tmp_path, limit, figure, words):
+    found = sweep.calibrate(halving(6, calibrate={"points": 4}), tmp_path, workers=0)
+    stored = json.loads(found.model_dump_json()) | {limit: 0.5}
+    stored["contenders"][0][figure]["value"] = stored["cross_validation"][figure]["value"] = 0.4
+    assert sweep.Calibration(**stored).meets_budget
+    stored["cross_validation"][figure]["value"] = 0.6
+    broken = sweep.Calibration(**stored)
+    assert not broken.meets_budget
+    assert words in broken.finding[0] and "in cross-validation" in broken.finding[0]
+
+
+def test_without_an_accurate_point_there_is_no_ratio_to_the_perfect_rule(tmp_path, cli):
+    def infeasible():
+        model = engine.Model()
+        x = model.variable("x", -3, 3)
+        model.constrain(x * x <= -1)
+        model.minimize(x)
+        return model
+
+    models = {"a": infeasible, "b": infeasible}
+    found = sweep.calibrate({"grid": {"xcount": [2, 5]}}, tmp_path, models=models, workers=0)
+    assert "perfect" not in " ".join(found.finding)
+    assert cli("report", tmp_path).code == 0

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -10,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from engine.support.arrays import Indices
-from engine.support.errors import InputError, suggestion
+from engine.support.errors import InputError, Notice, suggestion
 from sweep.spec.schema import CalibrateTable
 
 Name = TypeVar("Name")
@@ -32,8 +33,14 @@ def groups_of(
         except re.error as error:
             cause = f"group_by is not a regular expression: {error}"
             raise InputError(f"[calibrate]: {cause}") from None
-        if known and not any(map(pattern.search, models)):
-            names = [by]  # a misspelt argument
+        if not any(map(pattern.search, models)):
+            message = f"[calibrate]: group_by: {by!r} matches no model"
+            if known:
+                names = [by]  # a misspelt argument
+            elif options.confidence:
+                raise InputError(f"{message}, so related ones would count as independent")
+            else:
+                warnings.warn(message, Notice, stacklevel=2)
     for name in names:
         if name not in known:
             hint = suggestion(name, known)

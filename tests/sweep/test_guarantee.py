@@ -113,6 +113,7 @@ def test_enough_models_give_a_guarantee_and_too_few_recommend_nothing(tmp_path, 
         ({"confidence": 95}, "confidence: Input should be less than 1"),
         ({"work_budget": 2}, 'work_budget goes with goal = "objective"'),
         ({"goal": "objective", "allowance": 0.1}, 'allowance goes with goal = "work"'),
+        ({"confidence": 0.9, "group_by": "sh."}, "'sh.' matches no model"),
         ({"folds": 1}, "folds: takes 2 or more"),
     ],
 )

@@ -53,6 +53,8 @@ class Result:
     """Each nonlinear variable's convergence code in the last iteration."""
     cause: str = field(default="", repr=False)
     row_names: tuple[str, ...] = field(default=(), repr=False)
+    ticks: float = field(default=0.0, repr=False)
+    """Counted work that tracks `seconds`, and is the same on every run."""
 
     @property
     def message(self) -> str:
@@ -131,6 +133,7 @@ def solve_observed(
         returned_iteration=int(outcomes.returned[0]),
         lp_solves=spent.lp_solves,
         lp_iterations=spent.lp_iterations,
+        ticks=spent.ticks,
         seconds=time.perf_counter() - began,
         lp_seconds=path.work.lp_seconds,
         x=point.x,

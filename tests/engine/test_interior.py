@@ -125,3 +125,12 @@ def test_a_polynomial_in_raw_units_needs_no_more_than_any_smooth_model():
     result = solve(model, iterlimit=2)
     assert result.converged
     assert result.objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_ticks_repeat_and_count_the_phase_that_pivots_miss():
+    guided, again, unguided = (
+        engine.solve("builtin:pooling-12-4-6-2-0", interiorsteps=steps, iterlimit=1)
+        for steps in (200, 200, 0)
+    )
+    assert guided.lp_iterations < unguided.lp_iterations
+    assert guided.ticks == again.ticks > 5 * unguided.ticks > 0

@@ -90,12 +90,15 @@ function drawTradeOff(id, { cloud, barred, front, named }, title) {
     points(cloud, { marker: { color: "#9aa5b1", size: 5, opacity: 0.6 } }),
     points(barred, { name: forObjective ? "too much work" : "loses objective", marker: { color: "#c9a227", symbol: "cross-thin-open", size: 6 } }),
     points(front, { mode: "lines+markers", line: { shape: id === "trade-off" ? "hv" : "linear", color: "#1d2530", width: 1.2 }, marker: { size: 5 } }),
-    ...named.map((series) => {
+    // Those at one point are drawn one around the other.
+    ...named.map((series, turn) => {
       const { place, color, symbol } = lookOf(series.name);
-      return points(series, { marker: { color, symbol, size: 13 + (place % 3) * 2, line: { width: place ? 2 : 0 } } });
+      const within = named.slice(0, turn).filter(({ x, y }) => x[0] === series.x[0] && y[0] === series.y[0]);
+      return points(series, { marker: { color, symbol, size: 13 + 9 * within.length, line: { width: place ? 1.5 : 0 } } });
     }),
   ].filter((trace) => trace.x.length), {
-    height: 500, showlegend: true, title: { text: title, font: { size: 14 } }, margin: { t: 52, r: 24, b: 48, l: 56 },
+    legend: { ...BELOW, itemsizing: "constant" },
+    height: 500, showlegend: true, title: { text: title, font: { size: 14 } }, margin: { t: 56, r: 24, b: title ? 70 + 11 * FEATURED.length + 34 : 48, l: 56 },
     xaxis: axis(numbers.errorName, { range: [-0.04 * widest, 1.04 * widest], tickvals: ticks.map(Math.sqrt), ticktext: ticks.map((share) => `${+(100 * share).toFixed(1)}%`) }),
     yaxis: axis(forObjective ? "objective lost" : `${unit} (shifted geometric mean)`, height),
     shapes: budget === undefined ? [] : [{ type: "line", x0: at, x1: at, yref: "paper", y0: 0, y1: 1, line: { dash: "dot", width: 1 } }],

@@ -34,7 +34,8 @@ def as_toml(found: Calibration) -> str:
     return "\n".join([*header, *lines, ""])
 
 
-def too_few(needed: int, groups: int, all_groups: int, holdout: float) -> str:
+def too_few(needed: int, groups: int, all_groups: int, holdout: float, tested: bool = False) -> str:
+    """Once false stops are `tested` and seen, another split would be a second try at the test."""
     in_all = math.floor((needed - 1) / holdout) + 1
     sentence = (
         f"The guarantee takes {needed:,} held-out models or groups of related ones, and there "
@@ -42,7 +43,9 @@ def too_few(needed: int, groups: int, all_groups: int, holdout: float) -> str:
         f"{holdout:g}, where the spec has {all_groups:,}"
     )
     enough = math.ceil(100 * needed / all_groups) / 100
-    return sentence + f"; or set holdout = {enough:g}" * (holdout < enough <= 0.9) + "."
+    return (
+        sentence + f"; or set holdout = {enough:g}" * (holdout < enough <= 0.9 and not tested) + "."
+    )
 
 
 def _unsupported(found: Calibration, guarantee: Guarantee) -> list[str]:
@@ -59,7 +62,13 @@ def _unsupported(found: Calibration, guarantee: Guarantee) -> list[str]:
         return [lead, "The safest breaks a limit on the held-out models."]
     if first.false_groups > found.budget * groups:
         return [lead, seen]
-    needed = too_few(guarantee.groups_needed, groups, guarantee.all_groups, guarantee.holdout)
+    needed = too_few(
+        guarantee.groups_needed,
+        groups,
+        guarantee.all_groups,
+        guarantee.holdout,
+        first.false_groups > 0,
+    )
     return [lead, seen, needed]
 
 
@@ -97,10 +106,11 @@ def _other_limits(found: Calibration) -> Iterator[str]:
                 f"{who} breaks its allowance of {percent(found.allowance)}: {where} it gives up "
                 f"{percent(each.given_up.value)} of the defaults' objective."
             )
-        if found.work_budget is not None and each.versus_defaults.value > found.work_budget:
+        ratio = each.versus_defaults.value
+        if found.work_budget is not None and ratio > found.work_budget:
             yield (
                 f"{who} breaks its budget of {found.work_budget:g} times the defaults' "
-                f"{WORK_NAMES[found.work]}: {where} it needs {each.versus_defaults.value:.3g} times."
+                f"{WORK_NAMES[found.work]}: {where} it needs {ratio:.3g} times."
             )
 
 
@@ -112,12 +122,10 @@ def _verdict(found: Calibration) -> list[str]:
         broken = ["No setting is surely within the budget of work on the training models."]
     sentences = broken or [_gain(found, tuned)]
     if guarantee := found.guarantee:
-        bound = next(each.bound for each in guarantee.trials if each.setting == tuned.setting)
         new = "models" if guarantee.groups == len(found.held_out) else "groups of models"
         sentences.append(
-            f"With {percent(guarantee.confidence)} confidence, at most {percent(bound)} of new {new} "
-            f"of the same kind have a false stop, which is within the budget of "
-            f"{percent(found.budget)}."
+            f"With {percent(guarantee.confidence)} confidence, by a one-sided test, at most "
+            f"{percent(found.budget)} of new {new} of the same kind have a false stop."
         )
     who = "the tuned setting" if found.tuned.changes else "the default setting"
     return [*sentences, f"On the held-out models {who} {_record(found, tuned)}."]
@@ -165,9 +173,7 @@ def _record(found: Calibration, each: Contender) -> str:
         return sentences
     sentences += f". It loses {percent(each.lost.value)} of the best known objective on average"
     if each.worse or each.better:
-        sentences += (
-            f", and is worse than the defaults on {each.worse} models, better on {each.better}"
-        )
+        sentences += f", and beats the defaults' on {each.better} and trails it on {each.worse}"
     return sentences
 
 
@@ -183,8 +189,8 @@ def _background(found: Calibration) -> Iterator[str]:
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
     if found.tuned.changes:
         yield (
-            f"The tuned setting was chosen from {found.settings_tried:,} settings on {len(found.training)} "
-            f"other models: {briefly(found.tuned.changes)}."
+            f"The tuned setting was chosen from {found.settings_tried:,} settings on "
+            f"{len(found.training)} other models: {briefly(found.tuned.changes)}."
         )
     if race := found.race:
         yield (

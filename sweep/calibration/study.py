@@ -112,8 +112,8 @@ class Study:
         for side, name in ((~self.held_out, "training"), (self.held_out, "held-out")):
             if not kept[side].any():
                 raise RunsFailed(
-                    f"every {name} model has failed runs: {some_of(self.models[side].tolist())}; mend "
-                    "them, leave them out, or choose another seed under [calibrate]"
+                    f"every {name} model has failed runs: {some_of(self.models[side].tolist())}; "
+                    "mend them, leave them out, or choose another seed under [calibrate]"
                 )
         self._failed = self.models[~kept].tolist()
         self.models, self.groups = self.models[kept], self.groups[kept]

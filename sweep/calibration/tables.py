@@ -42,7 +42,14 @@ def calibration_tables(found: Calibration) -> list[Table]:
             rows=[_scored(found, each) for each in found.front],
         ),
     ]
-    return [each if found.weighs_losses else each.without(*_LOSSES) for each in tables if each.rows]
+    hidden = () if found.weighs_losses else _LOSSES
+    return [each.without(*hidden, *_empty_columns(each)) for each in tables if each.rows]
+
+
+def _empty_columns(table: Table) -> list[str]:
+    return [
+        name for at, name in enumerate(table.columns) if all(row[at] == "" for row in table.rows)
+    ]
 
 
 def _estimate(estimate: Estimate | None, form: str) -> Cell:

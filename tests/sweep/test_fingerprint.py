@@ -58,7 +58,7 @@ def test_comments_layout_wording_and_stray_files_change_nothing(source, today):
         ("engine/path/lp/watch.py", "(Du|Pr)Ph", "(Du)Ph", "engine"),
         ("engine/library/pooling.py", " + ", " - ", "engine"),
         ("sweep/execution/tables.py", "max(1, abs(reference))", "abs(reference)", "engine"),
-        ("sweep/execution/labels.py", "FEASIBLE = 1e-6", "FEASIBLE = 1e-5", "labels"),
+        ("sweep/execution/labels.py", "uniformly(1e-10)", "uniformly(1e-11)", "labels"),
     ],
 )
 def test_a_change_of_meaning_shows_in_its_part(source, today, file, old, new, part):

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sweep
+from engine import Notice
 from sweep.spec.ids import FIRST_CONTROLS, as_text
 from sweep.spec.reader import read_spec
 from sweep.store.schema import RUN_COLUMNS
@@ -110,6 +111,36 @@ def test_a_format_4_record_tells_what_is_missing_and_its_baseline_can_be_checked
     assert f"points/{lost.name} is missing" in cli("status", folder).out
     checked = sweep.check(stored / "baseline", outcomes_only=True)
     assert (len(checked.runs), checked.edited, checked.passed) == (4, [], True)
+
+
+def test_a_format_4_folder_that_is_run_again_keeps_its_runs_with_null_ticks(tmp_path, cli):
+    project = shutil.copytree(STORED.with_name("format-4"), tmp_path / "project")
+    before = sweep.load(project / "results").runs
+    with pytest.warns(Notice, match="the engine has changed"):
+        after = sweep.run(project / "spec.toml", project / "results", workers=0).runs
+    assert after.select(before.column_names) == before
+    assert after["ticks"].null_count == len(before)
+    assert cli("report", project / "results").code == 0
+
+
+@pytest.mark.parametrize("name", ["results", "baseline", "tuning"])
+def test_format_5_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-5") / name, tmp_path / name)
+    runs = sweep.load(folder).read("runs", model="haverly1").to_pylist()
+    assert max(run["objective"] for run in runs if run["feasible"]) == pytest.approx(400)
+    assert all(run["ticks"] > 0 for run in runs)
+    assert "complete" in cli("status", folder).out
+    assert "Stopped by" in sweep.explain(folder, "haverly1", runs[0]["setting"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_5_baseline_can_be_checked_and_its_calibration_keeps_every_figure():
+    stored = STORED.with_name("format-5")
+    assert sweep.check(stored / "baseline", outcomes_only=True)
+    text = (stored / "tuning" / "calibration.json").read_text()
+    found = sweep.Calibration.model_validate_json(text)
+    assert found.guarantee.certified
+    assert json.loads(text).items() <= json.loads(found.model_dump_json()).items()
 
 
 def test_a_format_1_calibration_opens_with_its_broken_budget_and_intervals_mended(tmp_path):

@@ -16,6 +16,7 @@ from sweep.calibration.guarantee import false_groups, groups_needed, upper_bound
 from sweep.calibration.space import Space
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings
+from tests.support import ROOT
 from tests.sweep.planted import halving
 
 BUDGET, CONFIDENCE, GROUPS, TRIALS = 0.1, 0.95, 200, 500
@@ -122,3 +123,12 @@ def test_what_cannot_be_done_is_refused_before_anything_is_written(tmp_path, tab
     with pytest.raises(InputError, match=cause):
         sweep.calibrate(spec, tmp_path / "out", workers=0)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_the_demo_tells_what_the_readme_says(tmp_path):
+    found = sweep.calibrate(ROOT / "experiments" / "demo.toml", tmp_path, workers=0)
+    tuned, usual = (found.contender(name).false_convergence for name in ("tuned", "defaults"))
+    readme = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
+    assert found.meets_budget
+    assert f"from {usual.count} to {tuned.count} of {tuned.of} held-out" in readme

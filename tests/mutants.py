@@ -60,9 +60,9 @@ MEASURES = {
         "gain += abs(dual) * firm if dual else 0.0",
         "pass",
     ),
-    "kkt at x0": ("optimality", "= trial.actual, trial.bounds,", "= trial.assumed, trial.bounds,"),
+    "kkt at x0": ("optimality", "= move.actual, move.bounds,", "= move.assumed, move.bounds,"),
     "unscaled reduced costs": (
-        "measure",
+        "globalisation/trial_step",
         "abs(reduced_costs[column]) / size",
         "abs(reduced_costs[column])",
     ),

@@ -151,21 +151,11 @@ class Descent:
             work.iterations += 1
             work.charge(Price.ITERATION)
             work.charge(Price.ITERATION_ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
-            sizes = units.sizes(trial.actual.x)
-            duals, kkt = optimality(
-                problem, trial, sizes, self._form, self._start.objective, self._known_duals
+            move, sizes = trial.as_move(step_bounds.values), units.sizes(trial.actual.x)
+            found = optimality(
+                problem, move, sizes, self._form, self._start.objective, self._known_duals
             )
-            measured = measure(
-                self._model,
-                problem,
-                trial,
-                sizes,
-                duals,
-                kkt,
-                step_bounds,
-                self._penalty.value,
-                work,
-            )
+            measured = measure(self._model, move, sizes, found, self._penalty.value, work)
             yield measured
             self._best.offer(measured.actual)
 
@@ -184,7 +174,7 @@ class Descent:
             if choice.newton:
                 taken = (choice.point.x - trial.assumed.x) / scales.sizes
                 if self._is_large and radius and trial.is_held_back():
-                    radius = while_open(controls, trial.radius, radius, kkt)
+                    radius = while_open(controls, trial.radius, radius, found.kkt)
                 if self._known_duals is not None:
                     self._known_duals = choice.newton.duals * scales.rows
             step_bounds.adapt(step, taken, scales.sizes, radius, choice.refused, smooth)

@@ -6,8 +6,8 @@ from engine.measurement import Iterate, Measurement, Structure
 from engine.model.pattern import Pattern, times
 from engine.model.point import Point
 from engine.model.problem import Problem
-from engine.path.globalisation import StepBounds, TrialStep, sits_on
-from engine.path.linearisation import Linearisation
+from engine.path.move import Move
+from engine.path.optimality import Optimality
 from engine.path.work import Work
 from engine.support.arrays import Floats, Indices
 from engine.support.kernel import kernel
@@ -29,41 +29,28 @@ def structure_of(problem: Problem, given_bounds: Floats) -> Structure:
 
 
 def measure(
-    model: Problem,
-    problem: Problem,
-    trial: TrialStep,
-    sizes: Floats,
-    duals: Floats,
-    kkt: float,
-    step_bounds: StepBounds,
-    penalty: float,
-    work: Work,
+    model: Problem, move: Move, sizes: Floats, optimality: Optimality, penalty: float, work: Work
 ) -> Measurement:
-    """Of the `model`, from a step on `problem`: the model itself, or that with its kinks lifted."""
-    lp, nonlinear = trial.lp, model.nonlinear
-    assumed, actual, width = trial.assumed, trial.actual, model.pattern.width
-    if problem is not model:
+    """The move may be one on the model with its kinks lifted, which has further variables."""
+    assumed, actual, nonlinear, width = move.assumed, move.actual, model.nonlinear, len(model.start)
+    if len(actual.x) > width:
         assumed, actual = model.evaluate(assumed.x[:width]), model.evaluate(actual.x[:width])
-    bounds = (
-        step_bounds.values if lp.resting is None else np.where(lp.resting, 0, step_bounds.values)
-    )
     error, total = term_measures(
         model.term_pattern, model.term_rows, model.linear_pattern, model.linear_values,
         assumed, actual,
     )  # fmt: skip
+    duals = optimality.duals[: len(actual.rows)]
     return Measurement(
         iteration=work.iterations,
-        actual=iterate_at(model, actual, sizes[:width], duals[: len(actual.rows)], kkt),
+        actual=iterate_at(model, actual, sizes[:width], duals, optimality.kkt),
         assumed=assumed.x[nonlinear],
         step=(actual.x - assumed.x)[nonlinear],
-        step_bound_multipliers=_step_bound_multipliers(
-            nonlinear, trial.linearisation, lp.step, lp.reduced_costs, bounds
-        ),
-        held=trial.held[nonlinear],
+        step_bound_multipliers=move.step_bound_multipliers[nonlinear],
+        held=move.held[nonlinear],
         effect=assumed.terms.copy(),  # a view would keep the whole point alive
         error=error,
         total=total,
-        step_bound=trial.radius or np.inf,
+        step_bound=move.radius or np.inf,
         penalty=penalty,
         lp_solves=work.lp_solves,
         lp_iterations=work.lp_iterations,
@@ -81,25 +68,6 @@ def iterate_at(problem: Problem, point: Point, sizes: Floats, duals: Floats, kkt
         infeasibility=problem.infeasibility(point, sizes),
         kkt=kkt,
     )
-
-
-@kernel
-def _step_bound_multipliers(
-    nonlinear: Indices,
-    linearisation: Linearisation,
-    step: Floats,
-    reduced_costs: Floats,
-    step_bounds: Floats,
-) -> Floats:
-    """abs(reduced cost), in the model's units, of each nonlinear variable that sits on a step
-    bound that is tighter than its own bound; zero for the others."""
-    multipliers = np.zeros(len(nonlinear))
-    for place, column in enumerate(nonlinear):
-        size, bound = linearisation.sizes[column], step_bounds[column]
-        room = linearisation.upper[column] if step[column] > 0 else -linearisation.lower[column]
-        if sits_on(step[column] * size, bound) and bound / size < room:
-            multipliers[place] = abs(reduced_costs[column]) / size
-    return multipliers
 
 
 @kernel

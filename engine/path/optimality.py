@@ -8,9 +8,9 @@ from engine.model.pattern import Pattern, largest, transposed_times
 from engine.model.point import Bounds, Point
 from engine.model.problem import Problem
 from engine.model.rows import Rows
-from engine.path.globalisation import TrialStep
-from engine.path.linearisation import Scales, distance, linearise
+from engine.path.linearisation import distance, linearise
 from engine.path.lp import ElasticForm, Subproblem, Unsolved
+from engine.path.move import Move
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
@@ -39,7 +39,7 @@ class Optimality(NamedTuple):
 
 def optimality(
     problem: Problem,
-    trial: TrialStep,
+    move: Move,
     sizes: Floats,
     form: ElasticForm,
     first_objective: float,
@@ -47,17 +47,17 @@ def optimality(
 ) -> Optimality:
     """The best multipliers at hand, and kkt with them: the gain over the objective's size.
 
-    The LP's duals are those of x0 within the step bounds; those `known` from the step that led
+    The move's duals are those of x0 within the step bounds; those `known` from the step that led
     to x0 may be better. Where the step is so short that the duals look to blame for a large kkt,
     the best are sought, and at last rounding is allowed for.
     """
-    point, bounds, pattern = trial.actual, trial.bounds, problem.pattern
-    duals = _unscaled(trial.lp.duals, trial.linearisation.row_scales, bounds)
+    point, bounds, pattern = move.actual, move.bounds, problem.pattern
+    duals = _unscaled(move.duals, move.scales.rows, bounds)
     rooms, gain, size, length = _first_look(
         problem.rows, problem.is_nonlinear, point, bounds, duals, sizes,
-        trial.assumed.x, trial.lp.reduced_costs, trial.linearisation.sizes, trial.lp.slope,
+        move.assumed.x, move.reduced_costs, move.scales.sizes, move.slope,
     )  # fmt: skip
-    gain += _uncertain(trial.lp.duals, trial.lp.slope)
+    gain += _uncertain(move.duals, move.slope)
     if not gain:
         return Optimality(duals=duals, kkt=0.0)
     if size < 1:
@@ -65,7 +65,7 @@ def optimality(
         size = max(size, min(variation, abs(first_objective)), _LEAST_SHARE * variation) or 1.0
 
     def uncertain(duals: Floats) -> float:
-        return _uncertain(duals / trial.linearisation.row_scales, trial.lp.slope)
+        return _uncertain(duals / move.scales.rows, move.slope)
 
     def better(others: Floats) -> tuple[Floats, float]:
         with_others = _gain(pattern, point, point, others, rooms, bounds) + uncertain(others)
@@ -76,7 +76,7 @@ def optimality(
     small = _SMALL if known is None else _SMALL_IF_KNOWN
     if length > _SHORT or gain <= size * max(small, _EXPECTED * length):
         return Optimality(duals=duals, kkt=gain / size)
-    if pattern.height and (best := _best_multipliers(problem, trial, rooms, form)) is not None:
+    if pattern.height and (best := best_multipliers(problem, move, rooms, form)) is not None:
         duals, gain = better(best)
     # Across a kink that the LP does not hold, slopes differ by more than rounding.
     if length <= _BLUR and gain > size * _SMALL and not problem.has_kinks:
@@ -89,20 +89,18 @@ def optimality(
     return Optimality(duals=duals, kkt=gain / size)
 
 
-def _best_multipliers(
-    problem: Problem, trial: TrialStep, rooms: Floats, form: ElasticForm
+def best_multipliers(
+    problem: Problem, move: Move, rooms: Floats, form: ElasticForm, aside: bool = True
 ) -> Floats | None:
     """Those with the least gain: the duals of the LP at x1 in which each variable has its room,
     and standing still is allowed."""
-    scales = Scales(sizes=trial.linearisation.sizes, rows=trial.linearisation.row_scales)
-    there = linearise(problem.pattern, trial.actual, trial.bounds, scales)
+    there = linearise(problem.pattern, move.actual, move.bounds, move.scales)
     there = there._replace(lower=np.minimum(there.lower, 0), upper=np.maximum(there.upper, 0))
     try:
-        subproblem = Subproblem(form, there, rooms, radius=1.0)
-        best = subproblem.multipliers(known=largest(trial.lp.duals))
-        return _unscaled(best, scales.rows, trial.bounds)
+        best = Subproblem(form, there, rooms, radius=1.0).multipliers(largest(move.duals), aside)
     except Unsolved:
         return None
+    return _unscaled(best, move.scales.rows, move.bounds)
 
 
 def _variation_within(problem: Problem, point: Point, sizes: Floats) -> float:

@@ -8,21 +8,14 @@ from engine.controls import PATH_CONTROLS
 from engine.measurement import Measurement, Total
 from engine.model.diagnosis import missed_most, undefined
 from engine.model.lifted import lifted_of
-from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.path.descent import Descent, Ended, Ending
 from engine.path.globalisation import BestPoints
 from engine.path.interior import Interior
-from engine.path.measure import iterate_at, structure_of
+from engine.path.measure import structure_of
 from engine.path.newton import layout_of
-from engine.path.start import (
-    Units,
-    given_start,
-    large_units,
-    random_start,
-    usable_start,
-    with_small_units,
-)
+from engine.path.outset import Outset
+from engine.path.start import usable_start
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
@@ -55,28 +48,14 @@ class Path:
         prepare(problem, self._controls)
         given, fallback = problem.step_bounds, self._controls["initialstepbound"] or np.nan
         self._given_bounds = np.where(np.isnan(given), fallback, given)
-        self._seed = int(self._controls["startseed"])
-        with np.errstate(all="ignore"):
-            start = given_start(problem, offset := self._controls["startoffset"])
-            self._natural_units = large_units(problem, start, self._controls["largeunit"])
-            if self._controls["scaling"]:
-                self._natural_units = with_small_units(problem, start, self._natural_units)
-            if largest(self._natural_units - 1):
-                start = given_start(problem, offset, self._natural_units)
-            units = Units(problem, self._controls, start, self._natural_units)
-            self._centre, self._reach = start.x, units.sizes(start.x)
-            if self._seed:
-                start = problem.evaluate(self._random_start(f"{self._seed}"))
-            sizes = units.sizes(start.x)
-            self.start = iterate_at(
-                problem, start, sizes, duals=np.zeros(problem.pattern.height), kkt=np.inf
-            )
+        self._outset = Outset(problem, self._controls)
+        self.start = self._outset.start
         self._best = BestPoints(problem.sense, self.start)
         self.work = Work()
         self.structure = structure_of(problem, self._given_bounds)
         self.ending: Ending | None = None
         self.total: Total | None = None
-        self._ended_at = start.x
+        self._ended_at = self.start.x
 
     def __iter__(self) -> Iterator[Measurement]:
         descents = self._descents()
@@ -98,23 +77,23 @@ class Path:
             if self.ending == "evaluation_error":
                 return undefined(self._problem, self._ended_at)
             if self.ending == "infeasible" or (self.ending == "stalled" and not feasible):
-                return missed_most(self._problem, x, self._reach)
+                return missed_most(self._problem, x, self._outset.reach)
         return ""
 
     def _descents(self) -> Generator[Measurement, None, Ended]:
         """Descend from the start. While another descent could end better, repair the point
         that it came to; or go back to the best that was passed, and tread more carefully; or else
         start from a random point."""
-        problem, controls, x = self._problem, self._controls, self.start.x
+        problem, controls, outset, x = self._problem, self._controls, self._outset, self.start.x
         restarts, returns, care = int(controls["restarts"]), 0, 1.0
         if problem.bounds.contradict():
             return Ended(reason="infeasible", x=x)
-        interior = Interior(problem, controls, self._given_bounds, self._reach, self.work)
+        interior = Interior(problem, controls, self._given_bounds, outset.reach, self.work)
         guide = interior.first(self.start)
         while (start := guide.point if guide else usable_start(problem, x, self.work)).finite:
             can_return = controls["restarts"] > 0 and returns < controls["returns"]
             descent = Descent(
-                problem, _careful(controls, care), start, self._natural_units, self._given_bounds,
+                problem, _careful(controls, care), start, outset.natural_units, self._given_bounds,
                 self.work, self._best, care=care, can_restart=restarts > 0, can_return=can_return,
                 guide=guide,
             )  # fmt: skip
@@ -128,14 +107,11 @@ class Path:
             if can_return and (back := self._way_back(is_first)) is not None:
                 x, returns, care = back, returns + 1, care * controls["returncare"]
             elif restarts:
-                x = self._random_start(f"{self._seed} restart {restarts}", even=restarts % 2 == 0)
+                x = outset.random_start(f"{outset.seed} restart {restarts}", even=restarts % 2 == 0)
                 restarts, care = restarts - 1, 1.0
             else:
                 return ended
         return Ended(reason="evaluation_error", x=start.x)
-
-    def _random_start(self, seed: str, even: bool = False) -> Floats:
-        return random_start(self._problem.bounds, self._centre, self._reach, seed, even)
 
     def _way_back(self, first: bool) -> Floats | None:
         """The incumbent; or, once, a point that was much nearer to feasible than the last."""

@@ -5,12 +5,11 @@ from engine.path.globalisation.best_points import BestPoints
 from engine.path.globalisation.domain import Domain
 from engine.path.globalisation.merit import Merit, Probe
 from engine.path.globalisation.progress import FEASIBLE, Progress
-from engine.path.globalisation.step_bounds import StepBounds, sits_on
+from engine.path.globalisation.step_bounds import StepBounds
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.globalisation.trust_region import after_newton_step, while_lp_leans, while_open
 
 __all__ = [
     "FEASIBLE", "BestPoints", "Choice", "Domain", "Merit", "NewtonStep", "Probe", "Progress",
-    "StepBounds", "TrialStep", "after_newton_step", "choose", "sits_on", "while_lp_leans",
-    "while_open",
+    "StepBounds", "TrialStep", "after_newton_step", "choose", "while_lp_leans", "while_open",
 ]  # fmt: skip

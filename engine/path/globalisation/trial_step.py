@@ -6,9 +6,12 @@ import numpy as np
 
 from engine.model.pattern import largest
 from engine.model.point import Bounds, Point
-from engine.path.linearisation import Linearisation
+from engine.path.globalisation.step_bounds import sits_on
+from engine.path.linearisation import Linearisation, Scales
 from engine.path.lp import LpStep
-from engine.support.arrays import Flags
+from engine.path.move import Move
+from engine.support.arrays import Flags, Floats
+from engine.support.kernel import kernel
 
 _WORTHWHILE = 1e-6
 """A gain, relative to the objective's slope."""
@@ -35,3 +38,37 @@ class TrialStep(NamedTuple):
             costs > 0, -self.linearisation.lower[:width], self.linearisation.upper[:width]
         )
         return largest(costs * np.minimum(room, 1.0)) > _WORTHWHILE * self.lp.slope
+
+    def as_move(self, step_bounds: Floats) -> Move:
+        lp, linearisation = self.lp, self.linearisation
+        if lp.resting is not None:
+            step_bounds = np.where(lp.resting, 0, step_bounds)
+        return Move(
+            assumed=self.assumed,
+            actual=self.actual,
+            bounds=self.bounds,
+            scales=Scales(sizes=linearisation.sizes, rows=linearisation.row_scales),
+            duals=lp.duals,
+            reduced_costs=lp.reduced_costs,
+            slope=lp.slope,
+            held=self.held,
+            step_bound_multipliers=_step_bound_multipliers(
+                linearisation, lp.step, lp.reduced_costs, step_bounds
+            ),
+            radius=self.radius,
+        )
+
+
+@kernel
+def _step_bound_multipliers(
+    linearisation: Linearisation, step: Floats, reduced_costs: Floats, step_bounds: Floats
+) -> Floats:
+    """abs(reduced cost), in the model's units, of each variable that sits on a step bound that is
+    tighter than its own bound; zero for the others."""
+    multipliers = np.zeros(len(step))
+    for column, bound in enumerate(step_bounds):
+        size = linearisation.sizes[column]
+        room = linearisation.upper[column] if step[column] > 0 else -linearisation.lower[column]
+        if sits_on(step[column] * size, bound) and bound / size < room:
+            multipliers[column] = abs(reduced_costs[column]) / size
+    return multipliers

@@ -95,7 +95,7 @@ class Subproblem:
         self._linearisation, self._gradient = linearisation, linearisation.gradient
         self._unit = min(max(radius, _FINEST_UNIT), 1.0)
         self._has_slacks = len(form.slack_rows) > 0
-        self.slope = _slope(linearisation)
+        self.slope = slope_of(linearisation)
         self._program, self._violation_before = _program(
             linearisation, step_bounds, self._unit, form.slack_rows, form.slack_signs,
             form.is_elastic if elastic else np.zeros_like(form.is_elastic),
@@ -109,11 +109,11 @@ class Subproblem:
         """Minimise Σ s alone."""
         return self._solve(gradient=0.0, penalty=1.0, scale=1.0, aside=True)
 
-    def multipliers(self, known: float) -> Floats:
-        """The duals under a penalty well above the `known` ones. No LP starts from this one."""
+    def multipliers(self, known: float, aside: bool) -> Floats:
+        """The duals under a penalty well above the `known` ones."""
         scale = self.slope or 1.0
         penalty = min(max(_LARGEST_MULTIPLIER, _ABOVE_KNOWN * known / scale), _COST_RANGE)
-        return self._solve(self._gradient / scale, penalty, scale, aside=True).duals
+        return self._solve(self._gradient / scale, penalty, scale, aside).duals
 
     def _solve(self, gradient: Floats | float, penalty: float, scale: float, aside: bool) -> LpStep:
         width, program = len(self._gradient), self._program
@@ -140,7 +140,7 @@ class Subproblem:
 
 
 @kernel
-def _slope(linearisation: Linearisation) -> float:
+def slope_of(linearisation: Linearisation) -> float:
     """‖g‖∞, but not so much above that of the variables that can go downhill as to hide them."""
     downhill = 0.0
     for column, slope in enumerate(linearisation.gradient):

@@ -57,6 +57,55 @@ class _Abandoned(Exception):
     """No run is left to use the iteration that the path is working on."""
 
 
+class Walker:
+    """Takes one measurement after another, and keeps what the runs' results will need.
+
+    An iteration counts for a run only if it is complete within the run's time limit. So a pulse
+    only tells sooner what the next measurement would, and a recording is judged as its path was.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        start: Iterate,
+        batch: Batch,
+        callback: Callback | None,
+        counting: bool = False,
+    ) -> None:
+        self._judge = Judge(structure, start, batch, callback, counting)
+        self._history, self._points = [summary_of(start)], {0: start}
+        self._cut_short: list[tuple[Integers, Total]] = []
+
+    @property
+    def is_done(self) -> bool:
+        return not len(self._judge.running)
+
+    def check_the_time(self, spent: Total | Measurement) -> None:
+        if (late := self._judge.expire(spent.seconds)) is not None:
+            total = Total(spent.lp_solves, spent.lp_iterations, spent.seconds, spent.ticks)
+            self._cut_short.append((late, total))
+
+    def take(self, measured: Measurement) -> Verdict | None:
+        """None if it comes too late for every run."""
+        self.check_the_time(measured)
+        if self.is_done:
+            return None
+        self._history.append(summary_of(measured.actual, measured))
+        self._points[measured.iteration] = measured.actual
+        verdict = self._judge.judge(measured)
+        if measured.iteration % _PRUNING == 0:
+            self._points = {at: self._points[at] for at in self._judge.returnable()}
+        return verdict
+
+    def end(self, ending: str | None, total: Total | None) -> Walked:
+        """The runs that are left end as the path did."""
+        if total is not None and not self.is_done:
+            self.check_the_time(total)
+            if not self.is_done:
+                self._cut_short.append((self._judge.running, total))
+        return Walked(self._judge.outcomes(ending), self._history, self._points, self._cut_short)
+
+
 @interruptible
 def walk(
     trajectory: Trajectory,
@@ -69,24 +118,13 @@ def walk(
     watch: Callable[[Total], object] | None = None,
 ) -> Walked:
     """With `counting`, each verdict says how many variables have each code. `watch` hears the
-    trajectory's `pulses`.
-
-    An iteration counts for a run only if it is complete within the run's time limit. So a pulse
-    only tells sooner what the next measurement would, and a recording is judged as its path was.
-    """
-    judge = Judge(trajectory.structure, trajectory.start, batch, callback, counting)
-    history, points = [summary_of(trajectory.start)], {0: trajectory.start}
-    cut_short: list[tuple[Integers, Total]] = []
-
-    def check_the_time(spent: Total | Measurement) -> None:
-        if (late := judge.expire(spent.seconds)) is not None:
-            total = Total(spent.lp_solves, spent.lp_iterations, spent.seconds, spent.ticks)
-            cut_short.append((late, total))
-            if not len(judge.running):
-                raise _Abandoned
+    trajectory's `pulses`."""
+    walker = Walker(trajectory.structure, trajectory.start, batch, callback, counting)
 
     def watcher(spent: Total) -> None:
-        check_the_time(spent)
+        walker.check_the_time(spent)
+        if walker.is_done:
+            raise _Abandoned
         if watch is not None:
             watch(spent)
 
@@ -94,24 +132,13 @@ def walk(
         pulses.watcher = watcher
     try:
         for measured in trajectory:
-            check_the_time(measured)
-            history.append(summary_of(measured.actual, measured))
-            points[measured.iteration] = measured.actual
-            verdict = judge.judge(measured)
-            if observe is not None:
+            if (verdict := walker.take(measured)) is not None and observe is not None:
                 observe(measured, verdict)
-            if not len(judge.running):
+            if walker.is_done:
                 break
-            if measured.iteration % _PRUNING == 0:
-                points = {iteration: points[iteration] for iteration in judge.returnable()}
-        else:
-            if trajectory.total is not None:
-                check_the_time(trajectory.total)
-                cut_short.append((judge.running, trajectory.total))
     except _Abandoned:
         pass
     finally:
         if pulses is not None:
             pulses.watcher = None
-    outcomes = judge.outcomes(trajectory.ending)
-    return Walked(outcomes=outcomes, history=history, points=points, cut_short=cut_short)
+    return walker.end(trajectory.ending, trajectory.total)

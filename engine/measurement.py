@@ -69,6 +69,8 @@ class Measurement:
     """Time on the path so far."""
     ticks: float = 0.0
     """A recording has none, since no verdict depends on them."""
+    claimed: bool = False
+    """The solver's own rule would stop here, though its path goes on."""
 
 
 @dataclass(frozen=True)

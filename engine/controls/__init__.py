@@ -18,6 +18,10 @@ CONTROLS = {control.name: control for control in _ALL}
 ORDINARY_CONTROLS = tuple(control.name for control in _ALL if not control.expert)
 EXPERT_CONTROLS = tuple(control.name for control in _ALL if control.expert)
 PATH_CONTROLS = tuple(control.name for control in _ALL if control.kind == "path")
+ENGINE_CONTROLS = tuple(name for name in PATH_CONTROLS if name not in ("startseed", "startoffset"))
+"""The path controls that mean nothing to another solver."""
+FOREIGN_CONTROLS = ("ownstop",)
+"""And those that mean nothing to the engine."""
 TOLERANCE_SET = tuple(
     each.name for each in TABLE if each.domain is VARIABLE and each.name != "mvtol"
 )
@@ -87,10 +91,15 @@ def given_controls(controls: ControlsLike | None) -> Given:
     return parse_controls(controls or {})
 
 
-def resolve(given: Given) -> dict[str, float]:
-    """A value for every control: the one given, else the preset's, else the default."""
+def resolve(given: Given, is_engine: bool = True) -> dict[str, float]:
+    """A value for every control: the one given, else the preset's, else the default.
+
+    A control that does not apply to the solver is at its default.
+    """
     explicit = {name: float(value) for name, value in given.items() if name != "preset"}
-    return DEFAULTS | PRESETS[str(given.get("preset", "default"))] | explicit
+    values = DEFAULTS | PRESETS[str(given.get("preset", "default"))] | explicit
+    idle = FOREIGN_CONTROLS if is_engine else ENGINE_CONTROLS
+    return values | {name: DEFAULTS[name] for name in idle}
 
 
 def read_controls(path: Path) -> Given:

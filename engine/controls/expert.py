@@ -1,7 +1,7 @@
-"""The path's tuned constants. Few users need them, but a sweep can vary them like any control."""
+"""The controls that few users need, mostly the path's tuned constants. A sweep can vary them."""
 
 from engine.controls.control import Control
-from engine.controls.domains import Count, Domain, Real
+from engine.controls.domains import Count, Domain, Real, Switch
 
 _FRACTION, _SHARE = Real(0, 1, "()"), Real(0, 1)
 _CUT, _GROWTH = Real(0, 0.99, "(]"), Real(1.1, 1e3)
@@ -150,5 +150,9 @@ EXPERT = (
             "Most returns to the best point that a descent has passed; none without restarts."),
     _expert("returncare", Real(1.1, 1e3), 10,
             "Each return divides the first step bounds by this, and multiplies the penalties."),
+
+    # Other solvers.
+    Control("ownstop", "stop", Switch(), 0, expert=True,
+            meaning="Another solver stops by its own rule, and no test or veto applies."),
 )
 # fmt: on

@@ -68,7 +68,7 @@ class Judge:
         callback: Callback | None,
         counting: bool,
     ) -> None:
-        self._structure, self._start, self._batch = structure, start, batch
+        self._structure, self._start, self._last, self._batch = structure, start, start, batch
         self._callback, self._counting = callback, counting
         self._incumbent, self._loosest_target = Incumbent(), batch.most("validationtarget_r")
         self._tightest_target = batch.least("validationtarget_r")
@@ -123,6 +123,7 @@ class Judge:
                     controls=controls,
                     tightening=tightening,
                     restore_is_due=due,
+                    claimed=measured.claimed,
                 )
             )
             stop = proposal = proposals.first
@@ -169,7 +170,7 @@ class Judge:
         """The result of every run. Those still running end as the path did."""
         if len(self.running):
             assert ending is not None
-            self._stop[self.running] = STOP[ending]
+            self._stop[self.running] = self._claim() if ending == "solver" else STOP[ending]
             self._iterations[self.running] = len(self._objectives)
         returned, start = (
             np.where(self._returned >= 0, self._returned, self._iterations),
@@ -192,8 +193,22 @@ class Judge:
             optimal=optimal,
         )
 
+    def _claim(self) -> Integers:
+        """The solver has ended by its own rule. Where that is vetoed, it has stalled."""
+        last, iterations = self._last, len(self._objectives)
+        with np.errstate(all="ignore"):
+            doubtful = self._is_doubtful(last.objective, last.infeasibility, last.kkt)
+        stands = np.broadcast_to(~doubtful | (self._controls["ownstop"] != 0), self.running.shape)
+        self._returned[self.running[stands]] = iterations
+        return np.where(stands, STOP["solver"], STOP["stalled"])
+
+    def _is_doubtful(self, objective: Column, infeasibility: Column, kkt: Column) -> Flags:
+        shortfall = self._incumbent.shortfall(self._structure.sense * objective)
+        missed = validation.misses_a_target(self._controls, infeasibility, kkt)
+        return missed | validation.is_beaten(self._controls, shortfall)
+
     def _remember(self, measured: Measurement) -> None:
-        actual = measured.actual
+        actual = self._last = measured.actual
         self._objectives.append(actual.objective)
         self._infeasibilities.append(actual.infeasibility)
         self._kkts.append(actual.kkt)
@@ -219,10 +234,7 @@ class Judge:
         if restoring := np.count_nonzero(restores):
             point = np.where(restores, self._saved.iteration[running], iteration)
             measures = self._history()[:, point - 1]
-        objective, infeasibility, kkt = measures
-        doubtful = validation.misses_a_target(controls, infeasibility, kkt)
-        shortfall = self._incumbent.shortfall(sense * objective)
-        doubtful = doubtful | validation.is_beaten(controls, shortfall)
+        doubtful = self._is_doubtful(*measures) & (proposal != STOP["solver"])
         # VTOL is never vetoed, so it takes the turn of an earlier test that would be.
         proposal = np.where(doubtful & proposals.estimate, STOP["vtol"], proposal).astype(np.int8)
         vetoed = doubtful & (proposal != NO_STOP) & (proposal != STOP["vtol"])

@@ -21,6 +21,7 @@ class Situation:
     controls: Batch
     tightening: Floats
     restore_is_due: Flags
+    claimed: bool
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,11 @@ def wtol(now: Situation) -> Flags:
     return now.restore_is_due
 
 
+def solver(now: Situation) -> Flags:
+    """The solver marks this iterate as its last. The judge deals with a path that simply ends."""
+    return np.array([now.claimed])
+
+
 @dataclass(frozen=True)
 class StopTest:
     """It proposes a stop where the status is among `statuses`, it is on, and it `holds`."""
@@ -100,6 +106,8 @@ class StopTest:
 
     def is_on(self, controls: Batch) -> Flags | bool:
         on = controls.switched_on(self.switch) if self.switch else True
+        if self.needs != "ownstop" and controls.uses("ownstop"):
+            on = on & (controls["ownstop"] == 0)
         return on & (controls[self.needs] != 0) if self.needs else on
 
 
@@ -120,6 +128,8 @@ STOP_TESTS = (
              meaning="the objective is steady: a quick estimate"),
     StopTest(name="wtol", statuses=ANY, holds=wtol, switch="wtol", needs="wcount",
              meaning="nothing beat the saved practical solution"),
+    StopTest(name="solver", statuses=ANY, holds=solver, needs="ownstop",
+             meaning="a solver other than the engine stopped by its own rule"),
 )
 # fmt: on
 OTHER_STOPS = {
@@ -156,13 +166,14 @@ def propose(now: Situation) -> Proposals:
     first.fill(NO_STOP)
     estimate = np.zeros(len(now.status), dtype=np.bool_)
     present = np.bincount(now.status, minlength=len(STATUSES)).tolist()
+    some_are_off = now.controls.uses("ownstop")
     for number, test in _LAST_TO_FIRST:
         if not any(map(present.__getitem__, test.statuses)):
             continue
         if test.needs and not now.controls.uses(test.needs):
             continue
         holds = _APPLIES[number].take(now.status)
-        if test.switch or test.needs:
+        if test.switch or test.needs or some_are_off:
             holds &= test.is_on(now.controls)
         if test.holds:
             holds &= test.holds(now)

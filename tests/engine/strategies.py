@@ -22,7 +22,7 @@ from tests.engine.transcription import Run
 
 TOLERANCES = [name for name, each in CONTROLS.items() if isinstance(each.domain, Tolerance)]
 ALL_ON = int(DEFAULTS["convergenceops"])
-ENDINGS = ["infeasible", "unbounded", "stalled", "lp_failure", "evaluation_error"]
+ENDINGS = ["infeasible", "unbounded", "stalled", "lp_failure", "evaluation_error", "solver"]
 
 # One drawn seed stands for hundreds of numbers, which keeps an example cheap.
 seeds = st.integers(0, 2**32).map(random.Random)
@@ -76,6 +76,7 @@ def recordings(draw):
             lp_solves=k,
             lp_iterations=k,
             seconds=float(k),
+            claimed=pick.random() < 0.1,
         )
         for k in range(1, length + 1)
     ]
@@ -96,7 +97,7 @@ def made_up_settings(pick):
         "validationfactor": (0, 0.5), "validationcount": (1, 3, 20), "autovariable": (1, 4),
         "autoobjective": (0.5, 1), "iterlimit": (4, 100, 100, 100),
         "timelimit": (pick.choice([0.5, 2.5, 4, 4]), *[math.inf] * 5),
-        "convergenceops": (_mask(pick),),
+        "convergenceops": (_mask(pick),), "ownstop": (*[0] * 9, 1),
     }  # fmt: skip
     return DEFAULTS | {name: float(pick.choice(values)) for name, values in choices.items()}
 

@@ -189,8 +189,8 @@ def varied_problems():
     return [Problem(model) for model in (*models, tracking())]
 
 
-@pytest.mark.parametrize("name", [name for name, each in CONTROLS.items() if each.expert])
-def test_every_expert_control_changes_some_path(name):
+@pytest.mark.parametrize("name", [name for name in PATH_CONTROLS if CONTROLS[name].expert])
+def test_every_expert_path_control_changes_some_path(name):
     def path(problem, **controls):
         # The spread acts where no radius does.
         result = solve(problem, controls, iterlimit=40, acceleration=name != "boundspread")

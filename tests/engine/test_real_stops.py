@@ -96,8 +96,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("stop", STOPS)
-def test_each_stop(stop):
+@pytest.mark.parametrize("stop", [stop for stop in STOPS if stop != "solver"])
+def test_each_stop_of_the_engine(stop):
     result = solve(*CASES[stop])
     assert result.stop == stop
     assert result.converged == (STOPS.index(stop) < 7 and result.feasible)

@@ -14,7 +14,7 @@ BITS = dict(
     )
 )
 BITS |= {"feasibility": 11, "kkt": 12}
-TESTS = ["strict", "extended", "xlimit", "xtol", "otol", "vtol", "wtol"]
+TESTS = ["strict", "extended", "xlimit", "xtol", "otol", "vtol", "wtol", "solver"]
 
 
 @dataclass
@@ -151,6 +151,10 @@ class Rules:
         shortfall = self.relative(points, sense * point.objective, firm(best, points))
         return shortfall > max(self.controls["validationtarget_k"], 2e-5)
 
+    def doubtful(self, points, at):
+        missed = any(not value <= target for value, target in self.measures(points[at]))
+        return (missed or self.beaten(points, points[at])) and not self.controls["ownstop"]
+
     def waived(self, start, points):
         c, sense = self.controls, self.structure.sense
         misses = [max(value / target for value, target in self.measures(each)) for each in points]
@@ -199,11 +203,13 @@ def judge(trajectory, controls, callback=None):
             status in "cd" and rules.window(objectives, "o"),
             k >= c["vlimit"] + c["sbstart"] and rules.window(objectives, "v"),
             restore,
+            False,
         ]
+        if c["ownstop"]:
+            holds = [name == "solver" and m.claimed for name in TESTS]
         stop = proposal = next((name for name, yes in zip(TESTS, holds, strict=True) if yes), None)
         at, vetoed = saved if proposal == "wtol" else k, False
-        doubtful = any(not value <= target for value, target in rules.measures(points[at - 1]))
-        doubtful = doubtful or rules.beaten([start, *points], points[at - 1])
+        doubtful = rules.doubtful([start, *points], at)
         if doubtful and holds[TESTS.index("vtol")]:
             stop = proposal = "vtol"
         if proposal not in (None, "vtol") and doubtful:
@@ -222,6 +228,8 @@ def judge(trajectory, controls, callback=None):
     else:
         late = trajectory.total is not None and trajectory.total.seconds > c["timelimit"]
         stop = "time_limit" if late else trajectory.ending
+        at = len(points)
+        stop = "stalled" if stop == "solver" and rules.doubtful([start, *points], at) else stop
 
     passed = [start, *points]
     if stop not in TESTS:

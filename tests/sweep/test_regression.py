@@ -55,7 +55,8 @@ def test_the_committed_baseline_is_small_and_reaches_everything():
     assert sum(file.stat().st_size for file in COMMITTED.rglob("*")) < 2_000_000
     results = sweep.load(COMMITTED)
     assert set(results.traces["status"].to_pylist()) == set("abcde")
-    assert {test.name for test in STOP_TESTS} <= set(results.runs["stop"].to_pylist())
+    missing = {test.name for test in STOP_TESTS} - set(results.runs["stop"].to_pylist())
+    assert missing == {"solver"}  # which only another solver has
     assert [
         name for name in CODE_NAMES[:-1] if not pc.sum(results.traces[f"count_{name}"]).as_py()
     ] == []

@@ -33,12 +33,14 @@ if TYPE_CHECKING:
         tanh,
     )  # fmt: skip
     from engine.model.problem import Problem
-    from engine.solving import Result, solve
+    from engine.monitor import Monitor
+    from engine.result import Result
+    from engine.solving import solve
     from engine.support.errors import InputError, Notice
 
 __all__ = [  # noqa: RUF022  (the functions of expressions come last)
-    "Expression", "InputError", "Model", "Notice", "Problem", "Result", "Variable", "VariableState",
-    "load", "random_pooling", "solve",
+    "Expression", "InputError", "Model", "Monitor", "Notice", "Problem", "Result", "Variable",
+    "VariableState", "load", "random_pooling", "solve",
     "acos", "asin", "atan", "cos", "exp", "if_else", "log", "log10", "maximum", "minimum", "sin",
     "sqrt", "tan", "tanh",
 ]  # fmt: skip
@@ -54,7 +56,9 @@ if not TYPE_CHECKING:
             "engine.model.expression": ["Expression"],
             "engine.model.functions": __all__[__all__.index("acos") :],
             "engine.model.problem": ["Problem"],
-            "engine.solving": ["Result", "solve"],
+            "engine.monitor": ["Monitor"],
+            "engine.result": ["Result"],
+            "engine.solving": ["solve"],
             "engine.loading.sources": ["load"],
         },
     )

@@ -7,10 +7,11 @@ from typing import Any, Protocol
 
 from engine.library import builtin
 from engine.loading.references import BUILTIN, find_reference
-from engine.loading.user_code import blamed_on, named, opened
+from engine.loading.user_code import named, opened
 from engine.model.builder import Model
 from engine.model.nl.reader import read_nl
 from engine.model.pyomo import from_pyomo, is_pyomo
+from engine.support.blame import blamed_on
 from engine.support.errors import InputError, located
 
 

@@ -1,9 +1,8 @@
 """Run the code that users name or pass, and turn its failures into messages."""
 
 import sys
-import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from pathlib import Path
@@ -13,28 +12,9 @@ from typing import Any
 from engine.convergence.user import Callback, VariableState
 from engine.loading.imports import afresh
 from engine.loading.references import Reference
+from engine.support.blame import blamed_on
 from engine.support.errors import InputError, suggestion
 from engine.support.text import read_bytes
-
-
-def file_of(function: object) -> str:
-    """Where a function was written, or else what it is."""
-    code = getattr(getattr(function, "func", function), "__code__", None)
-    return code.co_filename if code else type(function).__name__
-
-
-@contextmanager
-def blamed_on(file: Path | str) -> Iterator[None]:
-    """Turn a failure into a message with the user's line. What they print goes to stderr."""
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(file)]
-        place = f"{file}: line {lines[-1]}" if lines else file
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        raise InputError(f"{place}: {kind}{error}") from error
 
 
 @contextmanager
@@ -59,11 +39,12 @@ def named(module: ModuleType, reference: Reference) -> Any:
     return getattr(module, reference.name)
 
 
-def load_callback(reference: Reference) -> Callback:
+def load_function(reference: Reference) -> Callable[..., Any]:
     with opened(reference) as module:
         if not callable(function := named(module, reference)):
             raise InputError(f"{reference}: not a function")
-    return guarded(function, reference.file)
+    found: Callable[..., Any] = function
+    return found
 
 
 def guarded(function: Callable[[VariableState], Any], file: Path | str) -> Callback:

@@ -3,7 +3,22 @@
 `descent.py` has the loop. Each folder is a part of the method, used only through its `__init__`.
 """
 
+from engine.path.foreign import (
+    IPOPT,
+    ForeignPath,
+    Gauge,
+    Offer,
+    Oracle,
+    Solver,
+    Values,
+    generator_solver,
+    vector_of,
+)
 from engine.path.measure import step_sizes
 from engine.path.path import Path, is_too_dense, prepare
+from engine.path.work import Work
 
-__all__ = ["Path", "is_too_dense", "prepare", "step_sizes"]
+__all__ = [
+    "IPOPT", "ForeignPath", "Gauge", "Offer", "Oracle", "Path", "Solver", "Values", "Work",
+    "generator_solver", "is_too_dense", "prepare", "step_sizes", "vector_of",
+]  # fmt: skip

@@ -26,4 +26,5 @@ class Move(NamedTuple):
     step_bound_multipliers: Floats
     """Per variable, in the model's units."""
     radius: float
-    """The largest step bound in force over its variable's size; 0 if there is none."""
+    """The largest step bound in force over its variable's size; 0 if there is none, and NaN if
+    that is not known."""

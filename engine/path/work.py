@@ -14,7 +14,7 @@ from engine.support.arrays import Flags
 
 Result = TypeVar("Result")
 
-_PULSE = 0.05
+PULSE = 0.05
 """Seconds between two calls of the watcher."""
 
 
@@ -34,11 +34,13 @@ class Work:
         self._seconds = self._pulsed = 0.0
         self._resumed: float | None = None
 
-    def __enter__(self) -> None:
+    def resume(self) -> None:
         self._resumed = time.perf_counter()
 
-    def __exit__(self, *_: object) -> None:
+    def pause(self, *_: object) -> None:
         self._seconds, self._resumed = self.elapsed(), None
+
+    __enter__, __exit__ = resume, pause
 
     def elapsed(self) -> float:
         running = 0.0 if self._resumed is None else time.perf_counter() - self._resumed
@@ -49,7 +51,7 @@ class Work:
 
     def pulse(self) -> None:
         """Call this often in any long computation. Nothing comes back, so no clock can steer."""
-        if self.watcher and self.elapsed() >= self._pulsed + _PULSE:
+        if self.watcher and self.elapsed() >= self._pulsed + PULSE:
             self._pulsed = self.elapsed()
             self.watcher(self.total())
 
@@ -59,7 +61,7 @@ class Work:
         with ThreadPoolExecutor(max_workers=1) as thread:
             try:
                 running = thread.submit(call)
-                while not wait([running], timeout=_PULSE).done:
+                while not wait([running], timeout=PULSE).done:
                     self.pulse()
             except BaseException:
                 abandon()

@@ -15,7 +15,7 @@ from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
 from engine.loading.references import Reference
-from engine.loading.user_code import file_of
+from engine.support.blame import file_of
 from engine.support.errors import InputError, Notice
 from sweep.building.child import Filled
 from sweep.building.orders import Order, fill

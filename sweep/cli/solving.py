@@ -7,9 +7,10 @@ from pathlib import Path
 from engine.controls import CONTROLS, DEFAULTS, Given, given_controls, parse_assignments, resolve
 from engine.loading.references import find_reference
 from engine.loading.sources import load
-from engine.loading.user_code import load_callback
+from engine.loading.user_code import guarded, load_function
 from engine.model.problem import Problem
-from engine.solving import Result, solve_observed
+from engine.result import Result
+from engine.solving import solve_observed
 from engine.support.errors import InputError, located
 from sweep.cli.output import show, show_table
 from sweep.clients.log import solve_logged
@@ -29,7 +30,8 @@ def solve_one(
     reference = find_reference(callback) if callback else None
     if callback and not reference:
         raise InputError(f"--callback: {callback!r} is not of the form FILE.py:FUNCTION")
-    user_test, model = load_callback(reference) if reference else None, load(source)
+    user_test = guarded(load_function(reference), reference.file) if reference else None
+    model = load(source)
     with located(source):
         problem = Problem(model)
     if as_json:

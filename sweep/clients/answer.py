@@ -8,7 +8,8 @@ from engine.model.nl.header import Header
 from engine.model.nl.reader import read_nl_and_header, stub_of
 from engine.model.nl.solution import solution_text
 from engine.model.problem import Problem
-from engine.solving import Result, solve_observed
+from engine.result import Result
+from engine.solving import solve_observed
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, located
 from sweep.clients.log import Write, solve_logged

@@ -12,7 +12,8 @@ from engine.measurement import Measurement, Total
 from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.path import is_too_dense
-from engine.solving import Result, solve_observed
+from engine.result import Result
+from engine.solving import solve_observed
 
 Write = Callable[[str], object]
 """Takes a line without its end."""

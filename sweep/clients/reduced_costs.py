@@ -4,7 +4,7 @@ import numpy as np
 
 from engine.model.lifted import lifted_of
 from engine.model.problem import Problem
-from engine.solving import Result
+from engine.result import Result
 from engine.support.arrays import Flags, Floats
 
 _NEAR = 1e-6

@@ -10,6 +10,8 @@ from engine.support.arrays import Floats, Integers
 
 Keys = NDArray[np.uint64]
 
+ENGINE = "slp"
+"""Its name among solvers."""
 FIRST_CONTROLS = frozenset({
     "ctol", "atol_a", "atol_r", "mtol_a", "mtol_r", "itol_a", "itol_r", "stol_a", "stol_r", "mvtol",
     "djtol", "xlimit", "xcount", "xtol_a", "xtol_r", "ocount", "otol_a", "otol_r", "vlimit",
@@ -21,6 +23,12 @@ FIRST_CONTROLS = frozenset({
     "stallcount",
 })  # fmt: skip
 """The controls of the first release. Stored ids depend on this set, so it never changes."""
+
+
+def solver_code(name: str) -> float:
+    """A solver as a table of settings holds it. The engine is 0, and adds nothing to an id."""
+    digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=6).digest()
+    return 0.0 if name == ENGINE else 1.0 + int.from_bytes(digest, "little")
 
 
 def share_of(name: str, values: Floats | float, default: float) -> Keys:

@@ -11,16 +11,19 @@ from typing import Any
 
 from engine.controls import Given, parse_controls, read_controls
 from engine.controls.domains import Count
+from engine.controls.foreign import without_engine_controls
 from engine.library import CATALOGUE
 from engine.loading.references import BUILTIN
-from engine.support.errors import InputError, Notice, Say, located
+from engine.support.errors import InputError, Notice, Say, located, some_of
 from engine.support.text import read_text, read_toml
 from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
-from sweep.spec.callbacks import find_callback
+from sweep.spec.functions import find_function
+from sweep.spec.ids import ENGINE, solver_code
 from sweep.spec.models import find_models
 from sweep.spec.references import read_references, references_for
 from sweep.spec.schema import CalibrateTable, SpecFile
 from sweep.spec.settings import Settings
+from sweep.spec.solvers import check_controls, find_solvers
 from sweep.spec.sources import Source
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -40,6 +43,8 @@ class Spec:
     fixed: Given = field(default_factory=dict)
     axes: list[Axis] = field(default_factory=list)
     calibrate: CalibrateTable = field(default_factory=CalibrateTable)
+    solvers: list[Source] = field(default_factory=list)
+    """Those other than the engine. The settings say which is whose; a lone one is also `fixed`."""
 
 
 def read_spec(
@@ -60,10 +65,19 @@ def read_spec(
         data = {key: value for key, value in data.items() if key.lower() not in given} | given
     with located(place):
         file = SpecFile.parse(data)
-        fixed = _fixed(file, folder)
+        with located("solver"):
+            solvers = find_solvers(file.solver, folder)
+        names = [each.name for each in solvers]
+        fixed = _fixed(file, folder, names)
         settings, axes = _settings(file)
+        check_controls([*fixed, *settings.given], names)
+        if names[1:]:
+            check_size(len(names) * len(settings))
+            settings = Settings.of([{"solver": solver_code(n)} for n in names]).crossed(settings)
+        elif names != [ENGINE]:
+            fixed["solver"] = solver_code(names[0])
         with located("callback"):
-            callback = find_callback(file.callback, folder) if file.callback else None
+            callback = find_function(file.callback, folder) if file.callback else None
         solutions = folder / os.path.expanduser(file.reference) if file.reference else None
         with located("reference"):
             known = read_references(solutions) if solutions else {}
@@ -81,6 +95,7 @@ def read_spec(
         fixed=fixed,
         axes=axes,
         calibrate=file.calibrate,
+        solvers=[each for each in solvers if each.name != ENGINE],
     )
 
 
@@ -99,9 +114,11 @@ def _plain(value: Any) -> Any:
     return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
 
 
-def _fixed(file: SpecFile, folder: Path) -> Given:
+def _fixed(file: SpecFile, folder: Path, solvers: list[str]) -> Given:
     with located("controls"):
         fixed = read_controls(folder / os.path.expanduser(file.controls)) if file.controls else {}
+    if ENGINE not in solvers:
+        fixed = without_engine_controls(fixed, file.controls, some_of(solvers))
     with located("[fixed]"):
         own = parse_controls(file.fixed)
     if file.preset is not None:

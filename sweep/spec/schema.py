@@ -17,6 +17,7 @@ from engine.controls.domains import Count
 from engine.loading.sources import is_model
 from engine.support.errors import InputError, suggestion
 from engine.support.text import parse_number
+from sweep.spec.ids import ENGINE
 
 Number = Annotated[float, BeforeValidator(parse_number)]
 Whole = Annotated[int, BeforeValidator(Count().parse)]
@@ -114,6 +115,7 @@ class SpecFile(_Section):
     ] = Field(default_factory=list)
     reference: Annotated[str | None, Pathlike] = None
     callback: Annotated[Any, Pathlike] = None
+    solver: Annotated[Any, Pathlike] = ENGINE
     controls: Annotated[str | None, Pathlike] = None
     preset: str | None = None
     traces: Annotated[Literal["all", "none"], _Lowered] = "all"

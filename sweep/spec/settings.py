@@ -7,7 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from engine.controls import CONTROLS, DEFAULTS, EXPERT_CONTROLS, ORDINARY_CONTROLS, PRESETS, Given
+from engine.controls import (
+    CONTROLS,
+    DEFAULTS,
+    ENGINE_CONTROLS,
+    EXPERT_CONTROLS,
+    FOREIGN_CONTROLS,
+    ORDINARY_CONTROLS,
+    PRESETS,
+    Given,
+)
 from engine.support.arrays import Floats, Indices, Integers
 from sweep.spec.ids import Keys, share_of
 
@@ -28,7 +37,8 @@ def as_number(value: float | str) -> float:
 
 
 class Settings:
-    """`given` holds what the user set, and NaN where a setting leaves a control alone."""
+    """`given` holds what the user set, and NaN where a setting leaves a control alone. It may also
+    hold a `solver`, by its code."""
 
     def __init__(
         self, given: Columns, size: int, keys: Keys | None = None, path_keys: Keys | None = None
@@ -100,12 +110,24 @@ class Settings:
     @cached_property
     def columns(self) -> Columns:
         """The ordinary controls and `experts`, resolved: what is given, else the preset's value,
-        else the default."""
-        columns = {}
+        else the default. A control that does not apply to the solver is at its default."""
+        columns, is_engine = {}, np.equal(self.solvers, 0)
+        idle = dict.fromkeys(FOREIGN_CONTROLS, is_engine)
+        idle |= dict.fromkeys(() if is_engine.all() else ENGINE_CONTROLS, ~is_engine)
         for name in (*ORDINARY_CONTROLS, *self.experts):
             fallback = _BY_PRESET[name][self._presets] if name in _BY_PRESET else DEFAULTS[name]
             columns[name] = _filled(self.given.get(name, math.nan), fallback)
+            if name in idle and np.any(columns[name] != DEFAULTS[name]):
+                values = np.where(idle[name], DEFAULTS[name], columns[name])
+                columns[name] = values if values.ndim else float(values)
         return columns
+
+    @cached_property
+    def solvers(self) -> Floats | float:
+        return _filled(self.given.get("solver", 0.0), 0.0)
+
+    def solver_at(self, position: int) -> float:
+        return _row({"solver": self.solvers}, position)["solver"]
 
     def values(self, name: str) -> Floats | float:
         """Of any control, resolved."""
@@ -129,7 +151,7 @@ class Settings:
         return self._path_keys
 
     def _sum_of_shares(self, names: Iterable[str]) -> Keys:
-        keys = np.zeros(self.size, dtype=np.uint64)
+        keys = np.zeros(self.size, dtype=np.uint64) + share_of("solver", self.solvers, 0.0)
         for name in names:
             keys += share_of(name, self.columns[name], DEFAULTS[name])
         return keys
@@ -145,6 +167,11 @@ class Settings:
             for name, value in values.items()
             if not math.isnan(value)
         }
+
+
+def resolved(given: Given) -> dict[str, float]:
+    """A value for every control, for the solver that is given."""
+    return Settings.of([given]).resolved(0)
 
 
 def taken(columns: Columns, positions: Integers) -> Columns:

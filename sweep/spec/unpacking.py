@@ -1,20 +1,24 @@
-"""From a source and its files back to a model or a callback, on any machine."""
+"""From a source and its files back to a model, a callback or a solver, on any machine."""
 
 import pickle
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from engine.convergence.user import Callback
 from engine.loading.frozen import thaw
-from engine.loading.references import find_reference
+from engine.loading.references import BUILTIN, find_reference
 from engine.loading.sources import load
-from engine.loading.user_code import blamed_on, file_of, guarded, load_callback
+from engine.loading.user_code import guarded, load_function
 from engine.model.builder import Model
+from engine.path import IPOPT, Solver, generator_solver
+from engine.support.blame import blamed_on, file_of
 from engine.support.errors import InputError, Notice
-from sweep.spec.callbacks import PICKLED
+from sweep.spec.functions import PICKLED
 from sweep.spec.sources import BUILT, Files, Source
 
 
@@ -30,16 +34,29 @@ def model_of(source: Source, files: Files) -> Model:
 
 
 def callback_of(source: Source, files: Files) -> Callback:
+    return guarded(*function_of(source, files))
+
+
+def solver_of(source: Source, files: Files) -> Solver:
+    if source.entry == BUILTIN + IPOPT.name:
+        return IPOPT
+    return generator_solver(source.name, partial(function_of, source, files))
+
+
+def function_of(source: Source, files: Files) -> tuple[Callable[..., Any], Path | str]:
+    """With the file that it is written in."""
     if source.fingerprint is None:
         with _unpacked(source, files) as text:
             reference = find_reference(text)
             assert reference is not None
-            return load_callback(reference)
+            return load_function(reference), reference.file
     if source.entry != PICKLED:
-        raise InputError(f"the callback is stored as {source.entry}, for another version of Python")
+        raise InputError(
+            f"{source.name} is stored as {source.entry}, for another version of Python"
+        )
     with blamed_on(source.entry):
         function = pickle.loads(files[source.entry])
-    return guarded(function, file_of(function))
+    return function, file_of(function)
 
 
 @contextmanager

@@ -21,17 +21,17 @@ class Scaling:
         self._problem, self._enabled = problem, bool(controls["scaling"])
         self._floor, self._drift = controls["rowscalefloor"], controls["rowscaledrift"]
         pattern = problem.pattern
-        self._scales = Scales(sizes=np.ones(pattern.width), rows=np.ones(pattern.height))
+        self.last = Scales(sizes=np.ones(pattern.width), rows=np.ones(pattern.height))
         self._peaks = np.zeros(pattern.height)
 
     def scales(self, point: Point, sizes: Floats) -> Scales:
         """Without `scaling`, every one is 1."""
         if self._enabled:
-            self._scales, self._peaks = _equilibrate(
+            self.last, self._peaks = _equilibrate(
                 self._problem.rows, self._problem.is_nonlinear, point, sizes,
-                self._scales.rows, self._peaks, self._floor, self._drift,
+                self.last.rows, self._peaks, self._floor, self._drift,
             )  # fmt: skip
-        return self._scales
+        return self.last
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""A callback as a source: the files that it is written in, or else the function, pickled."""
+"""A callback or solver as a source: the files that it is written in, or else itself, pickled."""
 
 import ast
 import os
@@ -15,12 +15,12 @@ PICKLED = f"callback.{sys.implementation.cache_tag}.pickle"
 """Its bytecode is that of one version of Python."""
 
 
-def find_callback(callback: object, folder: Path) -> Source:
-    if callable(callback):
-        content, fingerprint = pickled(callback)
+def find_function(function: object, folder: Path) -> Source:
+    if callable(function):
+        content, fingerprint = pickled(function)
         return replace(held("the callback", PICKLED, content), fingerprint=fingerprint)
-    if not isinstance(callback, str) or (reference := find_reference(callback, folder)) is None:
-        raise InputError(f"{callback!r} is not a function, or of the form FILE.py:FUNCTION")
+    if not isinstance(function, str) or (reference := find_reference(function, folder)) is None:
+        raise InputError(f"{function!r} is not a function, or of the form FILE.py:FUNCTION")
     return _bundled(reference)
 
 

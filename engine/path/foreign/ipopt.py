@@ -1,0 +1,111 @@
+"""Ipopt, as CasADi ships it, through its iteration callback."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import casadi
+import numpy as np
+
+from engine.model.problem import Problem
+from engine.path.foreign.offers import Offer
+from engine.path.foreign.solver import Emit, Ending, Farewell, Run, Solver
+from engine.support.arrays import Floats
+
+_QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
+_OPTIONS = {
+    # By default it widens every bound, so that many of its solutions are infeasible as measured.
+    "bound_relax_factor": 0.0,
+    "max_iter": 2**31 - 1,  # iterlimit decides
+    "option_file_name": "",  # an ipopt.opt would change results unseen
+}
+_ENDINGS: dict[str, Ending] = {
+    "Solve_Succeeded": "solver",
+    "Solved_To_Acceptable_Level": "solver",
+    "Feasible_Point_Found": "solver",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+    "Invalid_Number_Detected": "evaluation_error",
+}
+
+
+def ipopt_on(
+    problem: Problem, start: Floats, options: Mapping[str, object], **more: object
+) -> "partial[dict[str, casadi.DM]]":
+    """A call that solves. `options` are Ipopt's, and `more` are CasADi's."""
+    rows, bounds = problem.symbolic_rows, problem.bounds
+    model = {"x": problem.symbolic_x, "f": rows[-1], "g": rows[:-1, 0]}
+    own = {"print_level": 0, "sb": "yes", **options}
+    more = {**_QUIET, "calc_lam_p": False, "ipopt": own, **more}
+    data = dict(zip(("x0", "lbx", "ubx", "lbg", "ubg"), (start, *bounds), strict=True))
+    solver = casadi.nlpsol("ipopt", "ipopt", model, more)
+    return partial(solver, **{name: casadi.DM(values) for name, values in data.items()})
+
+
+class _Listener(casadi.Callback):  # type: ignore[misc]
+    """Hears x and the row multipliers after each iteration, and at the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self._lengths = {"x": problem.pattern.width, "lam_g": problem.pattern.height}
+        self.hear: Callable[[Any, Any], bool] | None = None
+        self.construct("listener", {})
+
+    def get_n_in(self) -> int:
+        return int(casadi.nlpsol_n_out())
+
+    def get_sparsity_in(self, place: int) -> casadi.Sparsity:
+        length = self._lengths.get(casadi.nlpsol_out(place))
+        return casadi.Sparsity(0, 0) if length is None else casadi.Sparsity.dense(length)
+
+    def eval(self, arguments: list[Any]) -> list[int]:
+        named = dict(zip(casadi.nlpsol_out(), arguments, strict=True))
+        assert self.hear is not None
+        return [int(not self.hear(named["x"], named["lam_g"]))]
+
+
+class _Progress:
+    """Passes on the points that are new. Ipopt repeats one at each end of a restoration phase."""
+
+    def __init__(self, sense: float, emit: Emit) -> None:
+        self._sense, self._emit = sense, emit
+        self._last: Offer | None = None
+        """At first where Ipopt begins: the start, pushed inside its bounds."""
+        self._has_moved, self._is_wanted = False, True
+
+    def hear(self, x: casadi.DM, multipliers: casadi.DM, is_final: bool = False) -> bool:
+        point, duals, last = x.full().ravel(), -self._sense * multipliers.full().ravel(), self._last
+        offer = Offer(point, duals if np.isfinite(duals).all() else None, has_rough_duals=True)
+        if last is None and not is_final:
+            self._last = offer
+        elif self._is_wanted and np.isfinite(point).all() and self._is_new(offer, is_final):
+            self._last, self._has_moved = offer, True
+            self._is_wanted = self._emit(offer._replace(assumed=last.x if last else None))
+        return self._is_wanted
+
+    def _is_new(self, offer: Offer, is_final: bool) -> bool:
+        if self._last is None or (offer.x != self._last.x).any():
+            return True
+        return is_final and (not self._has_moved or bool(np.any(offer.duals != self._last.duals)))
+
+
+def ipopt_with(options: Mapping[str, object]) -> Solver:
+    def load(problem: Problem, start: Floats) -> Run:
+        listener = _Listener(problem)
+        solve = ipopt_on(problem, start, {**_OPTIONS, **options}, iteration_callback=listener)
+        return partial(_run, problem.sense, solve, listener)
+
+    return Solver(name="ipopt", load=load, is_python=False)
+
+
+def _run(sense: float, solve: Any, listener: _Listener, emit: Emit) -> Farewell:
+    progress = _Progress(sense, emit)
+    listener.hear = progress.hear
+    found = solve()
+    status = solve.func.stats()["return_status"]
+    if (ending := _ENDINGS.get(status, "stalled")) == "solver":
+        progress.hear(found["x"], found["lam_g"], is_final=True)
+    return Farewell(ending, f"Ipopt ends with {status}")
+
+
+IPOPT = ipopt_with({})

@@ -1,0 +1,60 @@
+"""Run a solver in a thread of its own, in lock step with its reader.
+
+So a solver that calls back can be paused like a generator, and one that hangs can be left behind.
+"""
+
+import ctypes
+import threading
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+
+from engine.path.foreign.offers import Offer
+from engine.path.foreign.solver import Farewell, Run
+
+_GRACE = 1.0
+"""Seconds that Python code gets to clean up."""
+
+
+class Relay:
+    def __init__(self, run: Run, is_python: bool) -> None:
+        self._is_python, self._is_asked = is_python, False
+        self._wanted = SimpleQueue[bool]()
+        self._answers = SimpleQueue[Offer | Farewell | BaseException]()
+        self._thread = threading.Thread(target=self._serve, args=[run], name="solver", daemon=True)
+        self._thread.start()
+
+    def next(self, seconds: float) -> Offer | Farewell | None:
+        """None if the solver is still at work after so long."""
+        if not self._is_asked:
+            self._is_asked = True
+            self._wanted.put(True)
+        try:
+            answer = self._answers.get(timeout=seconds)
+        except Empty:
+            return None
+        self._is_asked = False
+        if isinstance(answer, BaseException):
+            raise answer
+        return answer
+
+    def close(self) -> None:
+        """Compiled code is waited for: it would hold its libraries' locks, or crash at exit."""
+        self._wanted.put(False)
+        if self._thread is threading.current_thread():  # by the garbage collector
+            return
+        if self._is_python and self._is_asked and self._thread.is_alive():
+            identity = ctypes.c_ulong(self._thread.ident or 0)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(SystemExit))
+        self._thread.join(_GRACE if self._is_python else None)
+
+    def _serve(self, run: Run) -> None:
+        with suppress(SystemExit):
+            try:
+                if self._wanted.get():
+                    self._answers.put(run(self._emit))
+            except BaseException as error:
+                self._answers.put(error)
+
+    def _emit(self, offer: Offer) -> bool:
+        self._answers.put(offer)
+        return self._wanted.get()

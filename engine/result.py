@@ -1,0 +1,105 @@
+"""What one run returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from engine.convergence.judge import Verdict
+from engine.convergence.names import STATUSES
+from engine.convergence.stops import MEANINGS, STOPS
+from engine.measurement import Total
+from engine.model.builder import Variable
+from engine.model.names import by_name
+from engine.model.problem import Problem
+from engine.support.arrays import Floats
+from engine.walk import Walked
+
+
+@dataclass(frozen=True)
+class Result:
+    """Why a run stopped, the point that it returns, and how good that point is."""
+
+    stop: str
+    status: str
+    """Of the point returned, "a" to "e"."""
+    converged: bool
+    """A stop test ended the run, at a feasible point."""
+    feasible: bool
+    optimal: bool
+    """Whether the point meets validationtarget_r, and validationtarget_k."""
+    objective: float
+    infeasibility: float
+    kkt: float
+    iterations: int
+    returned_iteration: int
+    lp_solves: int
+    lp_iterations: int
+    seconds: float
+    lp_seconds: float
+    """The part of `seconds` spent inside HiGHS."""
+    x: Floats = field(repr=False)
+    duals: Floats = field(repr=False)
+    """Per row, the objective's change per unit of the row's bound."""
+    variable_names: tuple[str, ...] = field(repr=False)
+    codes: dict[str, int] = field(repr=False)
+    """Each nonlinear variable's convergence code in the last iteration."""
+    cause: str = field(default="", repr=False)
+    row_names: tuple[str, ...] = field(default=(), repr=False)
+    ticks: float = field(default=0.0, repr=False)
+    """Counted work that tracks `seconds`, and is the same on every run."""
+
+    @property
+    def message(self) -> str:
+        """What the stop means and, where the model shows it, what is to blame."""
+        return f"{MEANINGS[self.stop]} ({self.cause})" if self.cause else MEANINGS[self.stop]
+
+    @cached_property
+    def x_by_name(self) -> dict[str, float]:
+        return by_name(self.variable_names, self.x, "variables")
+
+    @cached_property
+    def duals_by_name(self) -> dict[str, float]:
+        return by_name(self.row_names, self.duals, "rows")
+
+    def __getitem__(self, variable: Variable | str | Any) -> float:
+        """A variable's value. A Pyomo variable stands for its name."""
+        if isinstance(variable, Variable):
+            return float(self.x[variable.index])
+        return float(self.x[self._places[getattr(variable, "name", variable)]])
+
+    @cached_property
+    def _places(self) -> dict[object, int]:
+        return {name: place for place, name in reversed(list(enumerate(self.variable_names)))}
+
+
+def result_of(problem: Problem, walked: Walked, last: Verdict | None, spent: Total) -> Result:
+    """Of a batch of one."""
+    outcomes = walked.outcomes
+    point = walked.points[outcomes.returned[0]]
+    return Result(
+        stop=STOPS[outcomes.stop[0]],
+        status=STATUSES[outcomes.status[0]],
+        converged=bool(outcomes.converged[0]),
+        feasible=bool(outcomes.feasible[0]),
+        optimal=bool(outcomes.optimal[0]),
+        objective=point.objective,
+        infeasibility=point.infeasibility,
+        kkt=point.kkt,
+        iterations=int(outcomes.iterations[0]),
+        returned_iteration=int(outcomes.returned[0]),
+        lp_solves=spent.lp_solves,
+        lp_iterations=spent.lp_iterations,
+        ticks=spent.ticks,
+        seconds=spent.seconds,
+        lp_seconds=0.0,
+        x=point.x,
+        duals=point.duals,
+        variable_names=problem.variable_names,
+        row_names=problem.row_names,
+        codes=codes_of(problem, last),
+    )
+
+
+def codes_of(problem: Problem, verdict: Verdict | None) -> dict[str, int]:
+    names = [problem.variable_names[index] for index in problem.nonlinear]
+    return dict(zip(names, verdict.codes[:, 0].tolist(), strict=True)) if verdict else {}

@@ -1,0 +1,86 @@
+"""Ipopt's iterates as a path."""
+
+import threading
+
+import pytest
+
+import engine
+from engine import Model, Problem
+from engine.controls import resolve
+from engine.library import CATALOGUE
+from engine.path import IPOPT, ForeignPath
+from engine.path.foreign.ipopt import ipopt_on
+from engine.solving import solve_observed
+from tests.support import PUBLIC_MODELS, needs_public_models, write
+
+
+def solved(model, **controls):
+    problem = Problem(engine.load(model))
+    return solve_observed(problem, resolve(controls, is_engine=False), solver=IPOPT)
+
+
+@pytest.mark.parametrize("name", ["hs1", "hs71", "haverly1", "alkylation"])
+def test_listening_changes_nothing_and_the_duals_are_the_engines(name):
+    problem, result = Problem(engine.load(f"builtin:{name}")), solved(f"builtin:{name}", ownstop=1)
+    start = ForeignPath(problem, resolve({}), IPOPT).start.x
+    alone = ipopt_on(problem, start, {"bound_relax_factor": 0})
+    assert result.x.tolist() == alone()["x"].full().ravel().tolist()
+    assert result.iterations == alone.func.stats()["iter_count"]
+    assert (result.stop, result.converged, result.optimal) == ("solver", True, True)
+    assert result.objective == pytest.approx(CATALOGUE[name].optimum, rel=1e-6, abs=1e-9)
+    if name in ("hs71", "alkylation"):  # where they are unique
+        assert result.duals == pytest.approx(engine.solve(problem).duals, rel=1e-3, abs=1e-4)
+
+
+def single(objective, row=None, **bounds):
+    model = Model()
+    x = model.variable("x", **bounds)
+    model.minimize(objective(x))
+    if row:
+        model.constrain(row(x), name="rule")
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "stop", "cause"),
+    [
+        (single(lambda x: x, lambda x: x**2 <= -1), "infeasible", "Detected; missed most: rule"),
+        (single(lambda x: -(x**2), start=1), "unbounded", "Diverging_Iterates"),
+        (single(lambda x: engine.log(-1 - x**2)), "evaluation_error", "Invalid_Number"),
+        (single(lambda x: x**2, lower=2, upper=1), "infeasible", "x has the bounds [2, 1]"),
+        (single(lambda x: x**2, lower=2, upper=2), "strict", ""),
+        (single(lambda x: (x - 1) ** 2, start=3), "solver", "Solve_Succeeded"),
+    ],
+)
+def test_each_way_in_which_it_ends(model, stop, cause, capfd):
+    result = solved(model)
+    assert (result.stop, result.converged) == (stop, stop in ("strict", "solver"))
+    assert cause in result.cause
+    assert capfd.readouterr() == ("", "")
+
+
+def test_an_options_file_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "ipopt.opt", "tol 10\nprint_level 5\nmu_init 100")
+    assert solved("builtin:hs71", ownstop=1).iterations == 8
+
+
+def test_paths_can_be_paused_side_by_side_and_leave_no_thread():
+    threads = threading.active_count()
+    problems = [Problem(engine.load(f"builtin:{name}")) for name in ("hs71", "hs100")]
+
+    def paths():
+        return [iter(ForeignPath(each, resolve({}), IPOPT)) for each in problems]
+
+    alone = [[each.actual.objective for each in path][:5] for path in paths()]
+    together = paths()
+    in_turns = [[next(path).actual.objective for path in together] for _ in range(5)]
+    assert list(map(list, zip(*in_turns, strict=True))) == alone
+    del together
+    assert threading.active_count() == threads
+
+
+@needs_public_models
+@pytest.mark.parametrize("name", ["pooling_foulds2pq", "waterund11"])
+def test_a_degenerate_solution_is_not_held_to_multipliers_that_have_diverged(name):
+    assert solved(next(PUBLIC_MODELS.rglob(f"{name}.nl")), ownstop=1).optimal

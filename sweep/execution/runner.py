@@ -21,7 +21,7 @@ from sweep.execution.schedule import Schedule
 from sweep.execution.signals import ending_gently
 from sweep.execution.task import Options
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import Keys
+from sweep.spec.ids import Keys, solver_code
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.store.enrolment import enrol
@@ -112,6 +112,10 @@ class Runner:
             keep=keep,
             callback=(spec.callback, read_files(folder, spec.callback)) if spec.callback else None,
             experts=experts,
+            solvers={
+                solver_code(each.name): (each, read_files(folder, each)) for each in spec.solvers
+            },
+            watchdog=spec.watchdog,
         )
         self._observer.begin(
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
@@ -212,6 +216,7 @@ def run(
     *,
     models: object = None,
     callback: object = None,
+    solver: object = None,
     workers: int | None = None,
     address: str | None = None,
     share: bool = True,
@@ -219,11 +224,11 @@ def run(
 ) -> Results:
     """Run what the spec asks for and `out` lacks, failed runs included.
 
-    `models` and `callback` replace those keys of the spec.
+    `models`, `callback` and `solver` replace those keys of the spec.
     `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
     With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
     """
     folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     return run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)

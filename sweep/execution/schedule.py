@@ -24,7 +24,8 @@ CRASHES_PER_PATH = 3
 LOSSES_PER_PATH = 10
 """With those of whole nodes, which are seldom the path's fault."""
 FAILURES_PER_MODEL = 2
-"""After this many paths have crashed or hung, and none has finished, the rest are not tried."""
+"""After this many of the engine's paths have crashed or hung, and none has finished, the rest are
+not tried."""
 _BUNDLE_GROWTH = 4
 _CALLBACK_SECONDS = 10.0
 """A callback may be called for each setting, so a task has as many as take about this long."""
@@ -45,6 +46,11 @@ class _Claim:
     @property
     def rest(self) -> range:
         return self.span[self.sent :]
+
+    @property
+    def solver(self) -> float:
+        """The code of its first path's."""
+        return self.backlog.settings_in(self.span[:1]).solver_at(0)
 
 
 class Schedule:
@@ -78,7 +84,8 @@ class Schedule:
         """The next task for one of this many workers."""
         while claim := self._claims.get(worker) or self._claim(worker, workers):
             job, span = claim.backlog.job, claim.span
-            if len(job.failures) >= FAILURES_PER_MODEL and not self._costs.measured(job):
+            is_hopeless = len(job.failures) >= FAILURES_PER_MODEL and not self._costs.measured(job)
+            if is_hopeless and not claim.solver:
                 cause = f"not tried, since other paths of this model failed: {job.failures[0]}"
                 self._give_up(claim, cause)
                 continue
@@ -121,7 +128,10 @@ class Schedule:
             losses.append(node)
             crashes = sum(each in live for each in losses)
             if hung or crashes >= CRASHES_PER_PATH or len(losses) >= LOSSES_PER_PATH:
-                claim.backlog.job.failures.append(cause)
+                if claim.solver:
+                    cause = f"solver {self.options.solver_name(claim.solver)}: {cause}"
+                else:
+                    claim.backlog.job.failures.append(cause)
                 self._give_up(self._claims.pop(worker), cause)
         self.leave(worker)
 

@@ -154,6 +154,8 @@ class TableBuilder:
             for name in (*schema.PATH_COLUMNS, "seconds"):
                 kind = _NUMPY_TYPES[schema.TRACES.field(name).type]
                 traces[name] = np.array([row[name] for row in self._path_rows], kind)[rows]
+            for name in ("step_bound", "penalty") if task.options.solvers else ():
+                traces[name] = pa.array(traces[name], from_pandas=True)  # null where unknown
             traces["setting"] = pa.DictionaryArray.from_arrays(traces["position"], ids, safe=False)
             tables["traces"] = _table(schema.TRACES, task, len(rows), traces)
             if "codes" in traces:
@@ -167,6 +169,7 @@ def runs_table(task: Task, positions: Indices, columns: dict[str, Any]) -> pa.Ta
     columns = columns | {
         "setting": pa.DictionaryArray.from_arrays(places, schema.ids_of(settings.keys), safe=False),
         "path": _path_ids(settings).take(places),
+        "solver": _solver_names(task).take(places),
     }
     if task.reference is not None:
         columns["reference"] = np.full(len(places), task.reference)
@@ -187,6 +190,13 @@ def failed_runs(task: Task, positions: Indices, error: str) -> pa.Table:
 def _path_ids(settings: Settings) -> pa.Array:
     keys, places = np.unique(settings.path_keys, return_inverse=True)
     return pa.DictionaryArray.from_arrays(places.astype(np.int32), schema.ids_of(keys), safe=False)
+
+
+def _solver_names(task: Task) -> pa.Array:
+    codes, places = np.unique(task.settings.solvers, return_inverse=True)
+    places = np.broadcast_to(places, len(task.settings)).astype(np.int32)
+    names = pa.array(map(task.options.solver_name, codes.tolist()), pa.string())
+    return pa.DictionaryArray.from_arrays(places, names, safe=False)
 
 
 def _repeated(text: str, count: int) -> pa.Array:

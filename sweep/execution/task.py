@@ -1,13 +1,15 @@
 """What travels between the driver and a worker."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Indices
+from sweep.spec.ids import ENGINE
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
@@ -32,6 +34,12 @@ class Options:
     callback: tuple[Source, Files] | None = None
     experts: tuple[str, ...] = ()
     """The expert controls that have a column in the folder's `runs`."""
+    solvers: Mapping[float, tuple[Source, Files]] = field(default_factory=dict)
+    """Those other than the engine, by their codes."""
+    watchdog: float = math.inf
+
+    def solver_name(self, code: float) -> str:
+        return self.solvers[code][0].name if code else ENGINE
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import pyarrow as pa
@@ -12,7 +12,7 @@ from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
 from engine.measurement import Measurement
 from engine.model.problem import Problem
-from engine.path import Path, prepare
+from engine.path import ForeignPath, Path, prepare
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
@@ -24,7 +24,7 @@ from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import TASK_SECONDS, Answer, Task
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
-from sweep.spec.unpacking import callback_of, model_of
+from sweep.spec.unpacking import callback_of, model_of, solver_of
 from sweep.store.recordings import tables_of
 from sweep.store.replay import Followed, Replay
 
@@ -82,7 +82,7 @@ class Worker:
         options, first = task.options, int(positions[0])
         path_key = int(task.settings.path_keys[first])
         key = task.source.digest, path_key
-        replay = self._replay(task, key, task.settings.resolved(first))
+        replay = self._replay(task, key, first)
         solves_before, seconds_before = replay.lp_solves, replay.seconds
         seen = Observations(traces=options.traces, codes=options.measurements)
 
@@ -102,12 +102,15 @@ class Worker:
             return {}
         return tables_of(task.source.name, as_text(path_key), replay.recording())
 
-    def _replay(self, task: Task, key: PathKey, controls: Mapping[str, float]) -> Replay:
-        options, begin = task.options, partial(self._path, task.source, task.files, controls)
+    def _replay(self, task: Task, key: PathKey, position: int) -> Replay:
+        options, controls = task.options, task.settings.resolved(position)
+        solver = options.solvers.get(task.settings.solver_at(position))
+        load = partial(self._compiled, task.source, task.files, None if solver else controls)
+        begin = partial(_path, load, controls, solver, options.watchdog)
         if replay := self._kept.recall(key):
             replay.attach(begin, self._beat)
             return replay
-        self._compiled(task.source, task.files, controls)  # so that it is not timed as solving
+        load()  # so that it is not timed as solving
         memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
         replay = Replay(begin, math.inf if options.measurements else memory, self._beat)
         self._solving_seconds += replay.seconds
@@ -125,15 +128,16 @@ class Worker:
     def _beat(self) -> None:
         self.pulse += 1
 
-    def _path(self, source: Source, files: Files, controls: Mapping[str, float]) -> Path:
-        return Path(self._compiled(source, files, controls), controls)
-
-    def _compiled(self, source: Source, files: Files, controls: Mapping[str, float]) -> Problem:
+    def _compiled(
+        self, source: Source, files: Files, controls: Mapping[str, float] | None
+    ) -> Problem:
+        """Prepared for the engine's path, if that has `controls`."""
         began, digest = time.perf_counter(), source.digest
         if digest not in self._problems:
             self._problems = {digest: Problem(model_of(source, files))}
         self._beat()
-        prepare(self._problems[digest], controls)
+        if controls is not None:
+            prepare(self._problems[digest], controls)
         self._loading_seconds += time.perf_counter() - began
         return self._problems[digest]
 
@@ -144,3 +148,14 @@ class Worker:
         if source.digest not in self._callbacks:
             self._callbacks = {source.digest: callback_of(source, files)}
         return self._callbacks[source.digest]
+
+
+def _path(
+    load: Callable[[], Problem],
+    controls: Mapping[str, float],
+    solver: tuple[Source, Files] | None,
+    watchdog: float,
+) -> Path | ForeignPath:
+    if solver is None:
+        return Path(load(), controls)
+    return ForeignPath(load(), controls, solver_of(*solver), watchdog)

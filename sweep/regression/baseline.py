@@ -21,7 +21,7 @@ from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
 from sweep.execution.signals import ending_gently
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import as_text
+from sweep.spec.ids import as_text, solver_code
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
@@ -52,12 +52,13 @@ def record(
     *,
     models: object = None,
     callback: object = None,
+    solver: object = None,
     workers: int | None = None,
     address: str | None = None,
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
     folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     return record_spec(parsed, folder, workers, address, observer)
 
 
@@ -82,9 +83,9 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         raise RunsFailed(f"no baseline was written, because of {first['model']}: {cause}")
 
     manifest = fresh.manifest.model_copy(deep=True, update={"writer": ""})
-    manifest.settings = {
-        as_text(key): settings.as_given(at) for at, key in enumerate(settings.keys)
-    }
+    solvers = fresh.solver_sources()
+    manifest.solvers = {each.name: Stored.of(each, folder) for each in solvers}
+    manifest.settings = _as_stored(settings, [each.name for each in solvers])
     sources = [fresh.source(name) for name in fresh.models]
     for source in sources:
         reference = manifest.models[source.name].reference
@@ -93,7 +94,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         manifest.write(folder)  # lists no file: an interrupted first recording can be redone
     old = read_manifest(folder)
     try:
-        for source in filter(None, [*sources, fresh.callback_source()]):
+        for source in filter(None, [*sources, fresh.callback_source(), *solvers]):
             write_files(folder, source, read_files(fresh.folder, source))
         for dataset in DATASETS:
             for part in fresh.files(dataset):
@@ -112,9 +113,19 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         folder.delete(LOCK)  # baselines go into version control
 
 
+def _as_stored(settings: Settings, solvers: list[str]) -> dict[str, Given]:
+    """With any solver but the engine by its name."""
+    names, stored = {solver_code(name): name for name in solvers}, {}
+    for place, key in enumerate(settings.keys):
+        given = stored[as_text(key)] = settings.as_given(place)
+        if code := float(given.pop("solver", 0.0)):
+            given["solver"] = names[code]
+    return stored
+
+
 def _owned(manifest: Manifest) -> set[str]:
     """The files that a manifest stands for. Anything else in its folder may be the user's."""
-    stored = list(filter(None, [*manifest.models.values(), manifest.callback]))
+    stored = manifest.stored
     copies = {f"models/{each.digest}/{file}" for each in stored for file in each.files}
     return {*manifest.files, *copies, *(INSTANCES for each in stored if each.family)}
 
@@ -168,9 +179,15 @@ def settings_of(baseline: Reader) -> Settings:
     """The recorded settings and their ids, with today's defaults where they gave no value."""
     names_of, value_of = cache(canonical_names), cache(parse_value)  # they repeat a great deal
 
-    def parsed(controls: Mapping[str, float | str]) -> Given:
+    def parsed(stored: Mapping[str, float | str]) -> Given:
+        controls = {name: value for name, value in stored.items() if name != "solver"}
         names = names_of(tuple(controls))
-        return dict(zip(names, map(value_of, names, controls.values()), strict=True))
+        given = dict(zip(names, map(value_of, names, controls.values()), strict=True))
+        if (solver := stored.get("solver")) is None:
+            return given
+        if solver not in baseline.manifest.solvers:
+            raise InputError(f"a setting has the solver {solver!r}, which is not stored")
+        return given | {"solver": solver_code(str(solver))}
 
     recorded = baseline.manifest.settings
     with located(baseline.folder.shown(MANIFEST)):
@@ -201,4 +218,5 @@ def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
             callback=unpacked(callback) if callback else None,
             labels=manifest.gap is not None,
             gap=manifest.gap or Spec.gap,
+            solvers=list(map(unpacked, baseline.solver_sources())),
         )

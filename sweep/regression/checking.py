@@ -37,11 +37,12 @@ from sweep.regression.compare import (
 from sweep.regression.findings import Change, Comparison
 from sweep.regression.judging import judged_again
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import Keys
+from sweep.spec.ids import ENGINE, Keys
 from sweep.spec.models import made_again
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
-from sweep.spec.sources import Source
+from sweep.spec.solvers import as_it_is_today, check_controls
+from sweep.spec.sources import Source, unbuilt
 from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Folder, Location
 from sweep.store.lock import locked
@@ -83,6 +84,8 @@ def check_observed(
     overrides, baseline = given_controls(controls), open_baseline(location)
     recorded = settings_of(baseline)
     settings, today = recorded.under(overrides), engine_versions() | platform_versions()
+    engine = [ENGINE] * bool(np.any(np.equal(recorded.solvers, 0)))
+    check_controls(overrides, [*engine, *baseline.manifest.solvers])
     comparison = Comparison(notes=version_notes(baseline.manifest, today, "the baseline's"))
     if judge_only and (idle := [name for name in overrides if name in PATH_CONTROLS]):
         comparison.notes.append(
@@ -98,6 +101,8 @@ def check_observed(
         old = _whole_census(baseline, recorded.keys, shelves())
         spec = stack.enter_context(spec_of(baseline, settings))
         edited = {} if judge_only else _edited(spec, comparison, observer)
+        if not judge_only:
+            spec = replace(spec, solvers=[_todays(each, comparison) for each in spec.solvers])
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
@@ -161,6 +166,25 @@ def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str,
     edited = {new.name: new for digest, new in now if new.digest != digest and not new.error}
     comparison.edited.extend(edited)
     return edited
+
+
+def _todays(solver: Source, comparison: Comparison) -> Source:
+    """A user's solver is under test as the engine is, so it is run as it is today."""
+    stored = f"Only the stored copy could be checked of the solver {solver.name}"
+    if solver.origin is None:
+        comparison.notes.extend([f"{stored}, which has no file."] * bool(solver.files))
+        return solver
+    try:
+        today = as_it_is_today(solver)
+    except InputError as error:
+        if unbuilt(solver.name, error).absent:
+            comparison.notes.append(f"{stored}: {error}")
+        else:
+            comparison.unmatched.append(f"{stored}: {error}. Mend it, or record anew.")
+        return solver
+    if today.digest != solver.digest:
+        comparison.notes.append(f"The solver {solver.name} has changed, and is run as it is now.")
+    return today
 
 
 def _changes(

@@ -43,6 +43,7 @@ _OF_THE_POINT = ("x", "duals", "objective", "infeasibility", "kkt")
 _MEASURED = (
     *("assumed", "x", "duals", "step", "held", "pressure", "effect", "error", "total"),
     *("objective", "infeasibility", "kkt", "step_bound", "penalty", "lp_solves", "lp_iterations"),
+    "claimed",
 )
 
 

@@ -22,7 +22,7 @@ from sweep.regression.compare import (
     version_notes,
 )
 from sweep.regression.findings import Change, Comparison, Difference
-from sweep.spec.ids import Keys, key_of
+from sweep.spec.ids import Keys, key_of, solver_code
 from sweep.spec.settings import describe
 from sweep.store.digests import Lookup
 from sweep.store.folder import Location
@@ -30,7 +30,7 @@ from sweep.store.inventory import Inventory
 from sweep.store.manifest import Stored
 from sweep.store.results import Reader
 
-_PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error")
+_PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error", "solver")
 
 
 def diff(
@@ -69,11 +69,24 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
     models = [name for name in first.models if name in second.models]
     if edited := [name for name in models if _differ(first.models[name], second.models[name])]:
         yield f"These models differ between the folders: {', '.join(edited)}."
+    for name in first.solvers.keys() & second.solvers.keys():
+        if (
+            len(
+                {
+                    each.fingerprint or each.digest
+                    for each in (first.solvers[name], second.solvers[name])
+                }
+            )
+            > 1
+        ):
+            yield f"The solver {name} differs between the folders."
     if not (first.traces and second.traces):
         yield "Without traces on both sides, only the ends of runs can be compared."
 
 
 def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
+    if old.solvers != new.solvers:
+        yield f"The solvers differ: {', '.join(old.solvers)} -> {', '.join(new.solvers)}."
     moved = [
         name for name, value in old.constants.items() if new.constants.get(name, value) != value
     ]
@@ -95,9 +108,13 @@ def _paired(before: Census, after: Census, old: Summary, new: Summary) -> tuple[
     Settings pair up by the controls that vary, since a fixed control or a default may differ."""
 
     def by_values(summary: Summary) -> Keys:
-        values, keys = summary.constants | summary.controls, np.zeros_like(summary.keys)
+        keys = np.zeros_like(summary.keys)
+        if old.solvers[1:] or new.solvers[1:]:
+            keys += key_of(
+                "solver", np.array([*map(solver_code, summary.solvers)])[summary.solver_of]
+            )
         for name in old.controls | new.controls:
-            keys += key_of(name, values[name] + 0.0)  # 0 for −0
+            keys += key_of(name, summary.values_of(name) + 0.0)  # 0 for −0
         return keys
 
     ours = np.flatnonzero((before.firsts == np.arange(len(before))) & (before.models >= 0))

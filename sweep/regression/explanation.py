@@ -16,13 +16,13 @@ from engine.convergence.validation import misses_a_target
 from engine.convergence.variables import limits_of
 from engine.measurement import Iterate, Measurement, Structure, Summary
 from engine.model.problem import Problem
-from engine.path import Path
+from engine.path import ForeignPath, Path, Solver
 from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
 from sweep.regression.compare import Run
 from sweep.spec.settings import changed, describe
-from sweep.spec.unpacking import callback_of
+from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
 from sweep.store.manifest import read_files
 from sweep.store.recordings import recordings_of
@@ -66,14 +66,17 @@ def explain(
         raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")
     controls = reader.controls_of(run)
     meaning = MEANINGS.get(run["stop"], "a stop that today's engine does not have")
+    solver = _solver(reader, run)
+    whose = f" by {solver.name}" if solver else ""
     lines = [
-        f"{run['model']}, setting {run['setting']} ({describe(changed(controls)) or 'defaults'})",
+        f"{run['model']}{whose}, setting {run['setting']} "
+        f"({describe(changed(controls)) or 'defaults'})",
         f"Stopped by {run['stop']} after {run['iterations']} iterations: {meaning}.",
         f"It returns iteration {run['returned_iteration']}, with objective "
         f"{run['objective']:.10g}.",
     ]
     if run["stop"] == "evaluation_error" or (
-        run["stop"] in ("infeasible", "stalled") and not run["feasible"]
+        run["stop"] in ("infeasible", "stalled") and (solver or not run["feasible"])
     ):
         lines += _cause(reader, run, controls)
     if not run["iterations"]:
@@ -95,7 +98,8 @@ def explain(
     history = walk(trajectory, batch, callback, observe).history
     returned = history[min(run["returned_iteration"], len(history) - 1)]
     if len(history) - 1 != run["iterations"] or returned.objective != run["objective"]:
-        lines.append("Warning: today's engine does not repeat this run; what follows is today's.")
+        who = "the solver" if solver else "today's engine"
+        lines.append(f"Warning: {who} does not repeat this run; what follows is today's.")
     moment = None
     for measured, verdict in latest:
         moment = _Moment(
@@ -116,12 +120,19 @@ def explain(
 
 def _cause(reader: Reader, run: Run, controls: dict[str, float]) -> list[str]:
     """What today's engine blames, if it ends in the same way. Only a solve can tell."""
-    result = solve_observed(_problem(reader, run), controls)
+    result = solve_observed(_problem(reader, run), controls, solver=_solver(reader, run))
     return [f"Cause: {result.cause}."] if result.stop == run["stop"] and result.cause else []
 
 
 def _problem(reader: Reader, run: Run) -> Problem:
     return Problem(reader.model(run["model"]))
+
+
+def _solver(reader: Reader, run: Run) -> Solver | None:
+    source = next(
+        (each for each in reader.solver_sources() if each.name == run.get("solver")), None
+    )
+    return solver_of(source, read_files(reader.folder, source)) if source else None
 
 
 def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Trajectory:
@@ -130,7 +141,8 @@ def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Traject
         paths, walked = (reader.table(name, where=where) for name in ("paths", "measurements"))
         recording = recordings_of(paths, walked)[run["path"]]
         return replace(recording, ending=recording.ending or "stalled")
-    return Path(_problem(reader, run), controls)
+    problem, solver = _problem(reader, run), _solver(reader, run)
+    return ForeignPath(problem, controls, solver) if solver else Path(problem, controls)
 
 
 def _state(moment: _Moment) -> Iterator[str]:
@@ -185,7 +197,9 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
         count = controls["validationcount"]
         yield f"The stop does not stand, since {doubt}."
         yield f"The veto is waived: nothing has improved in {count:g} iterations."
-    if moment.is_last and (not proposal or verdict.vetoed[0]):
+    if moment.is_last and run["stop"] == "solver" and proposal != "solver":
+        yield "The solver ends here by its own rule, and that stop stands."
+    elif moment.is_last and (not proposal or verdict.vetoed[0]):
         yield f"The run ends here all the same, by {run['stop']}."
 
 

@@ -19,7 +19,7 @@ from sweep.execution.task import Options, Task
 from sweep.regression.batches import Shelves, stretches
 from sweep.regression.census import Census
 from sweep.regression.paths import Paths
-from sweep.spec.ids import Keys, as_text
+from sweep.spec.ids import Keys, as_text, solver_code
 from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
 from sweep.store.digests import Lookup
@@ -39,8 +39,12 @@ def judged_again(
     """`settings` are today's, under their recorded ids."""
     path_keys, as_walked = _recorded_paths(baseline, settings.keys)
     settings = Settings(settings.given | as_walked, len(settings), settings.keys, path_keys)
+    solvers = {
+        solver_code(each.name): (each, dict[str, bytes]()) for each in baseline.solver_sources()
+    }
+    options = Options(measurements=True, solvers=solvers)
     for source in map(baseline.source, baseline.models):
-        for tables in _judged(source, settings, old.paths, callback):
+        for tables in _judged(source, settings, options, old.paths, callback):
             for dataset in tables.keys() & {"runs", "traces"}:
                 table = tables[dataset].select(old.scope.columns(dataset))
                 for rows in table.to_batches(BATCH_ROWS):
@@ -62,10 +66,10 @@ def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
 
 
 def _judged(
-    source: Source, settings: Settings, paths: Paths, callback: Callback | None
+    source: Source, settings: Settings, options: Options, paths: Paths, callback: Callback | None
 ) -> Iterator[dict[str, pa.Table]]:
     """A model's tables, in pieces that memory easily holds."""
-    options, everyone = Options(measurements=True), Batch(settings.columns, len(settings))
+    everyone = Batch(settings.columns, len(settings))
     task = Task(
         source=source, files={}, reference=None, settings=settings, paths=0, options=options
     )

@@ -20,7 +20,7 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     the manifest names its successor, so the two never mix."""
     folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
     manifest.format, manifest.writer = FORMAT, journal.writer
-    sources = filter(None, [*spec.models, spec.callback])
+    sources = filter(None, [*spec.models, spec.callback, *spec.solvers])
     for source in {each.digest: each for each in sources}.values():
         try:
             read_files(folder, source)
@@ -31,6 +31,7 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     orphans = [name for name in points.models if not ledger.has_results(name)]
     discard(journal, manifest, survey.stale + orphans)
     manifest.callback = Stored.of(spec.callback, folder) if spec.callback else None
+    manifest.solvers |= {each.name: Stored.of(each, folder) for each in spec.solvers}
     if not ledger.rows:
         today = survey.today
         manifest.engine, manifest.platform = today.engine, today.platform

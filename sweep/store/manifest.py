@@ -13,7 +13,7 @@ from engine.support.errors import InputError
 from sweep.spec.sources import Files, Origin, Source, digest_of
 from sweep.store.folder import Folder
 
-FORMAT = 5
+FORMAT = 6
 MANIFEST = "manifest.json"
 
 
@@ -34,7 +34,7 @@ Inside = Annotated[str, AfterValidator(_inside)]
 
 
 class Stored(BaseModel):
-    """A model or callback, whose files are kept under models/DIGEST/. See `Source`."""
+    """A model, callback or solver, whose files are kept under models/DIGEST/. See `Source`."""
 
     entry: Inside
     digest: Inside
@@ -97,6 +97,8 @@ class Manifest(BaseModel, ser_json_inf_nan="strings"):
     """The text of every spec that has been run here."""
     models: dict[str, Stored] = Field(default_factory=dict)
     callback: Stored | None = None
+    solvers: dict[str, Stored] = Field(default_factory=dict)
+    """Those other than the engine."""
     traces: bool
     gap: float | None
     """Of the labels, or None without them."""
@@ -112,6 +114,10 @@ class Manifest(BaseModel, ser_json_inf_nan="strings"):
     """In a baseline, each setting as it was given, so that later defaults can fill it in."""
     files: dict[Inside, str] = Field(default_factory=dict)
     """In a baseline, the SHA-256 of every Parquet file."""
+
+    @property
+    def stored(self) -> list[Stored]:
+        return list(filter(None, [*self.models.values(), self.callback, *self.solvers.values()]))
 
     def write(self, folder: Folder) -> None:
         folder.write(MANIFEST, self.model_dump_json(indent=1).encode() + b"\n")
@@ -168,7 +174,7 @@ def write_files(folder: Folder, source: Source, files: Files) -> None:
 
 
 def delete_unused_files(folder: Folder, manifest: Manifest) -> None:
-    used = {each.digest for each in (*manifest.models.values(), manifest.callback) if each}
+    used = {each.digest for each in manifest.stored}
     for digest in folder.sizes("models").keys() - used:
         if re.fullmatch(r"[0-9a-f]{16}", digest):
             folder.delete_folder(f"models/{digest}")

@@ -20,6 +20,7 @@ _MEASUREMENT = (
     | dict.fromkeys(("assumed", "step", "pressure", "effect", "error", "total"), _REALS)
     | {"held": pa.list_(pa.bool_()), "lp_solves": pa.int64(), "lp_iterations": pa.int64()}
     | dict.fromkeys(("step_bound", "penalty", "seconds"), pa.float64())
+    | {"claimed": pa.bool_()}  # since format 6
 )
 ATTRIBUTES = {"pressure": "step_bound_multipliers"}
 """The stored columns of a measurement whose attribute has another name."""
@@ -70,7 +71,7 @@ def recordings_of(paths: pa.Table, measurements: pa.Table) -> dict[str, Recordin
     """One model's recordings, by the id of their path."""
     by_path: dict[str, list[Measurement]] = {}
     for row in _rows(measurements):
-        values = {ATTRIBUTES.get(name, name): row[name] for name in _MEASUREMENT}
+        values = {ATTRIBUTES.get(name, name): row[name] for name in _MEASUREMENT if name in row}
         by_path.setdefault(row["path"], []).append(Measurement(actual=_iterate(row), **values))
     recordings = {}
     for row in _rows(paths):

@@ -4,9 +4,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from engine.measurement import Measurement, Summary, Total
-from engine.path import Path
+from engine.path import ForeignPath, Path
+from engine.support.errors import InputError
 from sweep.store.recordings import Recording
+
+Begin = Callable[[], Path | ForeignPath]
 
 
 class Followed(NamedTuple):
@@ -20,9 +25,7 @@ class Replay:
     """It remembers the beginning of its path, as far as `memory` bytes reach. That includes the
     pulses between measurements, so a time limit ends a run at the same place in every walk."""
 
-    def __init__(
-        self, begin: Callable[[], Path], memory: float, beat: Callable[[], object]
-    ) -> None:
+    def __init__(self, begin: Begin, memory: float, beat: Callable[[], object]) -> None:
         self._memory = memory
         self.attach(begin, beat)
         began, self._path = time.perf_counter(), begin()
@@ -42,7 +45,7 @@ class Replay:
         """The rest of the path, unless it was abandoned or has gone beyond what is remembered."""
         self._is_whole = False
 
-    def attach(self, begin: Callable[[], Path], beat: Callable[[], object]) -> None:
+    def attach(self, begin: Begin, beat: Callable[[], object]) -> None:
         self._begin, self._beat = begin, beat
 
     def __getstate__(self) -> dict[str, object]:
@@ -90,8 +93,13 @@ class Replay:
         """A path cannot be wound back, so solve it again as far as it is remembered."""
         self._path = self._begin()
         onward = iter(self._path)
-        for _ in range(self._known):
-            self._next(onward, lambda _: self._beat())
+        for known in self.recording():
+            again = self._next(onward, lambda _: self._beat())
+            if not (again and np.array_equal(again.actual.x, known.actual.x, equal_nan=True)):
+                raise InputError(
+                    f"the solver does not repeat itself: iteration {known.iteration} differs from "
+                    "that of an earlier solve; seed whatever is random in it"
+                )
         return onward
 
     def _next(

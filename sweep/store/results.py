@@ -167,6 +167,9 @@ class Reader:
         stored = self.manifest.callback
         return stored.source("the callback", self.folder) if stored else None
 
+    def solver_sources(self) -> list[Source]:
+        return [each.source(name, self.folder) for name, each in self.manifest.solvers.items()]
+
     def model(self, name: str) -> Model:
         source = self.source(name)
         return model_of(source, read_files(self.folder, source))

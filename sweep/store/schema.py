@@ -10,7 +10,7 @@ import pyarrow as pa
 from engine.controls import CONTROLS, ORDINARY_CONTROLS
 from engine.controls.domains import Count, Mask, Switch
 from engine.convergence.names import CODE_NAMES
-from sweep.spec.ids import Keys
+from sweep.spec.ids import ENGINE, Keys
 
 FAILED = "failed"
 """The `stop` of a run whose model raised, crashed or hung."""
@@ -24,10 +24,14 @@ Described = dict[str, tuple[Any, str]]
 
 _IDENTITY: Described = {
     "model": (TEXT, "The model's name."),
-    "setting": (TEXT, "An id computed from the values of the controls."),
+    "setting": (TEXT, "An id computed from the solver and the values of the controls."),
 }
 RUN_COLUMNS: Described = _IDENTITY | {
-    "path": (TEXT, "An id computed from the path controls: runs that share it share iterates."),
+    "path": (
+        TEXT,
+        "An id computed from the solver and path controls: runs that share it share iterates.",
+    ),
+    "solver": (TEXT, f"Whose iterates they are; `{ENGINE}` is the engine."),
     "stop": (TEXT, f"Why the run ended; `{FAILED}` if the model raised, crashed or hung."),
     "status": (TEXT, "Status of the point returned, `a` to `e`."),
     "converged": (_FLAG, "A stop test ended the run, at a feasible point."),
@@ -113,8 +117,8 @@ POINTS = pa.schema(
 
 
 def with_columns(runs: Any, names: Sequence[str], defaults: Mapping[str, float]) -> Any:
-    """These columns of a table or batch of runs. A control that it lacks was at its default, and
-    a column that is newer than its format is null."""
+    """These columns of a table or batch of runs. A control that it lacks was at its default, the
+    solver was the engine, and any other column that is newer than its format is null."""
     present = set(runs.column_names)
     for name in names:
         if name not in present and name in CONTROL_TYPES:
@@ -122,6 +126,8 @@ def with_columns(runs: Any, names: Sequence[str], defaults: Mapping[str, float])
             runs = runs.append_column(name, values.cast(CONTROL_TYPES[name]))
         elif name not in present and name in _SINCE_FORMAT_5:
             runs = runs.append_column(name, pa.nulls(runs.num_rows, _REAL))
+        elif name not in present and name == "solver":
+            runs = runs.append_column(name, pa.repeat(ENGINE, runs.num_rows))
     return runs.select(names)
 
 
@@ -164,4 +170,6 @@ def is_laid_out_as(dataset: str, found: pa.Schema) -> bool:
     types = {field.name: field.type for field in found}
     needed = {field.name: field.type for field in LAYOUTS[dataset]}
     allowed = needed | CONTROL_TYPES | {"codes": pa.binary()}
-    return needed.keys() <= {*types, *_SINCE_FORMAT_5} and types.items() <= allowed.items()
+    return (
+        needed.keys() <= {*types, *_SINCE_FORMAT_5, "solver"} and types.items() <= allowed.items()
+    )

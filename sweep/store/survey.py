@@ -4,6 +4,9 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from engine.support.errors import InputError, Notice, some_of
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec
@@ -13,6 +16,7 @@ from sweep.store.ledger import Ledger
 from sweep.store.manifest import MANIFEST, Manifest, read_manifest
 from sweep.store.repair import broken_parts
 from sweep.store.results import Reader
+from sweep.store.schema import FAILED
 from sweep.version import OF_THE_MACHINE, differences
 
 
@@ -54,8 +58,9 @@ def survey_of(
     old = inventory.manifest
     _check_compatible(folder, old, today)
     broken = broken_parts(inventory)
-    ledger = Ledger(keys, Reader(inventory, broken))
+    ledger = Ledger(keys, reader := Reader(inventory, broken))
     stale = _stale_models(folder, old, spec, ledger, refresh)
+    stale = list(dict.fromkeys([*stale, *_solved_by_old_code(reader, spec, refresh)]))
     engine = today.engine
     changed = {name for name in engine if old.engine.get(name, engine[name]) != engine[name]}
     if changed and changed <= {*OF_THE_MACHINE} and (refresh or ledger.lacks_any(models)):
@@ -114,6 +119,25 @@ def _stale_models(
         ]
         _need_refresh(folder, ", and ".join(causes), refresh)
     return edited + referenced
+
+
+def _solved_by_old_code(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
+    """The models that have results from a solver that has changed since."""
+    edited = [
+        new.name
+        for new in spec.solvers
+        if (old := reader.manifest.solvers.get(new.name))
+        and (old.fingerprint or old.digest) != (new.fingerprint or new.digest)
+    ]
+    models = set[str]()
+    for runs in reader.batches("runs", ["model", "solver", "stop"]) if edited else ():
+        stale = pc.and_(
+            pc.is_in(runs["solver"], pa.array(edited)), pc.not_equal(runs["stop"], FAILED)
+        )
+        models.update(pc.unique(runs["model"].filter(stale)).to_pylist())
+    if models:
+        _need_refresh(reader.folder, f"the solver {some_of(edited)} has changed", refresh)
+    return sorted(models)
 
 
 def _need_refresh(

@@ -172,10 +172,10 @@ def test_a_format_1_spec_has_the_ids_that_were_stored():
 
 @pytest.mark.parametrize("words", [["status"], ["report"], ["check"], ["explain", "--model", "m"]])
 def test_a_newer_format_is_refused(tmp_path, cli, words):
-    write(tmp_path / "manifest.json", json.dumps({"format": 6, "layout": "unheard of"}))
+    write(tmp_path / "manifest.json", json.dumps({"format": 7, "layout": "unheard of"}))
     result = cli(*words, tmp_path)
     assert result.code == 2
-    assert "format version 6 is newer than this program" in result.err
+    assert "format version 7 is newer than this program" in result.err
 
 
 def test_a_manifest_cannot_point_outside_its_folder(tmp_path, cli):

@@ -44,7 +44,8 @@ def choose(
 ) -> Choice:
     training, everyone = np.flatnonzero(~held_out), np.arange(len(groups))
     paths, record = space.paths, None
-    if len(paths) > min(_UNRACED, options.race_budget):
+    has_ticks = bench.scores.ticks[0, training].any()  # other solvers count none
+    if has_ticks and len(paths) > min(_UNRACED, options.race_budget):
         race = Race(space, goal, options, bench, training)
         paths = Settings.of(race.finalists(say))
         record = RaceRecord(paths=len(race.tried), passes=race.spent, budget=options.race_budget)

@@ -19,10 +19,17 @@ class Estimator:
     """Its arguments have one row, with an entry for each of its models."""
 
     def __init__(
-        self, groups: Indices, seed: int, goal: Goal, defaults: Marks, tight: Marks
+        self,
+        groups: Indices,
+        seed: int,
+        goal: Goal,
+        defaults: Marks,
+        tight: Marks,
+        own: Marks | None = None,
     ) -> None:
         self._groups = np.unique(groups, return_inverse=True)[1]
         self._seed, self._goal, self._defaults, self._tight = seed, goal, defaults, tight
+        self._own = own
 
     def contender(self, name: str, setting: str | None, marks: Marks, perfect: Floats) -> Contender:
         logs, given_up = (
@@ -43,6 +50,7 @@ class Estimator:
             versus_defaults=versus(self._defaults.work),
             versus_tight=versus(self._tight.work),
             versus_perfect=self._versus_perfect(logs, perfect),
+            versus_own_stop=versus(self._own.work) if self._own else None,
             lost=self._estimate(np.positive, marks.lost),
             given_up=self._estimate(np.positive, given_up, least=-math.inf),
             worse=int(np.sum(given_up > 0)),

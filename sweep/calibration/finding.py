@@ -6,7 +6,15 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
-from sweep.calibration.outcome import FEWEST_GROUPS, WORK_NAMES, Calibration, Contender, Guarantee
+from sweep.calibration.outcome import (
+    FEWEST_GROUPS,
+    OWN_STOP,
+    WORK_NAMES,
+    Calibration,
+    Contender,
+    Guarantee,
+)
+from sweep.spec.ids import ENGINE
 from sweep.spec.settings import briefly, describe
 
 
@@ -128,7 +136,14 @@ def _verdict(found: Calibration) -> list[str]:
             f"{percent(found.budget)} of new {new} of the same kind have a false stop."
         )
     who = "the tuned setting" if found.tuned.changes else "the default setting"
-    return [*sentences, f"On the held-out models {who} {_record(found, tuned)}."]
+    sentences.append(f"On the held-out models {who} {_record(found, tuned)}.")
+    if ratio := tuned.versus_own_stop:
+        sentences.append(
+            f"Left to its own stop, {found.solver} stops falsely on "
+            f"{found.contender(OWN_STOP).false_convergence.show()}, and {who} needs "
+            f"{ratio.show('.2f')} times its iterations."
+        )
+    return sentences
 
 
 def _gain(found: Calibration, tuned: Contender) -> str:
@@ -179,6 +194,8 @@ def _record(found: Calibration, each: Contender) -> str:
 
 def _background(found: Calibration) -> Iterator[str]:
     defaults = found.contender("defaults")
+    if found.solver != ENGINE:
+        yield f"The iterates are those of {found.solver}."
     if found.fixed:
         words = (
             f"preset={value}" if isinstance(value, str) else describe({name: value})

@@ -6,6 +6,7 @@ from typing import Any, Self, SupportsInt
 from pydantic import BaseModel, Field, model_validator
 
 from sweep.analysis.statistics import exact_interval
+from sweep.spec.ids import ENGINE
 
 CALIBRATION, TUNED = "calibration.json", "tuned.toml"
 WORK_NAMES = {
@@ -14,6 +15,7 @@ WORK_NAMES = {
     "lp_iterations": "simplex pivots",
     "ticks": "ticks",
 }
+OWN_STOP = "own stop"
 FEWEST_GROUPS = 10
 """A bootstrap of fewer says more about the draw than about the models."""
 
@@ -66,6 +68,8 @@ class Contender(_Record):
     versus_defaults: Estimate
     versus_tight: Estimate
     versus_perfect: Estimate
+    versus_own_stop: Estimate | None = None
+    """Where the solver has one."""
     lost: Estimate | None = None
     """The mean share of the best known objective that it misses."""
     given_up: Estimate | None = None
@@ -140,6 +144,7 @@ class Calibration(_Record):
     """The tuned setting, as far as it differs from the engine's defaults."""
     fixed: dict[str, float | str] = Field(default_factory=dict)
     """The spec's own controls, which the *defaults* of a calibration include."""
+    solver: str = ENGINE
     meets_budget: bool
     """False if any budget is broken on any side, or a guarantee that was asked for is not given."""
     budget: float

@@ -11,7 +11,7 @@ from engine.controls.domains import Tolerance
 from engine.controls.needs import NEEDS
 from sweep.spec.axes import Axis, Range, sobol_points
 from sweep.spec.reader import Spec
-from sweep.spec.settings import Settings
+from sweep.spec.settings import Settings, resolved
 
 _SCAN_POINTS = 17
 _RUNGS = 4
@@ -25,7 +25,7 @@ _PANEL = 512
 
 
 def is_of_the_path(name: str) -> bool:
-    return name == "preset" or CONTROLS[name].kind == "path"
+    return name in ("preset", "solver") or CONTROLS[name].kind == "path"
 
 
 def round_value(axis: Axis, fraction: float) -> float | str:
@@ -51,7 +51,7 @@ def without(changes: Given, name: str) -> Given:
 
 class Space:
     def __init__(self, spec: Spec) -> None:
-        self.fixed, self.base = spec.fixed, resolve(spec.fixed)
+        self.fixed, self.base = spec.fixed, resolved(spec.fixed)
         self.path_axes = [axis for axis in spec.axes if is_of_the_path(axis.name)]
         self.stop_axes = [axis for axis in spec.axes if not is_of_the_path(axis.name)]
         own = _rounded(spec.settings, spec.axes)
@@ -78,8 +78,8 @@ class Space:
 
     def changes_of(self, settings: Settings, place: int) -> dict[str, float]:
         """As plain values, with any preset written out."""
-        resolved = settings.resolved(place)
-        return {name: value for name, value in resolved.items() if value != self.base[name]}
+        values = settings.resolved(place)
+        return {name: value for name, value in values.items() if value != self.base[name]}
 
     def path_of(self, settings: Settings, place: int) -> Given:
         """Its path controls as given, but for those that change nothing."""

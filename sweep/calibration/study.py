@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import pyarrow.compute as pc
 
 from engine.controls import Given, resolve
 from engine.controls.table import SWITCHES
@@ -19,17 +20,24 @@ from sweep.calibration.finding import as_toml, too_few
 from sweep.calibration.goal import Goal, Marks
 from sweep.calibration.guarantee import groups_needed
 from sweep.calibration.influence import influences
-from sweep.calibration.outcome import CALIBRATION, TUNED, Calibration, Candidate, Contender
+from sweep.calibration.outcome import (
+    CALIBRATION,
+    OWN_STOP,
+    TUNED,
+    Calibration,
+    Candidate,
+    Contender,
+)
 from sweep.calibration.search import MOST_CHANGED, Search
-from sweep.calibration.space import Space, is_of_the_path
+from sweep.calibration.space import Space, is_of_the_path, without
 from sweep.calibration.split import groups_of, held_out
 from sweep.execution.labels import uniformly
 from sweep.execution.observer import Observer
 from sweep.execution.runner import Runner, open_runner
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import as_text
+from sweep.spec.ids import ENGINE, as_text
 from sweep.spec.reader import Spec, SpecLike, read_spec
-from sweep.spec.settings import Settings, changed
+from sweep.spec.settings import Settings, changed, resolved
 from sweep.store.current import write_settings
 from sweep.store.folder import Folder, Location
 from sweep.store.results import Reader
@@ -43,6 +51,7 @@ def calibrate(
     *,
     models: object = None,
     callback: object = None,
+    solver: object = None,
     workers: int | None = None,
     address: str | None = None,
     refresh: bool = False,
@@ -52,7 +61,7 @@ def calibrate(
     Writes tuned.toml and calibration.json into `out`, beside all the runs.
     """
     folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback)
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
 
@@ -82,6 +91,12 @@ def without_vetoes(given: Given) -> Given:
 
 class Study:
     def __init__(self, spec: Spec, folder: Folder, say: Say) -> None:
+        if spec.solvers and "solver" not in spec.fixed:
+            raise InputError("solver: a calibration is for one solver; `run` compares several")
+        if spec.solvers and spec.calibrate.work != "iterations":
+            raise InputError(
+                f"[calibrate]: work: of {spec.solvers[0].name}, only iterations are counted"
+            )
         if not spec.axes and len(spec.settings) < 2:
             raise InputError("the spec has nothing to search: give it a [grid] or a [sample]")
         self._spec, self._folder, self._say, options = spec, folder, say, spec.calibrate
@@ -137,11 +152,14 @@ class Study:
             longest = Settings.of([spec.fixed | of_the_path | uniformly(TIGHT)])
             self._solve(runner, longest, np.arange(len(self.models)), keep=True, traces=True)
             bench.rows(longest)
-        contenders = self._contenders(bench, goal, spec.fixed | tuned)
+        contenders = self._contenders(
+            bench, goal, spec.fixed | tuned, self._has_own_stop(runner, bench)
+        )
         few = [int(search.ranking(changes)[0]) for changes in range(1, MOST_CHANGED + 1)]
         return Calibration(
-            controls=changed(resolve(spec.fixed | tuned)),
-            fixed=spec.fixed,
+            controls=changed(resolved(spec.fixed | tuned)),
+            fixed=without(spec.fixed, "solver"),
+            solver=spec.solvers[0].name if spec.solvers else ENGINE,
             meets_budget=not search.standing.excess[choice.place],
             budget=options.budget,
             allowance=goal.allowance,
@@ -178,7 +196,21 @@ class Study:
         setting = as_text(bench.settings.keys[row[0]])
         return Candidate(setting=setting, changes=search.values_of(place), **figures)
 
-    def _contenders(self, bench: Bench, goal: Goal, tuned: Given) -> list[Contender]:
+    def _has_own_stop(self, runner: Runner, bench: Bench) -> bool:
+        """Whether the solver ever stops by itself, in twice the iterations that tight tolerances
+        usually take. One that never does should not be run to its limit on every model."""
+        if not self._spec.solvers:
+            return False
+        fixed, tight = self._spec.fixed, bench.rows(Settings.of([uniformly(TIGHT)]))
+        limit = min(2 * np.median(bench.scores.work[tight]) // 1 + 1, resolve(fixed)["iterlimit"])
+        probe = Settings.of([fixed | {"ownstop": 1.0, "iterlimit": float(limit)}])
+        self._solve(runner, probe, np.arange(len(self.models)), keep=True)
+        found = (pc.field("setting") == as_text(probe.keys[0])) & (pc.field("stop") == "solver")
+        return bool(Reader(self._folder).table("runs", ["model"], found).num_rows)
+
+    def _contenders(
+        self, bench: Bench, goal: Goal, tuned: Given, has_own_stop: bool
+    ) -> list[Contender]:
         fixed, models = self._spec.fixed, np.flatnonzero(self.held_out)
         rivals: dict[str, Given] = {}
         for name, given in (
@@ -188,14 +220,17 @@ class Study:
         ):
             rivals |= {name: given, f"{name}, no vetoes": without_vetoes(given)}
         rivals["tight"] = fixed | uniformly(TIGHT)
+        if has_own_stop:
+            rivals[OWN_STOP] = fixed | {"ownstop": 1.0}
         settings = Settings.of(list(rivals.values()))
         # A rival's own path is solved on the held-out models alone, unless losses are reported:
         # both sides must then know the same paths.
         is_known = np.isin(settings.path_keys, bench.settings.path_keys)
         bench.rows(settings.take(np.flatnonzero(is_known | goal.weighs_losses)))
         scores = bench.run(settings, models)
-        marks, estimator = bench.marks_of(scores, models), self._estimator(bench, goal, models)
-        perfect = scores.perfect
+        marks, perfect = bench.marks_of(scores, models), scores.perfect
+        own = marks.of(slice(-1, None)) if has_own_stop else None
+        estimator = self._estimator(bench, goal, models, own)
         contenders = [
             estimator.contender(name, as_text(key), marks.of(slice(row, row + 1)), perfect[[row]])
             for row, (name, key) in enumerate(zip(rivals, settings.keys, strict=True))
@@ -216,7 +251,9 @@ class Study:
         estimator = self._estimator(bench, goal, models)
         return estimator.contender("cross-validation", None, marks, perfect)
 
-    def _estimator(self, bench: Bench, goal: Goal, models: Indices) -> Estimator:
+    def _estimator(
+        self, bench: Bench, goal: Goal, models: Indices, own: Marks | None = None
+    ) -> Estimator:
         tight = bench.marks(bench.rows(Settings.of([uniformly(TIGHT)])), models)
         seed = self._spec.calibrate.seed
-        return Estimator(self.groups[models], seed, goal, bench.marks(BASE, models), tight)
+        return Estimator(self.groups[models], seed, goal, bench.marks(BASE, models), tight, own)

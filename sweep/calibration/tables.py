@@ -11,7 +11,15 @@ from sweep.analysis import quality
 from sweep.analysis.columns import numbers
 from sweep.analysis.tables import Cell, Figure, Table, shown
 from sweep.calibration.finding import percent
-from sweep.calibration.outcome import WORK_NAMES, Calibration, Candidate, Estimate, Guarantee, Rate
+from sweep.calibration.outcome import (
+    OWN_STOP,
+    WORK_NAMES,
+    Calibration,
+    Candidate,
+    Estimate,
+    Guarantee,
+    Rate,
+)
 from sweep.spec.settings import briefly
 from sweep.store.results import Reader
 
@@ -82,6 +90,7 @@ def _held_out(found: Calibration) -> Table:
             _estimate(each.lost, ".2%"),
             _estimate(each.versus_defaults, ".2f"),
             shown(each.versus_tight.value, ".2f"),
+            _estimate(each.versus_own_stop, ".2f"),
             _estimate(each.versus_perfect, ".2f"),
         ]
         for name, each in found.rivals.items()
@@ -93,10 +102,12 @@ def _held_out(found: Calibration) -> Table:
         note="Intervals are at 95%: exact binomial ones for rates, with each group as one trial, "
         "and from a bootstrap of groups for the rest. The rivals were no candidates. "
         "Tight is every tolerance and target at 1e-9. The perfect rule stops "
-        "at a path's earliest accurate iteration; × perfect leaves out paths that have none.",
+        "at a path's earliest accurate iteration; × perfect leaves out paths that have none."
+        + f" Own stop is where {found.solver} would stop by itself."
+        * (OWN_STOP in found.rivals),
         columns=[
             *("setting", unit, "false convergence", "objective lost"),
-            *("× defaults", "× tight", "× perfect"),
+            *("× defaults", "× tight", "× own stop", "× perfect"),
         ],
         rows=rows,
     )

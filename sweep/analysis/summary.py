@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from engine.controls import PATH_CONTROLS
+from engine.controls import ENGINE_CONTROLS, FOREIGN_CONTROLS, PATH_CONTROLS
 from engine.convergence.stops import STOPS
-from engine.support.arrays import Floats, Indices, Integers
+from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis import quality
 from sweep.analysis.columns import among, numbers, places_in
 from sweep.analysis.statistics import from_mean_log, shifted_log
-from sweep.spec.ids import as_text, key_of, keys_from, mixed, share_of
+from sweep.spec.ids import ENGINE, as_text, key_of, keys_from, mixed, share_of
 from sweep.spec.settings import briefly, changed, describe
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
@@ -34,10 +34,14 @@ class Summary:
     def __init__(self, reader: Reader, work: str = "iterations") -> None:
         self._reader, self.labelled = reader, reader.manifest.gap is not None
         self.constants, varied = self._controls()
-        self.paths_vary = any(name in PATH_CONTROLS for name in varied)
+        self.solvers = [ENGINE, *reader.manifest.solvers]
+        """In the end, only those that have runs."""
+        self.paths_vary = bool(self.solvers[1:]) or any(name in PATH_CONTROLS for name in varied)
         self.keys, self.best = self._survey()
         size, self._work = len(self.keys), work
         self.controls = {name: np.zeros(size) for name in varied}
+        self.solver_of = np.zeros(size, dtype=np.int16)
+        """A place among `solvers`."""
         self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
             (5, size), dtype=np.int32
         )
@@ -48,13 +52,20 @@ class Summary:
         self._log_work, self._lost = np.zeros((2, size))
         self._outcomes, self._reasons = np.zeros((2, size), dtype=np.uint64)
         """Digests of a setting's runs, without and with the names of their stops."""
-        columns = [*_READ, *quality.COLUMNS, work, *varied]
+        columns = [*_READ, *quality.COLUMNS, work, *varied, *["solver"] * bool(self.solvers[1:])]
         for batch in reader.batches("runs", list(dict.fromkeys(columns))):
             self._add(batch)
+        self._is_engine = self.solver_of == 0
+        present = np.unique(self.solver_of)
+        self.solvers = [self.solvers[place] for place in present]
+        self.solver_of = present.searchsorted(self.solver_of).astype(np.int16)
         for name, values in list(self.controls.items()):
-            if size and (values == values[0]).all():  # it varies only among runs that are left out
-                self.constants[name] = float(self.controls.pop(name)[0])
-        self.paths_vary = any(name in PATH_CONTROLS for name in self.controls)
+            # It may vary only among runs that are left out, or to which it does not apply.
+            values = values[applies] if (applies := self._applies(name)).any() else values
+            if size and (values == values[0]).all():
+                self.constants[name] = float(values[0])
+                del self.controls[name]
+        self.paths_vary = len(present) > 1 or any(name in PATH_CONTROLS for name in self.controls)
         self.failed = self.stops.get(FAILED, np.zeros(size, dtype=np.int32))
         with np.errstate(invalid="ignore"):
             self.work = np.round(from_mean_log(self._log_work / (self.runs - self.failed)), 9)
@@ -64,6 +75,14 @@ class Summary:
 
     def places(self, keys: np.ndarray) -> Indices:
         return np.searchsorted(self.keys, keys)
+
+    def values_of(self, name: str) -> Floats:
+        """Of any control. It is at its default where it does not apply."""
+        values = self.controls[name] if name in self.controls else self.constants[name]
+        return np.where(self._applies(name), values, self._reader.defaults[name])
+
+    def _applies(self, name: str) -> Flags:
+        return np.where(self._is_engine, name not in FOREIGN_CONTROLS, name not in ENGINE_CONTROLS)
 
     def _controls(self) -> tuple[dict[str, float], list[str]]:
         """The controls that never vary, with their value, and those that do."""
@@ -112,7 +131,10 @@ class Summary:
         for name, values in self.controls.items():
             values[places] = numbers(batch[name])
 
-        outcome = key_of("model", models)
+        if self.solvers[1:]:
+            self.solver_of[places] = places_in(batch["solver"], self.solvers)
+
+        outcome = key_of("model", models) + self.solver_of[places].astype(np.uint64)
         for name in _OUTCOME:
             outcome = mixed(outcome + key_of("value", numbers(batch[name])))
         np.add.at(self._outcomes, places, outcome)
@@ -133,16 +155,20 @@ class Summary:
         return errors / self.runs
 
     @cached_property
-    def ranking(self) -> Indices:
+    def order(self) -> Indices:
         """Least objective lost, to a tenth of a percent; most successes; most at the reference;
-        least work. Of settings that are twins, only the one nearest to the defaults."""
+        least work; fewest changes to the defaults."""
         changes = np.zeros(len(self.keys), dtype=np.int32)
         for name, values in self.controls.items():
             changes += values != self._reader.defaults[name]
         lost = np.round(self.lost / quality.SIZEABLE_LOSS)
-        order = np.lexsort((changes, self.work, -self.at_reference, -self.successes, lost))
-        _, firsts = np.unique(self._outcomes[order], return_index=True)
-        return order[np.sort(firsts)]
+        return np.lexsort((changes, self.work, -self.at_reference, -self.successes, lost))
+
+    @cached_property
+    def ranking(self) -> Indices:
+        """That order, with only the first of settings that are twins."""
+        _, firsts = np.unique(self._outcomes[self.order], return_index=True)
+        return self.order[np.sort(firsts)]
 
     @cached_property
     def twins(self) -> Indices:
@@ -158,11 +184,16 @@ class Summary:
 
     def name_of(self, place: int) -> str:
         """The controls that vary and act; where many do, only those not at their defaults."""
-        acting = [name for name in self.controls if self.effects[name] != "none"]
-        setting = {name: float(self.controls[name][place]) for name in acting or self.controls}
-        if not 0 < len(setting) <= _MOST_NAMED:
-            return briefly(changed(setting or self.constants)) or "defaults"
-        return describe(setting)
+        idle = FOREIGN_CONTROLS if self._is_engine[place] else ENGINE_CONTROLS
+        varied = [name for name in self.controls if name not in idle]
+        acting = [name for name in varied if self.effects[name] != "none"]
+        setting = {name: float(self.controls[name][place]) for name in acting or varied}
+        words = describe(setting) if len(setting) <= _MOST_NAMED else briefly(changed(setting))
+        if not setting:
+            words = briefly(changed({n: v for n, v in self.constants.items() if n not in idle}))
+        if self.solvers != [ENGINE]:
+            return f"solver={self.solvers[self.solver_of[place]]} {words}".strip()
+        return words or "defaults"
 
     @cached_property
     def effects(self) -> dict[str, Effect]:

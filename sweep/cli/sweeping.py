@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from engine.support.errors import InputError
 from sweep.analysis import tables
+from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import TUNED
 from sweep.calibration.tables import calibration_tables, models_table
@@ -95,6 +96,8 @@ def run(
     summary = Summary(current)
     for notice in current.notices(int(summary.runs.sum())):
         complain(f"Notice: {notice}")
+    if summary.solvers[1:]:
+        _show(solvers_table(summary, side_by_side(current, summary)))
     _show(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)

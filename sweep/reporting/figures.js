@@ -3,17 +3,17 @@ const numbers = JSON.parse(document.getElementById("numbers").textContent);
 const byId = (id) => document.getElementById(id);
 
 // Okabe and Ito's colours, which stay apart for colour-blind readers.
-const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"];
+const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#000000"];
 // Each series has its own dash and marker too, for greyscale and for curves that overlap.
-const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot", "2px,6px"];
-const SYMBOLS = ["star", "square-open", "diamond-open", "triangle-up-open", "triangle-down-open", "circle-open", "x-thin-open"];
+const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot", "2px,6px", "10px,3px,2px,3px"];
+const SYMBOLS = ["star", "square-open", "diamond-open", "triangle-up-open", "triangle-down-open", "circle-open", "x-thin-open", "hexagon-open"];
 const PATTERNS = ["", "/", ".", "\\", "x", "-", "|", "+"];
 const STOP_COLOURS = {
   strict: "#0072b2", extended: "#56b4e9", xlimit: "#b9a5d6", xtol: "#009e73", otol: "#8fd1b5",
   vtol: "#cc79a7", wtol: "#6a4c9c", iteration_limit: "#e69f00", time_limit: "#f0e442",
   infeasible: "#d55e00", unbounded: "#8c510a", stalled: "#999999", no_progress: "#7b6888",
   lp_failure: "#555555",
-  evaluation_error: "#a50f15", failed: "#000000",
+  evaluation_error: "#a50f15", failed: "#000000", solver: "#1b5e54",
 };
 // Left to itself, Plotly would give a new stop test the colour of an old one.
 const stopColour = (name) => STOP_COLOURS[name] ?? "#7a9a01";
@@ -39,7 +39,8 @@ function draw(id, traces, layout) {
 const FEATURED = numbers.stops.settings;
 function lookOf(name) {
   const place = FEATURED.findIndex((each) => name === each || name.startsWith(`${each} = `));
-  return { place, color: COLOURS[place], dash: DASHES[place], symbol: SYMBOLS[place] };
+  const look = place % COLOURS.length;
+  return { place, color: COLOURS[look], dash: DASHES[look], symbol: SYMBOLS[look] };
 }
 
 const logTicks = (from, to) => ({ type: "log", dtick: to / from > 300 ? 1 : to / from > 4 ? "D2" : undefined, minorloglabels: "complete" });

@@ -1,14 +1,16 @@
 """The numbers behind the report's figures. The page's script draws them."""
 
+import html
 import itertools
 from typing import Any
 
 import numpy as np
 
 from engine.controls import CONTROLS
-from engine.support.arrays import Floats, Indices
+from engine.support.arrays import Flags, Floats, Indices
 from sweep.analysis.quality import lost
 from sweep.analysis.scores import read_scores
+from sweep.analysis.solvers import SideBySide
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
 from sweep.analysis.summary import AT_REFERENCE, Summary
 from sweep.calibration.outcome import Calibration
@@ -25,6 +27,11 @@ def rounded(values: Any, digits: int = 4) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values]
 
 
+def plain(name: str) -> str:
+    """Plotly reads tags in its texts, and a solver's name is the user's."""
+    return html.escape(name, quote=False)
+
+
 def spread(count: int, most: int) -> Indices:
     """At most `most` places, evenly from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
@@ -38,23 +45,33 @@ def cross_section(summary: Summary, most: int) -> dict[int, str]:
 
 def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> Data:
     scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
-    costs = np.where(scores.solved, scores.work, np.inf)
     gap = reader.manifest.gap or AT_REFERENCE
     losses = np.maximum(lost(scores.cost, summary.best, gap), gap)[:, np.isfinite(summary.best)]
+    quality = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
+    return _of_work(names, scores.solved, scores.work) | {"quality": quality}
 
-    def lines(curves: list[tuple[Floats, Floats]]) -> list[Data]:
-        """Curves that coincide are one, under all their names."""
-        merged: dict[tuple[Any, ...], list[str]] = {}
-        for name, curve in zip(names.values(), curves, strict=True):
-            points = (tuple(rounded(each[spread(len(each), _STEPS)])) for each in curve)
-            merged.setdefault(tuple(points), []).append(name)
-        return [{"name": " = ".join(same), "x": x, "y": y} for (x, y), same in merged.items()]
 
+def solver_profiles(sides: SideBySide) -> Data:
+    """To replace those of work, since no solver's own path can be the yardstick of another."""
+    times = _of_work(sides.names, sides.solved, sides.milliseconds)
+    return _of_work(sides.names, sides.solved, sides.iterations) | {"time": times["performance"]}
+
+
+def _of_work(names: dict[int, str], solved: Flags, work: Floats) -> Data:
+    costs = np.where(solved, work, np.inf)
     return {
-        "performance": lines(performance_profiles(costs)),
-        "data": lines(data_profiles(np.maximum(costs, 1))),
-        "quality": lines(data_profiles(np.where(losses < 1, losses, np.inf))),
+        "performance": _lines(names, performance_profiles(costs)),
+        "data": _lines(names, data_profiles(np.maximum(costs, 1))),
     }
+
+
+def _lines(names: dict[int, str], curves: list[tuple[Floats, Floats]]) -> list[Data]:
+    """Curves that coincide are one, under all their names."""
+    merged: dict[tuple[Any, ...], list[str]] = {}
+    for name, curve in zip(names.values(), curves, strict=True):
+        points = (tuple(rounded(each[spread(len(each), _STEPS)])) for each in curve)
+        merged.setdefault(tuple(points), []).append(plain(name))
+    return [{"name": " = ".join(same), "x": x, "y": y} for (x, y), same in merged.items()]
 
 
 def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> Data:
@@ -78,9 +95,9 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
 
     def series(places: Indices, name: str = "") -> Data:
         places = places[spread(len(places), _CLOUD)]
-        labels = [summary.name_of(place) for place in places]
+        labels = [plain(summary.name_of(place)) for place in places]
         return {
-            "name": name,
+            "name": plain(name),
             "x": rounded(errors[places]),
             "y": rounded(aims[places]),
             "text": labels,
@@ -97,11 +114,11 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
 
 def heat_maps(summary: Summary, found: Calibration | None) -> Data:
     """Means over the settings in each cell, for pairs of the controls that explain most."""
-    mapped = np.ones(len(summary.keys), dtype=np.bool_)
+    mapped = summary.solver_of == 0  # means over several solvers would say little
     if found is not None:  # its rivals lie outside the space that was searched
         searched = {found.tuned.setting, found.contender("defaults").setting, None}
         rivals = [each.setting for each in found.contenders if each.setting not in searched]
-        mapped = ~np.isin(summary.keys, keys_from(rivals))
+        mapped &= ~np.isin(summary.keys, keys_from(rivals))
     varied = [name for name, values in summary.controls.items() if np.ptp(values[mapped]) > 0]
     if found is not None and found.influences:
         varied = [each.control for each in found.influences if each.control in varied]
@@ -153,6 +170,6 @@ def stop_reasons(summary: Summary, names: dict[int, str]) -> Data:
     present = [stop for stop in summary.stop_names if stop in summary.stops]
     counts = {stop: summary.stops[stop][list(names)].tolist() for stop in present}
     return {
-        "settings": list(names.values()),
+        "settings": list(map(plain, names.values())),
         "counts": [(stop, runs) for stop, runs in counts.items() if any(runs)],
     }

@@ -8,6 +8,7 @@ from html import escape
 from typing import Any
 
 from sweep.analysis import tables
+from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables
@@ -72,6 +73,8 @@ def results_as_html(results: Results) -> str:
         *current.notices(runs),
     ]
     shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
+    if summary.solvers[1:]:
+        shown.insert(0, solvers_table(summary, side_by_side(current, summary)))
     return _html(
         sentences, shown + [tables.failures_table(summary.errors, _FAILURES_SHOWN)] * bool(failed)
     )

@@ -54,6 +54,7 @@ document.addEventListener("click", ({ target }) => {
 const { profiles, tradeOff, unit } = numbers;
 drawProfile("performance", profiles.performance, `${unit} over the least (performance profile)`);
 drawProfile("data", profiles.data, `${unit} (data profile)`);
+if (profiles.time) drawProfile("time", profiles.time, "time over the least (performance profile)");
 if (numbers.losses) drawProfile("quality", profiles.quality, "objective lost, at most", { tickformat: "~%" });
 drawTradeOff("trade-off", tradeOff[0], tradeOff[1] ? "training models" : "");
 if (tradeOff[1]) drawTradeOff("trade-off-held-out", tradeOff[1], "held-out models");

@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 from pydantic import ValidationError
 
 from engine.support.errors import InputError
+from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import (
     Figure,
@@ -82,20 +83,30 @@ def _of_a_sweep(reader: Current) -> _Content:
     if not len(summary.keys):
         raise InputError(f"{reader.folder}: holds no runs yet")
     names, best = figures.cross_section(summary, _FEATURED), int(summary.ranking[0])
+    tables = [ranking_table(summary, _RANKED), failures_table(summary.errors, _RANKED)]
+    finding, of_solvers = _finding(summary), {}
+    if summary.solvers[1:]:
+        sides = side_by_side(reader, summary)
+        names, of_solvers = sides.names, figures.solver_profiles(sides)
+        tables.append(solvers_table(summary, sides))
+        counts = zip(names.values(), sides.solved.sum(axis=1), strict=True)
+        solved = "; ".join(f"{name}: {count:,}" for name, count in counts)
+        finding.insert(0, f"Of {len(reader.models):,} models, solved by {solved}.")
     data = {
         "unit": "iterations",
         "losses": summary.paths_vary,
-        "profiles": figures.profiles(reader, summary, names, "iterations"),
+        "solvers": summary.solvers,
+        "profiles": figures.profiles(reader, summary, names, "iterations") | of_solvers,
         "tradeOff": [figures.trade_off(summary, names, None)],
         "heat": figures.heat_maps(summary, None),
         "stops": figures.stop_reasons(summary, names),
         "models": convergence_plots(reader, summary, {"#1": summary.keys[best]}),
     }
     return _Content(
-        finding=_finding(summary),
+        finding=finding,
         runs=int(summary.runs.sum()),
         settings=len(summary.keys),
-        tables=[ranking_table(summary, _RANKED), failures_table(summary.errors, _RANKED)],
+        tables=tables,
         key={name: summary.name_of(place) for place, name in names.items()},
         data=data,
     )
@@ -121,6 +132,7 @@ def _of_a_calibration(reader: Current, found: Calibration) -> _Content:
     data = {
         "unit": WORK_NAMES[found.work],
         "losses": found.weighs_losses,
+        "solvers": sides[0].solvers,
         "budget": found.budget,
         "forObjective": found.work_budget is not None,
         "profiles": figures.profiles(tested, sides[1], names[1], found.work),

@@ -120,6 +120,25 @@ def test_a_sweeps_report_draws_everything_and_its_controls_work(browser, tmp_pat
         assert failure["error"].endswith("</script><script>alert(2)</script>")
 
 
+def test_solvers_are_drawn_side_by_side_under_their_names_as_text(browser, tmp_path):
+    def idle(problem):
+        yield problem.start
+
+    solvers = {"slp": "slp", "ipopt": "ipopt", "<b>idle</b> & co": idle}
+    spec = SPEC | {"grid": {"xcount": [2, 5], "mtol_a": ["auto", 1], "ownstop": [False, True]}}
+    sweep.run(spec, tmp_path, solver=solvers, workers=0)
+    with opened(browser, tmp_path) as page:
+        assert page.inner_text("h1").startswith("Of 7 models, solved by slp: 7; ipopt: 7;")
+        assert_drawn(page, [*PLOTS, "time", "quality"])
+        rows = list(csv.DictReader(downloaded(page, "[data-csv=solvers]").splitlines()))
+        names = [row["solver"] for row in rows]
+        assert names == ["slp", *(n + own for n in list(solvers)[1:] for own in ("", ", own stop"))]
+        assert [row["solved"] for row in rows] == ["7", "7", "7", "0", "0"]
+        legend = " = ".join(page.locator("#performance .legendtext").all_text_contents())
+        assert legend.split(" = ") == names
+        assert page.evaluate(TEXT_OUT_OF_PLACE) == []
+
+
 def test_a_calibrations_report_opens_with_its_finding(browser, tmp_path):
     found = sweep.calibrate(SPEC, tmp_path, workers=0)
     with opened(browser, tmp_path) as page:

@@ -7,11 +7,11 @@ way to ask how the solver stopped, so that asking is not timed.
 import time
 from collections.abc import Callable
 
-import casadi
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from engine.model.problem import Problem
+from engine.path.foreign.ipopt import ipopt_on
 from engine.support.arrays import Floats
 
 Returned = tuple[Floats, Callable[[], str]]
@@ -23,22 +23,8 @@ def _start(problem: Problem) -> Floats:
 
 
 def ipopt(problem: Problem, seconds: float) -> Solve:
-    x, rows = problem.symbolic_x, problem.symbolic_rows
-    options = {"print_level": 0, "sb": "yes", "max_wall_time": seconds}
-    solver = casadi.nlpsol(
-        "ipopt",
-        "ipopt",
-        {"x": x, "f": rows[-1], "g": rows[:-1, 0]},
-        {"ipopt": options, "print_time": False, "show_eval_warnings": False, "calc_lam_p": False},
-    )
-    data = {"x0": _start(problem), "lbx": problem.bounds.lower, "ubx": problem.bounds.upper}
-    data |= {"lbg": problem.bounds.row_lower, "ubg": problem.bounds.row_upper}
-    arguments = {name: casadi.DM(values) for name, values in data.items()}
-
-    def stop() -> str:
-        return solver.stats()["return_status"]
-
-    return lambda: (solver(**arguments)["x"].full().ravel(), stop)
+    solve = ipopt_on(problem, _start(problem), {"max_wall_time": seconds})
+    return lambda: (solve()["x"].full().ravel(), lambda: solve.func.stats()["return_status"])
 
 
 def slsqp(problem: Problem, seconds: float) -> Solve:

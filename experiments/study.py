@@ -3,6 +3,7 @@
     python experiments/study.py tune FOLDER... --out DIR      stop controls, and the defaults
     python experiments/study.py textbook FOLDER... --out DIR  what each published test is worth
     python experiments/study.py vetoes FOLDER... --out DIR    what the tolerances decide today
+    python experiments/study.py ipopt FOLDER... --out DIR     a calibrated rule, or Ipopt's own stop
 
 The searches of one study share their solves.
 """
@@ -19,25 +20,36 @@ import pyarrow.compute as pc
 import sweep
 from engine.controls import CONTROLS, TOLERANCE_SET, resolve
 from engine.controls.table import SWITCHES
+from engine.model.problem import Problem
+from engine.path.foreign.ipopt import ipopt_with
+from engine.solving import solve_observed
 from engine.support.text import read_toml
+from sweep.analysis.columns import among
 from sweep.analysis.statistics import shifted_geometric_mean
+from sweep.calibration.bench import BASE
+from sweep.calibration.estimates import Estimator
+from sweep.calibration.goal import Goal, Marks
+from sweep.calibration.split import groups_of
 from sweep.calibration.study import Study, without_vetoes
 from sweep.calibration.tables import calibration_tables
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.execution.runner import open_runner
+from sweep.spec.ids import as_text
 from sweep.spec.reader import read_spec
-from sweep.spec.settings import Settings
+from sweep.spec.settings import Settings, resolved
 from sweep.store.folder import Folder
+from sweep.store.results import Reader
 
 TESTS = ("ctol", "atol", "mtol", "itol", "stol", "xtol", "otol", "vtol", "wtol")
 SWITCHED_ON = {"vtol": {"vcount": 5}, "wtol": {"wcount": 5}, "ctol": {"initialstepbound": 16}}
 """What a test needs before it can act at all. A step bound makes another path."""
 LARGEST_FOR_TEXTBOOK = 50_000
+IPOPT_TOLERANCES = (1e-7, 1e-6, 1e-5, 1e-4)
 
 
-def spec_of(name: str, models: list[str]):
-    spec = read_spec(read_toml(Path(__file__).with_name(name)) | {"models": models})
+def spec_of(name: str, models: list[str], **more):
+    spec = read_spec(read_toml(Path(__file__).with_name(name)) | {"models": models} | more)
     return replace(spec, labels=True, traces=False)
 
 
@@ -125,12 +137,62 @@ def vetoes(files: list[Path], options) -> None:
         show(f"At the defaults {name} gives some variable its code on {len(models)} models.")
 
 
+def ipopt(files: list[Path], options) -> None:
+    """No false stop is allowed in training, since Ipopt's own stop is the yardstick of accuracy."""
+    spec = spec_of("calibration.toml", list(map(str, files)), solver="ipopt")
+    spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": 0.0}))
+    with calibrating(spec, options) as calibrate:
+        found, bench = calibrate("Ipopt", spec)
+        rules = {"own stop": {"ownstop": 1}, "tuned": found.tuned.changes, "defaults": {}}
+        rows = bench.rows(Settings.of(list(rules.values())))
+    names = np.array(sorted([*found.training, *found.held_out]))
+    reader, own = Reader(options.out), as_text(bench.settings.keys[rows[0]])
+    ends = reader.table("runs", ["model", "stop", "path_best"], pc.field("setting") == own)
+    ends = ends.take(pc.index_in(names, ends["model"].combine_chunks()))
+    # Elsewhere a rule could save only by giving up sooner.
+    solved = np.flatnonzero(among(ends["stop"], "solver") & bench.scores.solved[rows[0]])
+    marks = dict(zip(rules, (bench.marks(row, solved) for row in rows[:, None]), strict=True))
+    loosened = [
+        with_looser_tolerances(
+            Problem(reader.model(names[at])), spec, ends["path_best"][at].as_py()
+        )
+        for at in solved.tolist()
+    ]
+    for place, tolerance in enumerate(IPOPT_TOLERANCES):
+        work, false = np.array(loosened)[:, place].T[:, None]
+        marks[f"tol = {tolerance:g}"] = Marks(work, false > 0, np.zeros_like(work))
+    groups = np.array(groups_of(names.tolist(), spec.calibrate, {name: {} for name in names}))[
+        solved
+    ]
+    goal, tested = Goal.of(spec.calibrate, spec.gap, False), np.isin(names[solved], found.held_out)
+    perfect, table = bench.scores.perfect[rows[:1]][:, solved[tested]], []
+    usual = marks["own stop"].of(BASE, tested)
+    for name, each in marks.items():
+        estimator = Estimator(groups[tested], spec.calibrate.seed, goal, usual, usual)
+        figures = estimator.contender(name, None, each.of(BASE, tested), perfect)
+        ratios = figures.versus_defaults.show(".2f"), figures.versus_perfect.show(".2f")
+        false = int(each.false[0, ~tested].sum()), figures.false_convergence.show()
+        table.append([name, *false, f"{figures.work.value:.1f}", *ratios])
+    show(f"\n== Where Ipopt succeeds: {(~tested).sum()} training models, {tested.sum()} held out")
+    show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], table)
+
+
+def with_looser_tolerances(problem: Problem, spec, best: float) -> list[tuple[int, bool]]:
+    """For each `tol`, which makes a path of its own: the iterations, and whether it is false."""
+    controls, outcomes = resolved(spec.fixed | {"ownstop": 1}), []
+    for tolerance in IPOPT_TOLERANCES:
+        result = solve_observed(problem, controls, solver=ipopt_with({"tol": tolerance}))
+        is_near = problem.sense * (result.objective - best) <= spec.gap * max(1, abs(best))
+        outcomes.append((result.iterations, not (result.feasible and is_near)))
+    return outcomes
+
+
 def small_ones(files: list[Path]) -> list[str]:
     return [str(file) for file in files if file.stat().st_size < LARGEST_FOR_TEXTBOOK]
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (tune, textbook, vetoes)}
+    studies = {study.__name__: study for study in (tune, textbook, vetoes, ipopt)}
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("study", choices=studies)
     parser.add_argument("folders", type=Path, nargs="+")

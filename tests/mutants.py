@@ -44,7 +44,10 @@ JUDGE = {
     "VTOL is vetoed": ("judge", ' & (proposal != STOP["vtol"])', ""),
     "vetoes do not tighten": ("judge", "self.vetoes[running[vetoed]] += 1", "pass"),
     "VTOL loses its turn": ("judge", "doubtful & proposals.estimate", "False"),
-    "a better earlier point is ignored": ("judge", "doubtful = doubtful | val", "_ = val"),
+    "a better earlier point is ignored": ("judge", "return missed | val", "return missed  # val"),
+    "a solver's end is never vetoed": ("judge", "broadcast_to(~doubtful |", "broadcast_to(True |"),
+    "a marked stop is vetoed": ("judge", ' & (proposal != STOP["solver"])', ""),
+    "tests act beside ownstop": ("stops", " or some_are_off:", ":"),
     "a waiver despite gains": ("validation", "stuck = stuck & ~(gain", "_ = ~(gain"),
     "a waiver one early": (
         "validation",

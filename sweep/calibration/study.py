@@ -116,11 +116,8 @@ class Study:
 
     def begin(self, runner: Runner) -> Bench:
         """Run the defaults, and leave out the models on which even they fail."""
-        spec, everyone, solve = (
-            self._spec,
-            np.arange(len(self.models)),
-            partial(self._solve, runner),
-        )
+        spec, solve = self._spec, partial(self._solve, runner)
+        everyone = np.arange(len(self.models))
         first = Settings.of([spec.fixed, spec.fixed | uniformly(TIGHT)])
         scores = solve(first, everyone, keep=True, traces=True)  # for the report's plots
         kept = usable(scores, np.array([each.error is not None for each in self._sources]))

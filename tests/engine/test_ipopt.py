@@ -1,5 +1,8 @@
 """Ipopt's iterates as a path."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -11,7 +14,7 @@ from engine.library import CATALOGUE
 from engine.path import IPOPT, ForeignPath
 from engine.path.foreign.ipopt import ipopt_on
 from engine.solving import solve_observed
-from tests.support import PUBLIC_MODELS, needs_public_models, write
+from tests.support import PUBLIC_MODELS, ROOT, needs_public_models, write
 
 
 def solved(model, **controls):
@@ -78,6 +81,20 @@ def test_paths_can_be_paused_side_by_side_and_leave_no_thread():
     assert list(map(list, zip(*in_turns, strict=True))) == alone
     del together
     assert threading.active_count() == threads
+
+
+def test_the_iterates_do_not_depend_on_the_threads_that_blas_is_offered():
+    script = (
+        "import engine; from tests.engine.test_ipopt import solved\n"
+        "print(solved(engine.random_pooling(20, 10, 15, 12, 0), iterlimit=6).x.tobytes().hex())"
+    )
+    points = {
+        subprocess.check_output(
+            [sys.executable, "-c", script], cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": n}
+        )
+        for n in "12"
+    }
+    assert len(points) == 1
 
 
 @needs_public_models

@@ -1,6 +1,9 @@
 """Ipopt, as CasADi ships it, through its iteration callback."""
 
+import ctypes
+import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -101,11 +104,18 @@ def ipopt_with(options: Mapping[str, object]) -> Solver:
 def _run(sense: float, solve: Any, listener: _Listener, emit: Emit) -> Farewell:
     progress = _Progress(sense, emit)
     listener.hear = progress.hear
+    _use_one_thread()
     found = solve()
     status = solve.func.stats()["return_status"]
     if (ending := _ENDINGS.get(status, "stalled")) == "solver":
         progress.hear(found["x"], found["lam_g"], is_final=True)
     return Farewell(ending, f"Ipopt ends with {status}")
+
+
+def _use_one_thread() -> None:
+    """The BLAS in CasADi's wheel rounds differently with each number, and Ray would set its own."""
+    with suppress(OSError):
+        ctypes.CDLL("libcasadi-tp-openblas.so.0", os.RTLD_NOLOAD).openblas_set_num_threads(1)
 
 
 IPOPT = ipopt_with({})

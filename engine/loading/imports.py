@@ -4,17 +4,18 @@ Python would rather take one that it has imported before, or its cached bytecode
 as long as the file has the same size and was written in the same second.
 """
 
+import builtins
 import importlib
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from importlib import machinery
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 _OURS = ("engine", "sweep")
 
@@ -42,51 +43,92 @@ def _libraries() -> tuple[str, ...]:
 
 
 class _FromSource(machinery.SourceFileLoader):
+    def __init__(self, given: Mapping[str, object], name: str, path: str) -> None:
+        super().__init__(name, path)
+        self._given = given
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module).update(self._given)
+        super().exec_module(module)
+
     def path_stats(self, path: str) -> Any:
         raise OSError  # without them, bytecode is neither read nor written
 
 
-def _finder(path: str) -> machinery.FileFinder:
+def _finder(given: Mapping[str, object], path: str) -> machinery.FileFinder:
     if _is_installed(path) or not Path(path or ".").is_dir():
         raise ImportError
     return machinery.FileFinder(
         path,
         (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
-        (_FromSource, machinery.SOURCE_SUFFIXES),
+        (cast(Any, partial(_FromSource, given)), machinery.SOURCE_SUFFIXES),
         (machinery.SourcelessFileLoader, machinery.BYTECODE_SUFFIXES),
     )
 
 
-@contextmanager
-def afresh(roots: Sequence[Path]) -> Iterator[None]:
-    """Inside, modules are looked for in `roots` first, and those there are read anew. Afterwards
-    they are forgotten, since another folder may reuse their names, and earlier ones are back."""
-    path, finders = sys.path[:], dict(sys.path_importer_cache)
-    earlier, added = _take_out(roots), [str(root) for root in roots if not _is_installed(str(root))]
-    sys.path[:0] = added
-    sys.path_hooks.insert(0, _finder)
-    sys.path_importer_cache.clear()
-    importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        _take_out([*roots, *(Path(each) for each in sys.path if each not in path)])
-        sys.modules.update(earlier)
-        for root in added:
-            with suppress(ValueError):
-                sys.path.remove(root)
-        sys.path_hooks.remove(_finder)
+class Imports:
+    """The modules of some folders, read anew, and kept apart from all others of the same names."""
+
+    def __init__(self, roots: Sequence[Path], lasting: bool = False) -> None:
+        """If they are `lasting`, so that their functions are called later, an import inside one of
+        those still finds them."""
+        self._roots, self._is_open = roots, False
+        self._modules: dict[str, ModuleType] = {}
+        self._found: dict[object, ModuleType] = {}
+        self._tops = _tops_in(roots)
+        own = {"__builtins__": vars(builtins) | {"__import__": self._import}}
+        self.globals: Mapping[str, object] = own if lasting else {}
+        """What each of the modules begins with."""
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Inside, modules are looked for in the folders first. Afterwards earlier ones are back."""
+        roots, hook = self._roots, partial(_finder, self.globals)
+        path, finders = sys.path[:], dict(sys.path_importer_cache)
+        earlier = _take_out(self._tops)
+        added = [str(root) for root in roots if not _is_installed(str(root))]
+        sys.modules.update(self._modules)
+        sys.path[:0] = added
+        sys.path_hooks.insert(0, hook)
         sys.path_importer_cache.clear()
-        sys.path_importer_cache.update(finders)
+        importlib.invalidate_caches()
+        self._is_open = True
+        try:
+            yield
+        finally:
+            self._tops |= _tops_in([*roots, *(Path(each) for each in sys.path if each not in path)])
+            self._modules, self._is_open = _take_out(self._tops), False
+            sys.modules.update(earlier)
+            for root in added:
+                with suppress(ValueError):
+                    sys.path.remove(root)
+            sys.path_hooks.remove(hook)
+            sys.path_importer_cache.clear()
+            sys.path_importer_cache.update(finders)
+
+    def _import(
+        self, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
+    ) -> ModuleType:
+        usual = partial(__import__, name, globals, locals, fromlist, level)
+        if self._is_open or not (level or name.partition(".")[0] in self._tops):
+            return usual()
+        key = name, level and globals["__name__"], level, tuple(fromlist or ())
+        if key not in self._found:
+            with self.opened():
+                self._found[key] = usual()
+        return self._found[key]
 
 
-def _take_out(roots: Sequence[Path]) -> dict[str, ModuleType]:
-    """The user's modules whose names stand for something in `roots`."""
+def _tops_in(roots: Sequence[Path]) -> set[str]:
     tops: set[str] = set()
     for root in roots:
         with suppress(OSError):
             tops.update(each.name.removesuffix(".py") for each in root.iterdir())
-    tops.discard("__main__")
+    return tops - {"__main__"}
+
+
+def _take_out(tops: set[str]) -> dict[str, ModuleType]:
+    """The user's modules whose names begin with one of these."""
     modules = [item for item in list(sys.modules.items()) if item[0].partition(".")[0] in tops]
     taken = {name: module for name, module in modules if is_users(module)}
     for name in taken:

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from engine.convergence.user import Callback, VariableState
-from engine.loading.imports import afresh
+from engine.loading.imports import Imports
 from engine.loading.references import Reference
 from engine.support.blame import blamed_on
 from engine.support.errors import InputError, suggestion
@@ -18,13 +18,15 @@ from engine.support.text import read_bytes
 
 
 @contextmanager
-def opened(reference: Reference) -> Iterator[ModuleType]:
-    """Its file, run afresh. Inside, the file's own imports work."""
+def opened(reference: Reference, lasting: bool = False) -> Iterator[ModuleType]:
+    """Its file, run afresh. Inside, the file's own imports work, and later too if `lasting`."""
     file, source = reference.file, read_bytes(reference.file)
     name = ".".join([*reference.package, f"slp_sweep_user_{file.stem.replace('.', '_')}"])
     module = module_from_spec(ModuleSpec(name, loader=None))
     module.__file__ = str(file.absolute())
-    with afresh(reference.roots):
+    imports = Imports(reference.roots, lasting)
+    vars(module).update(imports.globals)
+    with imports.opened():
         sys.modules[name] = module  # dataclasses look their module up
         with blamed_on(file):
             exec(compile(source, str(file), "exec"), vars(module))
@@ -40,7 +42,7 @@ def named(module: ModuleType, reference: Reference) -> Any:
 
 
 def load_function(reference: Reference) -> Callable[..., Any]:
-    with opened(reference) as module:
+    with opened(reference, lasting=True) as module:
         if not callable(function := named(module, reference)):
             raise InputError(f"{reference}: not a function")
     found: Callable[..., Any] = function

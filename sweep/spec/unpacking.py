@@ -3,8 +3,9 @@
 import pickle
 import tempfile
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,10 +47,12 @@ def solver_of(source: Source, files: Files) -> Solver:
 def function_of(source: Source, files: Files) -> tuple[Callable[..., Any], Path | str]:
     """With the file that it is written in."""
     if source.fingerprint is None:
-        with _unpacked(source, files) as text:
-            reference = find_reference(text)
+        with ExitStack() as stack:
+            reference = find_reference(stack.enter_context(_unpacked(source, files)))
             assert reference is not None
-            return load_function(reference), reference.file
+            loaded = partial(load_function(reference))
+            weakref.finalize(loaded, stack.pop_all().close)  # it may import its files later
+            return loaded, reference.file
     if source.entry != PICKLED:
         raise InputError(
             f"{source.name} is stored as {source.entry}, for another version of Python"

@@ -134,8 +134,8 @@ class Runner:
             self._journal.begin([], {})
         else:
             repair(survey.inventory, survey.broken, self._journal)
-        if survey.stale:
-            self._observer.say(f"Stale, and so redone: {some_of(survey.stale)}")
+        if stale := [*survey.stale_solvers, *survey.stale]:
+            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
         if not len(self.asked):
             enrol(self._journal, survey, self._spec)
         self.asked = np.union1d(self.asked, settings.keys)

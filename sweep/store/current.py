@@ -68,6 +68,8 @@ class Current(Reader):
         notices = self.inventory.damage + ([self._left_out(others)] if others else [])
         if doubtful := [name for name in self.models if stored[name].doubtful]:
             notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")
+        if halved := [name for name, each in self.manifest.solvers.items() if each.doubtful]:
+            notices.append(f"The runs of {some_of(halved)} are stale, and partly removed.")
         return notices
 
     def _left_out(self, others: int) -> str:

@@ -11,7 +11,7 @@ from sweep.store.journal import Journal
 from sweep.store.manifest import FORMAT, Stored, delete_unused_files, read_files, write_files
 from sweep.store.points import PointIndex
 from sweep.store.results import Reader
-from sweep.store.rewriting import discard
+from sweep.store.rewriting import discard, discard_solvers
 from sweep.store.survey import Survey
 
 
@@ -26,6 +26,8 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
             read_files(folder, source)
         except InputError:  # it is new, or its copy is damaged
             write_files(folder, source, source.read())
+    if survey.stale_solvers:
+        discard_solvers(journal, Reader(Inventory(folder)), manifest, survey.stale_solvers)
     # Points outlive the runs of a broken part, and must not be taken for a successor's.
     points = PointIndex(Reader(Inventory(folder)))
     orphans = [name for name in points.models if not ledger.has_results(name)]

@@ -1,7 +1,7 @@
 """Which of a spec's runs a folder already holds, and how long they took."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,8 @@ _LONG_SECONDS = 1.0
 class Ledger:
     """Which of a spec's runs are done, at one bit each."""
 
-    def __init__(self, keys: Keys, reader: Reader | None) -> None:
+    def __init__(self, keys: Keys, reader: Reader | None, without: Sequence[str] = ()) -> None:
+        """It leaves out the runs of some solvers."""
         self._order = np.argsort(keys)
         self._sorted = keys[self._order]
         self._done: dict[str, np.ndarray] = {}
@@ -29,11 +30,14 @@ class Ledger:
         self.with_failures: list[str] = []
         """The files that hold failed runs."""
         if reader is not None:
-            self._read(reader)
+            self._read(reader, pa.array(without, pa.string()))
 
-    def _read(self, reader: Reader) -> None:
+    def _read(self, reader: Reader, without: pa.Array) -> None:
+        columns = ["model", "setting", "path", "stop", "seconds", *["solver"] * bool(len(without))]
         for name in reader.files("runs"):
-            for batch in reader.batches_of(name, ["model", "setting", "path", "stop", "seconds"]):
+            for batch in reader.batches_of(name, columns):
+                if len(without):
+                    batch = batch.filter(pc.invert(pc.is_in(batch["solver"], without)))
                 finished = batch.filter(pc.not_equal(batch["stop"], FAILED))
                 self._enter(finished)
                 self._enter_long_paths(finished)

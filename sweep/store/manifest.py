@@ -48,7 +48,8 @@ class Stored(BaseModel):
     current: bool = True
     """Whether the last spec names it."""
     doubtful: bool = False
-    """Whether it then failed to build, so that its runs may be stale."""
+    """Whether it then failed to build, so that its runs may be stale. Of a solver: whether its
+    runs are being removed."""
 
     @classmethod
     def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:

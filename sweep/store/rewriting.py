@@ -3,7 +3,7 @@
 Each file is replaced in one step, and all of them can be interrupted.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -48,7 +48,7 @@ def discard(journal: Journal, manifest: Manifest, models: Iterable[str]) -> None
     if not manifest.discarded:
         return
     manifest.write(journal.folder)
-    stale = partial(_of_models, models=manifest.discarded)
+    stale = partial(_among, column="model", values=manifest.discarded)
     for dataset in reversed(DATASETS):
         for name in journal.names(dataset):
             _remove(journal, name, ["model"], stale)
@@ -56,20 +56,43 @@ def discard(journal: Journal, manifest: Manifest, models: Iterable[str]) -> None
     manifest.write(journal.folder)
 
 
+def discard_solvers(
+    journal: Journal, reader: Reader, manifest: Manifest, names: Sequence[str]
+) -> None:
+    """Remove every row of these solvers, and then themselves. Their runs go last, since only those
+    tell which other rows are theirs."""
+    for name in names:
+        manifest.solvers[name].doubtful = True
+    manifest.write(journal.folder)
+    theirs = {"setting": set[str](), "path": set[str]()}
+    for runs in reader.batches("runs", ["solver", *theirs]):
+        runs = runs.filter(_among(runs, "solver", names))
+        for column, ids in theirs.items():
+            ids.update(runs[column].unique().to_pylist())
+    for dataset, column in (("points", "path"), ("traces", "setting"), ("runs", "setting")):
+        goes = partial(_among, column=column, values=list(theirs[column]))
+        for file in journal.names(dataset):
+            _remove(journal, file, [column], goes)
+    for name in names:
+        del manifest.solvers[name]
+
+
 def forget_failures(journal: Journal, files: Iterable[str], models: list[str], keys: Keys) -> None:
     """Remove the failed runs that are about to be tried again."""
 
     def tried_again(runs: _Rows) -> Flags:
         failed = pc.equal(runs["stop"], FAILED).to_numpy(zero_copy_only=False)
-        again: Flags = failed & _of_models(runs, models) & np.isin(keys_of(runs["setting"]), keys)
+        again: Flags = (
+            failed & _among(runs, "model", models) & np.isin(keys_of(runs["setting"]), keys)
+        )
         return again
 
     for name in sorted(set(files).intersection(journal.names("runs"))):
         _remove(journal, name, ["model", "setting", "stop"], tried_again)
 
 
-def _of_models(rows: _Rows, models: list[str]) -> Flags:
-    among = pc.is_in(rows["model"], pa.array(models, pa.string()))
+def _among(rows: _Rows, column: str, values: Sequence[str]) -> Flags:
+    among = pc.is_in(rows[column], pa.array(values, pa.string()))
     return np.asarray(among.to_numpy(zero_copy_only=False))
 
 

@@ -1,10 +1,9 @@
 """What a folder holds, and whether a spec may be added to it. Nothing is written here."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.errors import InputError, Notice, some_of
@@ -26,11 +25,12 @@ class Survey:
     """That of a new folder."""
     manifest: Manifest
     ledger: Ledger
-    """It knows nothing of stale models, or of the runs in broken parts."""
+    """It knows nothing of stale models or solvers, or of the runs in broken parts."""
     stale: list[str]
     """The models whose results are to be discarded."""
     broken: set[str]
     inventory: Inventory | None
+    stale_solvers: Sequence[str] = ()
 
 
 def existing_manifest(folder: Folder) -> Manifest | None:
@@ -58,9 +58,9 @@ def survey_of(
     old = inventory.manifest
     _check_compatible(folder, old, today)
     broken = broken_parts(inventory)
-    ledger = Ledger(keys, reader := Reader(inventory, broken))
+    solvers = _stale_solvers(reader := Reader(inventory, broken), spec, refresh)
+    ledger = Ledger(keys, reader, without=solvers)
     stale = _stale_models(folder, old, spec, ledger, refresh)
-    stale = list(dict.fromkeys([*stale, *_solved_by_old_code(reader, spec, refresh)]))
     engine = today.engine
     changed = {name for name in engine if old.engine.get(name, engine[name]) != engine[name]}
     if changed and changed <= {*OF_THE_MACHINE} and (refresh or ledger.lacks_any(models)):
@@ -76,7 +76,9 @@ def survey_of(
             message = f"{folder}: {cause} since the results were made; --refresh would redo them"
             warnings.warn(message, Notice, stacklevel=2)
     ledger.forget(stale)
-    return Survey(today, old, ledger, stale=stale, broken=broken, inventory=inventory)
+    return Survey(
+        today, old, ledger, stale=stale, broken=broken, inventory=inventory, stale_solvers=solvers
+    )
 
 
 def _check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
@@ -121,23 +123,26 @@ def _stale_models(
     return edited + referenced
 
 
-def _solved_by_old_code(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
-    """The models that have results from a solver that has changed since."""
+def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
+    """Those that have changed since they made results, which takes a `refresh`; and any whose
+    results are half removed."""
+    stored = reader.manifest.solvers
     edited = [
         new.name
         for new in spec.solvers
-        if (old := reader.manifest.solvers.get(new.name))
+        if (old := stored.get(new.name))
+        and not old.doubtful
         and (old.fingerprint or old.digest) != (new.fingerprint or new.digest)
     ]
-    models = set[str]()
-    for runs in reader.batches("runs", ["model", "solver", "stop"]) if edited else ():
-        stale = pc.and_(
-            pc.is_in(runs["solver"], pa.array(edited)), pc.not_equal(runs["stop"], FAILED)
+    with_results = set[str]()
+    for runs in reader.batches("runs", ["solver", "stop"]) if edited else ():
+        with_results.update(
+            runs["solver"].filter(pc.not_equal(runs["stop"], FAILED)).unique().to_pylist()
         )
-        models.update(pc.unique(runs["model"].filter(stale)).to_pylist())
-    if models:
-        _need_refresh(reader.folder, f"the solver {some_of(edited)} has changed", refresh)
-    return sorted(models)
+    if stale := [name for name in edited if name in with_results]:
+        subject = f"solvers {some_of(stale)} have" if stale[1:] else f"solver {stale[0]} has"
+        _need_refresh(reader.folder, f"the {subject} changed", refresh)
+    return stale + [name for name, each in stored.items() if each.doubtful]
 
 
 def _need_refresh(

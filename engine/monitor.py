@@ -76,6 +76,8 @@ class Monitor:
 
     def finish(self) -> Result:
         """The result of a loop that has ended by its own rule."""
+        if not self._work.iterations:
+            self.step(self._gauge.outset.start.x)
         if self._result is None:
             self._begin()
             with np.errstate(all="ignore"):

@@ -142,6 +142,7 @@ def test_a_point_outside_its_bounds_or_the_models_domain_is_never_a_solution():
         while (result := monitor.step([point])) is None:
             pass
         assert not result.converged
+        assert not Monitor(model, ownstop=True, start=[point]).finish().converged
     monitor = Monitor(model)
     assert [monitor.step([point]) for point in (-1, -2, 3)] == [None] * 3
     assert monitor.step([3]).converged
@@ -158,6 +159,7 @@ def test_finish_claims_the_last_point_unless_that_is_vetoed():
     assert finished([0.9, 0.9], [0, 0]) == ("stalled", False, 1)
     assert finished([0.9, 0.9], [0, 0], [0, 0], ownstop=True) == ("solver", True, 3)
     assert finished() == ("stalled", False, 0)
+    assert Monitor(circle(), start=[1, 1]).finish().converged
 
 
 def test_a_pyomo_model_is_stepped_by_name_under_a_file_of_controls(tmp_path):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from engine.incumbent import FEASIBLE
-from engine.measurement import Measurement
+from engine.measurement import Iterate, Measurement
 from engine.model.pattern import transposed_times
 from engine.model.point import Point
 from engine.model.problem import Problem
@@ -30,6 +30,7 @@ class Gauge:
     ) -> None:
         self._problem, self._controls = problem, controls
         self.outset = Outset(problem, controls, start)
+        _disqualify_if_undefined(self.outset.start)
         self.structure = structure_of(problem, problem.step_bounds)
         self.work = Work()
         """Its own, which is no part of the solver's."""
@@ -54,8 +55,7 @@ class Gauge:
             spent.iterations += 1
             measured = measure(problem, move._replace(assumed=assumed), sizes, found, np.nan, spent)
         measured.claimed = offer.claimed
-        if not np.isfinite(actual.objective):
-            measured.actual.infeasibility = np.inf  # or it could pass for a solution
+        _disqualify_if_undefined(measured.actual)
         return measured
 
     def _follow(self, point: Point) -> None:
@@ -128,3 +128,8 @@ class Gauge:
         _, held = cascade(self._problem, assumed, x, self._controls["drcoltol"])
         stayed: Flags = held & (x == assumed)
         return stayed
+
+
+def _disqualify_if_undefined(point: Iterate) -> None:
+    if not np.isfinite(point.objective):
+        point.infeasibility = np.inf

@@ -74,7 +74,7 @@ class _Progress:
         self._sense, self._emit = sense, emit
         self._last: Offer | None = None
         """At first where Ipopt begins: the start, pushed inside its bounds."""
-        self._has_moved, self._is_wanted = False, True
+        self._is_wanted = True
 
     def hear(self, x: casadi.DM, multipliers: casadi.DM, is_final: bool = False) -> bool:
         point, duals, last = x.full().ravel(), -self._sense * multipliers.full().ravel(), self._last
@@ -82,14 +82,14 @@ class _Progress:
         if last is None and not is_final:
             self._last = offer
         elif self._is_wanted and np.isfinite(point).all() and self._is_new(offer, is_final):
-            self._last, self._has_moved = offer, True
+            self._last = offer
             self._is_wanted = self._emit(offer._replace(assumed=last.x if last else None))
         return self._is_wanted
 
     def _is_new(self, offer: Offer, is_final: bool) -> bool:
         if self._last is None or (offer.x != self._last.x).any():
             return True
-        return is_final and (not self._has_moved or bool(np.any(offer.duals != self._last.duals)))
+        return is_final and bool(np.any(offer.duals != self._last.duals))
 
 
 def ipopt_with(options: Mapping[str, object]) -> Solver:

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
 
 from engine.incumbent import FEASIBLE
-from engine.measurement import Measurement, Total
+from engine.measurement import Iterate, Measurement, Total
 from engine.model.diagnosis import missed_most
+from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.path.foreign.gauge import Gauge
 from engine.path.foreign.offers import Offer
@@ -17,6 +18,8 @@ from engine.path.foreign.solver import Ending, Farewell, Solver
 from engine.path.work import PULSE, Work
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, located
+
+_FAR = 1e15
 
 
 class ForeignPath:
@@ -37,31 +40,43 @@ class ForeignPath:
         self._gauge.work.watcher = lambda _: work.watcher and work.watcher(work.total())
         self.ending: Ending | None = None
         self.total: Total | None = None
-        self._words = ""
+        self._farewell = Farewell("infeasible")  # if its bounds contradict each other
         with located(f"solver {solver.name}"):
             self._run = solver.load(problem, self.start.x)
 
     def __iter__(self) -> Iterator[Measurement]:
-        answer, last = Farewell("infeasible"), self.start
-        if not self._problem.bounds.contradict():
-            relay = Relay(self._run, self._solver.is_python)
-            close = weakref.finalize(self, relay.close)  # or at exit, while threads still run
-            try:
-                while isinstance(offer := self._next(relay), Offer):
-                    measured = self._gauge.measure(offer, self.work)
-                    last = measured.actual
-                    yield measured
-                answer = offer
-            finally:
-                with redirect_stdout(sys.stderr):
-                    close()
-        is_unproven = answer.ending == "unbounded" and not last.infeasibility <= FEASIBLE
-        self.ending = "stalled" if is_unproven else answer.ending
-        self.total, self._words = self.work.total(), answer.words
+        before = last = self.start
+        for offer in self._offers():
+            measured = self._gauge.measure(offer, self.work)
+            before, last = last, measured.actual
+            yield measured
+        self.ending, self.total = self._farewell.ending, self.work.total()
+        if self.ending == "unbounded" and not self._runs_away(before, last):
+            self.ending = "stalled"
 
     def cause(self, x: Floats, feasible: bool) -> str:
         missed = "" if feasible else missed_most(self._problem, x, self._gauge.outset.reach)
-        return "; ".join(filter(None, [self._words, missed]))
+        return "; ".join(filter(None, [self._farewell.words, missed]))
+
+    def _offers(self) -> Iterator[Offer]:
+        if self._problem.bounds.contradict():
+            return
+        relay = Relay(self._run, self._solver.is_python)
+        close = weakref.finalize(self, relay.close)  # or at exit, while threads still run
+        try:
+            while isinstance(answer := self._next(relay), Offer):
+                yield answer
+        finally:
+            with redirect_stdout(sys.stderr):
+                close()
+        self._farewell = answer
+        if answer.ending == "solver" and not self.work.iterations:
+            yield Offer(self.start.x)  # which it claims, so that must be measured
+
+    def _runs_away(self, before: Iterate, last: Iterate) -> bool:
+        """A claim of no bound takes evidence, since it excuses every solver on that model."""
+        improves = self._problem.sense * (last.objective - before.objective) < 0
+        return improves and last.infeasibility <= FEASIBLE and largest(last.x) >= _FAR
 
     def _next(self, relay: Relay) -> Offer | Farewell:
         work, deadline = self.work, self.work.elapsed() + self._patience

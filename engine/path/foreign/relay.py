@@ -13,6 +13,8 @@ from engine.path.foreign.solver import Farewell, Run
 
 _GRACE = 1.0
 """Seconds that Python code gets to clean up."""
+_INSISTING = (1e-3,) * 200
+"""A bare `except` swallows an interruption, unless that strikes outside its `try`."""
 
 
 class Relay:
@@ -42,10 +44,14 @@ class Relay:
         self._wanted.put(False)
         if self._thread is threading.current_thread():  # by the garbage collector
             return
-        if self._is_python and self._is_asked and self._thread.is_alive():
-            identity = ctypes.c_ulong(self._thread.ident or 0)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(SystemExit))
-        self._thread.join(_GRACE if self._is_python else None)
+        if not (self._is_python and self._is_asked):
+            self._thread.join(_GRACE if self._is_python else None)
+            return
+        for wait in (_GRACE, *_INSISTING):
+            if self._thread.is_alive():
+                identity = ctypes.c_ulong(self._thread.ident or 0)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(SystemExit))
+                self._thread.join(wait)
 
     def _serve(self, run: Run) -> None:
         with suppress(SystemExit):

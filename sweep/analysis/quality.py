@@ -20,6 +20,7 @@ COLUMNS = (
     *("label", "path_best", "perfect_iterations"),
 )
 """What the functions here read."""
+OPTIMAL, AT_REFERENCE = 1e-5, 1e-4
 SIZEABLE_WORK, SIZEABLE_FALSE, SIZEABLE_LOSS = 0.02, 0.01, 0.001
 
 
@@ -27,6 +28,12 @@ def falsely_stopped(runs: Runs) -> Flags:
     """A claim that was wrong, or giving up on a path that does reach an accurate point."""
     gave_up = among(runs["label"], "not_converged") & ~np.isnan(numbers(runs["perfect_iterations"]))
     return among(runs["label"], "too_early", "infeasible_claim") | gave_up
+
+
+def solved(runs: Runs) -> Flags:
+    """By the point alone, whatever its solver claims. It also reads `kkt` and `reference_gap`."""
+    is_good = (numbers(runs["kkt"]) <= OPTIMAL) | (numbers(runs["reference_gap"]) <= AT_REFERENCE)
+    return (numbers(runs["infeasibility"]) <= FEASIBLE) & is_good
 
 
 def as_cost(runs: Runs, column: str) -> Floats:

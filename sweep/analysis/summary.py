@@ -20,7 +20,6 @@ from sweep.spec.settings import briefly, changed, describe
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED, keys_of
 
-AT_REFERENCE = 1e-4
 _MOST_NAMED = 6
 _OUTCOME = ("converged", "iterations", "returned_iteration", "objective", "lp_iterations")
 _READ = ("model", "setting", "stop", "feasible", "reference_gap", "error", *_OUTCOME)
@@ -42,6 +41,8 @@ class Summary:
         self.controls = {name: np.zeros(size) for name in varied}
         self.solver_of = np.zeros(size, dtype=np.int16)
         """A place among `solvers`."""
+        self.solved = np.zeros(size, dtype=np.int32)
+        """Counted only in a folder that has other solvers than the engine."""
         self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
             (5, size), dtype=np.int32
         )
@@ -52,7 +53,13 @@ class Summary:
         self._log_work, self._lost = np.zeros((2, size))
         self._outcomes, self._reasons = np.zeros((2, size), dtype=np.uint64)
         """Digests of a setting's runs, without and with the names of their stops."""
-        columns = [*_READ, *quality.COLUMNS, work, *varied, *["solver"] * bool(self.solvers[1:])]
+        columns = [
+            *_READ,
+            *quality.COLUMNS,
+            work,
+            *varied,
+            *["solver", "kkt"] * bool(self.solvers[1:]),
+        ]
         for batch in reader.batches("runs", list(dict.fromkeys(columns))):
             self._add(batch)
         self._is_engine = self.solver_of == 0
@@ -106,7 +113,9 @@ class Summary:
     def _add(self, batch: pa.RecordBatch) -> None:
         places, failed = self.places(keys_of(batch["setting"])), among(batch["stop"], FAILED)
         models = places_in(batch["model"], self._reader.models)
-        near = (numbers(batch["reference_gap"]) <= AT_REFERENCE) & (numbers(batch["feasible"]) == 1)
+        near = (numbers(batch["reference_gap"]) <= quality.AT_REFERENCE) & (
+            numbers(batch["feasible"]) == 1
+        )
         for total, counted in (
             (self.runs, slice(None)),
             (self.converged, numbers(batch["converged"]) == 1),
@@ -125,7 +134,7 @@ class Summary:
             np.add.at(counts, places[stops == stop], np.int32(1))
         np.add.at(self._log_work, places[~failed], shifted_log(numbers(batch[self._work])[~failed]))
         if self.paths_vary:
-            gap = self._reader.manifest.gap or AT_REFERENCE
+            gap = self._reader.manifest.gap or quality.AT_REFERENCE
             lost = quality.lost(quality.costs_of(batch), self.best[models], gap)
             np.add.at(self._lost, places, lost)
         for name, values in self.controls.items():
@@ -133,6 +142,7 @@ class Summary:
 
         if self.solvers[1:]:
             self.solver_of[places] = places_in(batch["solver"], self.solvers)
+            np.add.at(self.solved, places[quality.solved(batch)], np.int32(1))
 
         outcome = key_of("model", models) + self.solver_of[places].astype(np.uint64)
         for name in _OUTCOME:
@@ -189,7 +199,7 @@ class Summary:
         acting = [name for name in varied if self.effects[name] != "none"]
         setting = {name: float(self.controls[name][place]) for name in acting or varied}
         words = describe(setting) if len(setting) <= _MOST_NAMED else briefly(changed(setting))
-        if not setting:
+        if not self.controls:
             words = briefly(changed({n: v for n, v in self.constants.items() if n not in idle}))
         if self.solvers != [ENGINE]:
             return f"solver={self.solvers[self.solver_of[place]]} {words}".strip()

@@ -8,11 +8,11 @@ import numpy as np
 
 from engine.controls import CONTROLS
 from engine.support.arrays import Flags, Floats, Indices
-from sweep.analysis.quality import lost
+from sweep.analysis.quality import AT_REFERENCE, lost
 from sweep.analysis.scores import read_scores
 from sweep.analysis.solvers import SideBySide
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
-from sweep.analysis.summary import AT_REFERENCE, Summary
+from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.spec.ids import keys_from
 from sweep.store.results import Reader

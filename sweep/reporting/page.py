@@ -90,8 +90,8 @@ def _of_a_sweep(reader: Current) -> _Content:
         names, of_solvers = sides.names, figures.solver_profiles(sides)
         tables.append(solvers_table(summary, sides))
         counts = zip(names.values(), sides.solved.sum(axis=1), strict=True)
-        solved = "; ".join(f"{name}: {count:,}" for name, count in counts)
-        finding.insert(0, f"Of {len(reader.models):,} models, solved by {solved}.")
+        solved = "; ".join(f"{count:,} by {name}" for name, count in counts)
+        finding.insert(0, f"Models solved, of {len(reader.models):,}: {solved}.")
     data = {
         "unit": "iterations",
         "losses": summary.paths_vary,

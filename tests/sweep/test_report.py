@@ -128,7 +128,7 @@ def test_solvers_are_drawn_side_by_side_under_their_names_as_text(browser, tmp_p
     spec = SPEC | {"grid": {"xcount": [2, 5], "mtol_a": ["auto", 1], "ownstop": [False, True]}}
     sweep.run(spec, tmp_path, solver=solvers, workers=0)
     with opened(browser, tmp_path) as page:
-        assert page.inner_text("h1").startswith("Of 7 models, solved by slp: 7; ipopt: 7;")
+        assert page.inner_text("h1").startswith("Models solved, of 7: 7 by slp; 7 by ipopt;")
         assert_drawn(page, [*PLOTS, "time", "quality"])
         rows = list(csv.DictReader(downloaded(page, "[data-csv=solvers]").splitlines()))
         names = [row["solver"] for row in rows]

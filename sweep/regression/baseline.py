@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import tempfile
+import warnings
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.controls import Given, canonical_names, parse_value
-from engine.support.errors import InputError, RunsFailed, located
+from engine.support.errors import InputError, Notice, RunsFailed, located
 from engine.support.text import MEBIBYTE
 from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
@@ -68,6 +69,9 @@ def record_spec(
     folder = Folder.at(out)
     if (old := existing_manifest(folder)) and old.kind != "baseline":
         raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
+    for solver in (each for each in spec.solvers if each.fingerprint):
+        message = f"`check` will not see changes to {solver.name}; name it as FILE.py:FUNCTION"
+        warnings.warn(message, Notice, stacklevel=2)
     with locked(folder), fresh_run(spec, workers, address, observer) as fresh:
         install(fresh, spec.settings, folder)
     return Results(folder)

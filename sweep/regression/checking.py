@@ -172,7 +172,7 @@ def _todays(solver: Source, comparison: Comparison) -> Source:
     """A user's solver is under test as the engine is, so it is run as it is today."""
     stored = f"Only the stored copy could be checked of the solver {solver.name}"
     if solver.origin is None:
-        comparison.notes.extend([f"{stored}, which has no file."] * bool(solver.files))
+        comparison.notes.extend([f"{stored}, which was passed as a function."] * bool(solver.files))
         return solver
     try:
         today = as_it_is_today(solver)

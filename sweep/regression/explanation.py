@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
 from sweep.regression.compare import Run
 from sweep.spec.settings import changed, describe
+from sweep.spec.solvers import as_it_is_today
 from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
 from sweep.store.manifest import read_files
@@ -129,10 +131,13 @@ def _problem(reader: Reader, run: Run) -> Problem:
 
 
 def _solver(reader: Reader, run: Run) -> Solver | None:
-    source = next(
-        (each for each in reader.solver_sources() if each.name == run.get("solver")), None
-    )
-    return solver_of(source, read_files(reader.folder, source)) if source else None
+    """In its own folder if it is still the same there, so that it finds its data."""
+    for source in (each for each in reader.solver_sources() if each.name == run.get("solver")):
+        with suppress(InputError):
+            if source.origin and (today := as_it_is_today(source)).digest == source.digest:
+                return solver_of(today, today.read())
+        return solver_of(source, read_files(reader.folder, source))
+    return None
 
 
 def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Trajectory:

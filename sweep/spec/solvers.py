@@ -21,7 +21,9 @@ def find_solvers(given: object, folder: Path) -> list[Source]:
     if isinstance(given, Mapping):
         solvers = [_named(str(name), _one(each, folder)) for name, each in given.items()]
     else:
-        solvers = [_one(each, folder) for each in (given if isinstance(given, list) else [given])]
+        solvers = [
+            _one(each, folder) for each in (given if isinstance(given, list | tuple) else [given])
+        ]
     if not solvers:
         raise InputError("the list is empty")
     names = [each.name for each in solvers]

@@ -260,6 +260,11 @@ class Reader:
         runs = self.table("runs", where=wanted)
         if runs.num_rows != 1:
             some = ", ".join(runs["setting"][:3].to_pylist())
+            if runs.num_rows and self.manifest.solvers:
+                firsts = dict(
+                    zip(runs["solver"].to_pylist(), runs["setting"].to_pylist(), strict=True)
+                )
+                some = ", ".join(f"{each} ({solver})" for solver, each in sorted(firsts.items()))
             which = f"a setting that starts with {start!r}" if start else "a setting"
             cause = f"{runs.num_rows} runs with {which}; name one, such as {some}"
             raise InputError(

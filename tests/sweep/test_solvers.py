@@ -5,6 +5,7 @@ import itertools
 import pickle
 import re
 import runpy
+import shutil
 import threading
 import tomllib
 
@@ -17,6 +18,7 @@ from engine import InputError, Notice
 from engine.controls import DEFAULTS
 from engine.path import ForeignPath, generator_solver
 from sweep.spec.reader import read_spec
+from sweep.store import rewriting
 from sweep.store.replay import Replay
 from tests.support import ROOT, assert_same_results, command, wait_until, write
 
@@ -134,6 +136,7 @@ def test_a_solver_without_a_stop_has_no_such_rival_and_presets_give_only_their_t
         ("return x", "it returned ndarray; return nothing on success"),
         ("return 'optimal'", "it returned 'optimal'"),
         ("while True: pass", "it hung: no iterate for 0.5 s"),
+        ("exec('while True:\\n try: x @ x\\n except: pass')", "it hung"),
     ],
 )
 def test_a_fault_costs_only_its_path_and_names_the_solver(project, capsys, line, error):
@@ -181,7 +184,9 @@ def test_a_solver_that_sleeps_is_ended_by_timelimit_and_does_not_hold_the_comman
     [
         (0, "infeasible", "infeasible"),
         (5, "infeasible", "stalled"),
-        (5, "unbounded", "unbounded"),
+        (1e16, "unbounded", "unbounded"),
+        (5, "unbounded", "stalled"),
+        (-1e16, "unbounded", "stalled"),
         (0, "unbounded", "stalled"),
         (0, "evaluation_error", "evaluation_error"),
     ],
@@ -272,6 +277,78 @@ def test_an_edited_solver_needs_a_refresh_unless_it_had_only_failed(project):
     with pytest.raises(InputError, match="the solver descent:iterate has changed"):
         both()
     assert max(both(refresh=True)["iterations"].to_pylist()) < 5
+
+
+@pytest.mark.parametrize("interrupted_at", [None, "points", "traces", "runs"])
+def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, interrupted_at):
+    mine = functools.partial(run, "descent.py:iterate", models=["bowl.py:build"])
+    others = run(["slp", "ipopt"], models=["bowl.py:build"])
+    mine()
+    write(project / "descent.py", DESCENT.replace("0.25", "0.3"))
+    if interrupted_at:
+        remove = rewriting._remove
+
+        def interrupted(journal, name, *more):
+            if name.startswith(interrupted_at):
+                raise KeyboardInterrupt
+            remove(journal, name, *more)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(rewriting, "_remove", interrupted)
+            mine(refresh=True)
+        write(project / "descent.py", DESCENT)  # what is left must not pass for whole
+    runs = mine(refresh=not interrupted_at)
+    assert runs.filter(pc.field("solver") != "descent:iterate") == others
+    run(["slp", "ipopt", "descent.py:iterate"], "fresh", models=["bowl.py:build"])
+    assert_same_results("out", "fresh")
+    assert sweep.load("out").read("points") == sweep.load("fresh").read("points")
+
+
+@pytest.mark.parametrize(
+    "line", ["import helper", "from . import helper", "from own import helper"]
+)
+def test_an_import_inside_a_function_finds_the_module_beside_it(project, monkeypatch, line):
+    monkeypatch.syspath_prepend(project)
+    write(project / "helper.py", "raise ImportError('the wrong one')")
+    write(project / "own" / "deeper.py", "X = 1.0")
+    write(project / "own" / "helper.py", "def best():\n    import deeper\n    return deeper.X")
+    text = f"def iterate(problem):\n    {line}\n    yield [helper.best()]\n"
+    write(project / "own" / "late.py", f"{text}def test(state):\n    {line}\n    return 42")
+    spec = {"models": ["bowl.py:build"], "callback": "own/late.py:test"}
+    (row,) = run("own/late.py:iterate", **spec).to_pylist()
+    assert (row["error"], row["objective"], row["stop"]) == (None, 1, "strict")
+    shutil.rmtree(project / "own")
+    assert "Warning" not in sweep.explain("out", "bowl:build")
+
+
+def test_a_claim_of_the_start_is_measured():
+    def models(start):
+        model = engine.Model()
+        x = model.variable("x", start=start)
+        model.minimize(x - engine.log(x))
+        return model
+
+    spec = {"models": {str(x): models(x) for x in (-3, 1, 2)}, "labels": True}
+    runs = sweep.run(spec | {"fixed": {"ownstop": 1}}, "out", solver=lambda _: iter(()), workers=0)
+    rows = [(row["converged"], row["optimal"], row["label"]) for row in runs.runs.to_pylist()]
+    assert rows[:2] == [(False, False, "infeasible_claim"), (True, True, "accurate")]
+    assert rows[2][:2] == (True, False)
+
+
+def test_side_by_side_a_solver_enters_with_the_setting_that_solves_most(project, cli):
+    spec = """
+    models = ["bowl.py:build"]
+    solver = ["slp", "descent.py:iterate"]
+    grid = { validationtarget_k = [1e-2, 1e-5] }
+    """
+    result = cli("run", write(project / "s.toml", spec), "--out", "out", "--workers", 0)
+    assert re.search(r"(?m)^descent:iterate +1 +1 +1 +0 ", result.out)
+    assert "(descent:iterate), " in cli("explain", "out", "--model", "bowl:build").err
+
+
+def test_recording_a_function_says_that_check_cannot_follow_it():
+    with pytest.warns(Notice, match="`check` will not see changes to <lambda>"):
+        sweep.record({"models": "bowl.py:build"}, "out", solver=lambda _: iter(()), workers=0)
 
 
 def test_a_baseline_tests_the_users_solver_as_it_is_today(project, cli):

@@ -53,7 +53,7 @@ def _entrants(summary: Summary) -> dict[int, str]:
 
 
 def solvers_table(summary: Summary, sides: SideBySide) -> Table:
-    able = sides.solved.any(axis=1)
+    able: Flags = sides.solved.sum(axis=1) > 0
     common = sides.solved[able].all(axis=0) & able.any()
 
     def mean(work: Floats, row: int) -> float | None:

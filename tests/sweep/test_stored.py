@@ -143,6 +143,32 @@ def test_a_format_5_baseline_can_be_checked_and_its_calibration_keeps_every_figu
     assert json.loads(text).items() <= json.loads(found.model_dump_json()).items()
 
 
+@pytest.mark.parametrize("name", ["results", "baseline", "tuning"])
+def test_format_6_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-6") / name, tmp_path / name)
+    runs = sweep.load(folder).read("runs", model="hs7").to_pylist()
+    solvers = {"ipopt"} if name == "tuning" else {"slp", "ipopt", "newton:iterate"}
+    assert {run["solver"] for run in runs} == solvers
+    assert "complete" in cli("status", folder).out
+    for run in {run["solver"]: run for run in runs}.values():
+        assert f"Stopped by {run['stop']}" in sweep.explain(folder, "hs7", run["setting"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_6_baseline_can_be_checked_and_its_spec_and_calibration_are_kept():
+    stored = STORED.with_name("format-6")
+    assert sweep.check(stored / "baseline", judge_only=True)
+    checked = sweep.check(stored / "baseline", outcomes_only=True)
+    assert (len(checked.runs), checked.passed) == (10, True)
+    assert not any("solver" in note for note in checked.notes)
+    ids = set(map(as_text, read_spec(stored / "spec.toml").settings.keys))
+    assert ids == set(sweep.load(stored / "results").runs["setting"].to_pylist())
+    text = (stored / "tuning" / "calibration.json").read_text()
+    found = sweep.Calibration.model_validate_json(text)
+    assert (found.solver, found.contender("own stop").versus_own_stop.value) == ("ipopt", 1)
+    assert json.loads(text).items() <= json.loads(found.model_dump_json()).items()
+
+
 def test_a_format_1_calibration_opens_with_its_broken_budget_and_intervals_mended(tmp_path):
     folder = shutil.copytree(STORED.with_name("calibration-of-format-1") / "tuning", tmp_path / "t")
     text = (folder / "calibration.json").read_text()

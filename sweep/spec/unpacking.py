@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from engine.convergence.user import Callback
 from engine.loading.frozen import thaw
@@ -16,11 +16,13 @@ from engine.loading.references import BUILTIN, find_reference
 from engine.loading.sources import load
 from engine.loading.user_code import guarded, load_function
 from engine.model.builder import Model
-from engine.path import IPOPT, Solver, generator_solver
 from engine.support.blame import blamed_on, file_of
 from engine.support.errors import InputError, Notice
 from sweep.spec.functions import PICKLED
 from sweep.spec.sources import BUILT, Files, Source
+
+if TYPE_CHECKING:
+    from engine.path import Solver
 
 
 def model_of(source: Source, files: Files) -> Model:
@@ -38,7 +40,9 @@ def callback_of(source: Source, files: Files) -> Callback:
     return guarded(*function_of(source, files))
 
 
-def solver_of(source: Source, files: Files) -> Solver:
+def solver_of(source: Source, files: Files) -> "Solver":
+    from engine.path import IPOPT, generator_solver  # reading results needs no compiled code
+
     if source.entry == BUILTIN + IPOPT.name:
         return IPOPT
     return generator_solver(source.name, partial(function_of, source, files))

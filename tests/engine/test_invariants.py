@@ -201,11 +201,12 @@ def test_7_many_at_once_equal_each_alone_and_the_transcription(case, callback):
 def test_8_with_the_vetoes_on_only_vtol_stops_at_a_doubtful_point(case, callback):
     recording, batch = case
     batch = [
-        each | {"convergenceops": float(int(each["convergenceops"]) | VETOES)} for each in batch
+        each | {"convergenceops": float(int(each["convergenceops"]) | VETOES), "ownstop": 0.0}
+        for each in batch
     ]
     for controls, run in zip(batch, judged(recording, batch, callback), strict=True):
         if run.stop in transcription.TESTS:
-            point = recording.measurements[run.returned - 1].actual
+            point = [recording.start, *(each.actual for each in recording)][run.returned]
             assert run.converged == (point.infeasibility <= controls["validationtarget_r"])
             if run.stop != "vtol":
                 rules = transcription.Rules(recording.structure, controls, callback)

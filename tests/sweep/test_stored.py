@@ -140,7 +140,7 @@ def test_a_format_5_baseline_can_be_checked_and_its_calibration_keeps_every_figu
     text = (stored / "tuning" / "calibration.json").read_text()
     found = sweep.Calibration.model_validate_json(text)
     assert found.guarantee.certified
-    assert json.loads(text).items() <= json.loads(found.model_dump_json()).items()
+    assert json.loads(text) == json.loads(found.model_dump_json(exclude_unset=True))
 
 
 @pytest.mark.parametrize("name", ["results", "baseline", "tuning"])
@@ -166,7 +166,7 @@ def test_a_format_6_baseline_can_be_checked_and_its_spec_and_calibration_are_kep
     text = (stored / "tuning" / "calibration.json").read_text()
     found = sweep.Calibration.model_validate_json(text)
     assert (found.solver, found.contender("own stop").versus_own_stop.value) == ("ipopt", 1)
-    assert json.loads(text).items() <= json.loads(found.model_dump_json()).items()
+    assert json.loads(text) == json.loads(found.model_dump_json(exclude_unset=True))
 
 
 def test_a_format_1_calibration_opens_with_its_broken_budget_and_intervals_mended(tmp_path):

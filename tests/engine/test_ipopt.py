@@ -83,6 +83,7 @@ def test_paths_can_be_paused_side_by_side_and_leave_no_thread():
     assert threading.active_count() == threads
 
 
+@pytest.mark.slow
 def test_the_iterates_do_not_depend_on_the_threads_that_blas_is_offered():
     script = (
         "import engine; from tests.engine.test_ipopt import solved\n"

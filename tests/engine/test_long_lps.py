@@ -54,7 +54,7 @@ def test_a_large_lp_goes_on_from_a_mended_basis_where_the_last_one_breaks_down()
 
 @pytest.fixture
 def eager(monkeypatch):
-    monkeypatch.setattr(work, "_PULSE", 1e-4)
+    monkeypatch.setattr(work, "PULSE", 1e-4)
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, TimeoutError])

@@ -167,6 +167,7 @@ def test_what_is_no_generator_fails_by_name(project, text, error):
     assert message.startswith("solver bad:iterate") and error in message
 
 
+@pytest.mark.slow
 def test_a_solver_that_sleeps_is_ended_by_timelimit_and_does_not_hold_the_command_up(project):
     text = "import time\ndef iterate(problem):\n    yield problem.start\n    time.sleep(1e4)"
     write(project / "slow.py", text)

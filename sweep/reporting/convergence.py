@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from sweep.analysis.columns import numbers, places_in
 from sweep.analysis.summary import Summary
-from sweep.reporting.figures import Data, rounded, spread
+from sweep.reporting.figures import Data, plain, rounded, spread
 from sweep.spec.ids import Keys
 from sweep.store.results import Reader
 from sweep.store.schema import keys_of
@@ -61,6 +61,18 @@ def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uin
             }
         )
     return plots
+
+
+def plots_by_solver(reader: Reader, summary: Summary, names: dict[int, str]) -> list[Data]:
+    """For each model, the path of each solver's first entrant, unless that has no iteration."""
+    plots = []
+    for number, solver in enumerate(summary.solvers):
+        own = {
+            name: summary.keys[at] for at, name in names.items() if summary.solver_of[at] == number
+        }
+        found = convergence_plots(reader, summary, {plain(name): key for name, key in own.items()})
+        plots += [each | {"model": f"{each['model']}, {solver}"} for each in found if each["marks"]]
+    return sorted(plots, key=lambda plot: plot["model"])
 
 
 def most_telling(plots: list[Data]) -> int:

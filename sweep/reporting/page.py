@@ -21,7 +21,12 @@ from sweep.analysis.tables import (
 from sweep.calibration.outcome import CALIBRATION, WORK_NAMES, Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import figures
-from sweep.reporting.convergence import MOST_MODELS, convergence_plots, most_telling
+from sweep.reporting.convergence import (
+    MOST_MODELS,
+    convergence_plots,
+    most_telling,
+    plots_by_solver,
+)
 from sweep.spec.ids import keys_from
 from sweep.store.current import Current
 from sweep.store.folder import Location
@@ -100,7 +105,9 @@ def _of_a_sweep(reader: Current) -> _Content:
         "tradeOff": [figures.trade_off(summary, names, None)],
         "heat": figures.heat_maps(summary, None),
         "stops": figures.stop_reasons(summary, names),
-        "models": convergence_plots(reader, summary, {"#1": summary.keys[best]}),
+        "models": plots_by_solver(reader, summary, names)
+        if of_solvers
+        else convergence_plots(reader, summary, {"#1": summary.keys[best]}),
     }
     return _Content(
         finding=finding,

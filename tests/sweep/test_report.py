@@ -136,6 +136,9 @@ def test_solvers_are_drawn_side_by_side_under_their_names_as_text(browser, tmp_p
         assert [row["solved"] for row in rows] == ["7", "7", "7", "0", "0"]
         legend = " = ".join(page.locator("#performance .legendtext").all_text_contents())
         assert legend.split(" = ") == names
+        assert page.locator("#model option").count() == 7 * 3
+        page.select_option("#model", label="hs5, <b>idle</b> & co")
+        assert page.evaluate("convergence.data[0].x") == [1]
         assert page.evaluate(TEXT_OUT_OF_PLACE) == []
 
 

@@ -138,10 +138,13 @@ def _verdict(found: Calibration) -> list[str]:
     who = "the tuned setting" if found.tuned.changes else "the default setting"
     sentences.append(f"On the held-out models {who} {_record(found, tuned)}.")
     if ratio := tuned.versus_own_stop:
+        worse = tuned.worse_than_own_stop
         sentences.append(
             f"Left to its own stop, {found.solver} stops falsely on "
             f"{found.contender(OWN_STOP).false_convergence.show()}, and {who} needs "
             f"{ratio.show('.2f')} times its iterations."
+            + f" Its answer is worse than that stop's on {worse}."
+            * bool(worse)
         )
     return sentences
 

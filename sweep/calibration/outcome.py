@@ -69,7 +69,8 @@ class Contender(_Record):
     versus_tight: Estimate
     versus_perfect: Estimate
     versus_own_stop: Estimate | None = None
-    """Where the solver has one."""
+    worse_than_own_stop: int | None = None
+    """Where the solver has one: the work over its work, and the models with a worse objective."""
     lost: Estimate | None = None
     """The mean share of the best known objective that it misses."""
     given_up: Estimate | None = None

@@ -11,6 +11,7 @@ from engine.controls import Given, resolve
 from engine.controls.table import SWITCHES
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, RunsFailed, Say, some_of
+from sweep.analysis.quality import lost
 from sweep.analysis.scores import Scores, read_scores
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.calibration.bench import BASE, Bench, usable
@@ -232,6 +233,9 @@ class Study:
             estimator.contender(name, as_text(key), marks.of(slice(row, row + 1)), perfect[[row]])
             for row, (name, key) in enumerate(zip(rivals, settings.keys, strict=True))
         ]
+        for row, each in enumerate(contenders if has_own_stop else ()):
+            behind = lost(scores.cost[row], scores.cost[-1], self._spec.gap)
+            each.worse_than_own_stop = int(np.count_nonzero(behind))
         work = np.where(np.isnan(perfect), marks.work, perfect)[:1]
         rule = marks.of(BASE)._replace(work=work, false=np.zeros_like(marks.false[:1]))
         ideal = estimator.contender("perfect rule", None, rule, perfect[:1])

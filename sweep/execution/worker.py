@@ -12,7 +12,7 @@ from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
 from engine.measurement import Measurement
 from engine.model.problem import Problem
-from engine.path import ForeignPath, Path, prepare
+from engine.path import IPOPT, ForeignPath, Path, prepare
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
@@ -92,7 +92,7 @@ class Worker:
 
         user_test = self._user_test(task)
         walked = walk(replay, batch, user_test, observe, counting=options.traces, pulses=replay)
-        followed = self._follow(replay, options.longest_time) if options.gap else None
+        followed = self._follow(replay, task, first) if options.gap else None
         builder.add(positions, replay.structure.sense, walked, seen, followed)
         self._lp_solves += replay.lp_solves - solves_before
         self._solving_seconds += replay.seconds - seconds_before
@@ -116,10 +116,13 @@ class Worker:
         self._solving_seconds += replay.seconds
         return replay
 
-    def _follow(self, replay: Replay, seconds: float) -> Followed:
-        """Go on to the path's end, against which stops are labelled."""
+    def _follow(self, replay: Replay, task: Task, position: int) -> Followed:
+        """Go on to the path's end, against which stops are labelled. Ipopt is known to have one of
+        its own, and may reach it after standing still for longer than any test would wait."""
         if replay.followed is None:
-            batch = Batch(TO_THE_END | {"timelimit": seconds})
+            solver = task.options.solver_name(task.settings.solver_at(position))
+            own = float(solver == IPOPT.name)
+            batch = Batch(TO_THE_END | {"timelimit": task.options.longest_time, "ownstop": own})
             walked = walk(replay, batch, None, lambda *_: self._beat(), pulses=replay)
             last = walked.cut_short[-1][1] if walked.cut_short else walked.history[-1]
             replay.followed = Followed(walked.history, last.ticks)

@@ -101,6 +101,24 @@ def test_a_marked_stop_is_a_rival_that_labels_can_find_too_early():
     assert rows == {(True, "solver", 5, "too_early"), (False, "extended", 21, "accurate")}
 
 
+def test_ipopts_stops_are_labelled_against_its_own_end_however_late_that_comes():
+    runs = run("ipopt", models=["builtin:bental5"], labels=True, grid={"ownstop": [0, 1]})
+    by_rule, own = runs.sort_by("ownstop").to_pylist()
+    assert (by_rule["stop"], own["stop"]) == ("no_progress", "solver")
+    assert by_rule["path_best"] == pytest.approx(own["objective"], rel=1e-7)
+    assert by_rule["perfect_iterations"] > by_rule["iterations"]
+
+
+def test_a_calibration_says_where_the_own_stop_does_better_than_labels_could_see():
+    def dawdler(_):
+        yield from [[2.0]] * 60
+        yield [1.0]
+
+    models = dict.fromkeys("abc", "bowl.py:build")
+    found = sweep.calibrate({"grid": GRID}, "out", models=models, solver=dawdler, workers=0)
+    assert found.contender("defaults").worse_than_own_stop == len(found.held_out)
+
+
 def test_a_solver_without_a_stop_has_no_such_rival_and_presets_give_only_their_tolerances():
     def forever(problem):
         x = problem.start

@@ -175,11 +175,17 @@ def ipopt(files: list[Path], options) -> None:
         table.append([name, *false, f"{figures.work.value:.1f}", *ratios])
     show(f"\n== Where Ipopt succeeds: {(~tested).sum()} training models, {tested.sum()} held out")
     show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], table)
+    both = tested & ~marks["tuned"].false[0]
+    tuned, own = (marks[name].of(BASE, both) for name in ("tuned", "own stop"))
+    estimator = Estimator(groups[both], spec.calibrate.seed, goal, own, own)
+    ratio = estimator.contender("tuned", None, tuned, own.work).versus_defaults
+    show(f"Where both are accurate, on {both.sum()}, tuned needs {ratio.show('.2f')} of own stop.")
 
 
 def with_looser_tolerances(problem: Problem, spec, best: float) -> list[tuple[int, bool]]:
     """For each `tol`, which makes a path of its own: the iterations, and whether it is false."""
-    controls, outcomes = resolved(spec.fixed | {"ownstop": 1}), []
+    # With time to spare, so that the machine's load makes no stop false.
+    controls, outcomes = resolved(spec.fixed | {"ownstop": 1, "timelimit": 200}), []
     for tolerance in IPOPT_TOLERANCES:
         result = solve_observed(problem, controls, solver=ipopt_with({"tol": tolerance}))
         is_near = problem.sense * (result.objective - best) <= spec.gap * max(1, abs(best))

@@ -17,7 +17,8 @@ _SPARE_SECONDS = 5.0
 _FIRST_WORD_SECONDS, _NEXT_WORD_SECONDS = 10.0, 120.0
 _FIRST_DEMAND, _GROWTH = 64, 3
 """Early estimates are rough, so a fleet asks for new CPUs in steps."""
-_STILLBIRTHS_AT_FIRST, _STILLBIRTHS_LATER = 3, 10
+_FEW_STILLBIRTHS, _MANY_STILLBIRTHS = 3, 10
+"""In a row. A few are enough where none has ever started, and the cause will last."""
 
 
 @dataclass(eq=False)
@@ -82,6 +83,8 @@ class Fleet:
             total = sum(node.cpus for node in nodes.values())
             kind = "Local Ray" if self._cluster.own else "Ray cluster"
             self._say(f"{kind}: {len(nodes)} node{'s' * (len(nodes) != 1)}, {total} CPUs: {each}")
+        if self.nodes.keys() - nodes.keys():
+            self._stillbirths = 0  # a node's actors often die before Ray knows that it has
         self.nodes = nodes
 
     def greet(self, member: Member) -> None:
@@ -140,13 +143,11 @@ class Fleet:
     def _bury(self, member: Member, loss: Lost) -> None:
         """One that never began to work."""
         self.dismiss(member)
+        self._stillbirths += not loss.of_the_node
         self.survey()
-        if loss.of_the_node or (member.node and member.node not in self.nodes):
-            return
-        self._stillbirths += 1
-        cpus = sum(node.cpus for node in self.nodes.values())
-        most = (
-            _STILLBIRTHS_LATER + cpus if self._has_worked else _STILLBIRTHS_AT_FIRST * self.wanted
-        )
+        most = _MANY_STILLBIRTHS + sum(node.cpus for node in self.nodes.values())
+        if loss.is_lasting and not self._has_worked:
+            most = _FEW_STILLBIRTHS * self.wanted
         if self._stillbirths >= most:
             raise InputError(f"Ray cannot start a worker: {loss}")
+        self._say(f"Lost a worker that was starting: {loss}")

@@ -230,6 +230,77 @@ def test_nodes_that_come_and_go_cost_no_run_and_a_foreign_one_is_refused(tmp_pat
     assert_same_results(running.out, tmp_path / "unbroken")
 
 
+# A worker waits in the import of a module for as long as there is a file `held`.
+SLOW_TO_START = """
+import os, pathlib, sys, time
+
+class Gate:
+    def find_spec(self, name, *_):
+        held = pathlib.Path(__file__).with_name("held")
+        if name == "MODULE" and "default_worker" in sys.argv[0] and held.exists():
+            held.with_name(f"{os.getpid()}.reached").touch()
+            while held.exists():
+                time.sleep(0.05)
+
+sys.meta_path.insert(0, Gate())
+"""
+
+
+def slow_to_start(folder, module):
+    """The file that holds up a node's actors, and the variables to start such a node with."""
+    write(folder / "site" / "sitecustomize.py", SLOW_TO_START.replace("MODULE", module))
+    return write(folder / "site" / "held", ""), {"PYTHONPATH": str(folder / "site")}
+
+
+def next_to_start(held, running):
+    """Its process, or None once the sweep has ended."""
+    wait_until(lambda: list(held.parent.glob("*.reached")) or running.poll() is not None)
+    for file in held.parent.glob("*.reached"):
+        file.unlink()
+        return psutil.Process(int(file.stem))
+    return None
+
+
+@isolated
+def test_nodes_that_die_before_their_actors_have_started_do_not_end_the_sweep(tmp_path):
+    cluster, spec = empty_cluster(), write(tmp_path / "spec.toml", 'models = "builtin:hs71"')
+    held, slowly = slow_to_start(tmp_path, "ray")
+    running = Sweep(spec, "out", cluster.address)
+    running.hear("1 node, 0 CPUs")
+    for lost, is_graceful in enumerate((False, True, False, False)):
+        with variables(**slowly):
+            doomed = cluster.add_node(num_cpus=1)
+        assert next_to_start(held, running)
+        time.sleep(2)
+        cluster.remove_node(doomed, allow_graceful=is_graceful)
+        running.hear("Lost a worker that was starting: The actor died because its node", lost + 1)
+    cluster.add_node(num_cpus=1)
+    assert running.wait(200) == 0
+    sweep.run(spec, tmp_path / "unbroken", workers=0)
+    assert_same_results(running.out, tmp_path / "unbroken")
+
+
+@isolated
+def test_actors_that_are_killed_as_they_start_end_the_sweep_only_if_all_are(tmp_path):
+    cluster, spec = empty_cluster(), write(tmp_path / "spec.toml", 'models = "builtin:hs71"')
+    held, slowly = slow_to_start(tmp_path, "sweep.execution.worker")
+    with variables(**slowly):
+        cluster.add_node(num_cpus=1)
+    hopeless = Sweep(spec, "hopeless", cluster.address)
+    while actor := next_to_start(held, hopeless):
+        actor.kill()
+    assert hopeless.returncode == 2
+    assert "Error: Ray cannot start a worker: its process crashed or was killed" in hopeless.said
+
+    running = Sweep(spec, "out", cluster.address)
+    for lost in range(5):
+        next_to_start(held, running).kill()
+        running.hear("Lost a worker that was starting: its process crashed", lost + 1)
+    held.unlink()
+    assert running.wait(200) == 0
+    assert sweep.load(running.out).runs["converged"].to_pylist() == [True]
+
+
 @pytest.mark.skipif(
     sys.platform != "linux" or " fma " not in Path("/proc/cpuinfo").read_text(),
     reason="it takes a processor with fused multiply-add",

@@ -5,6 +5,8 @@ import textwrap
 
 _LONGEST = 600
 _NO_CAUSE_KNOWN = "Worker unexpectedly exits with a connection error"
+_NODE_HAS_DIED = "its node has died"
+"""The exception keeps nothing else of that cause."""
 _PADDING = re.compile(
     r"^\t\w+: .*|^The actor died unexpectedly before finishing this task\.|\x1b\[\d+m", re.MULTILINE
 )
@@ -12,24 +14,29 @@ _TRACEBACK = re.compile(r"Traceback \(most recent call last\):|^  .*", re.MULTIL
 
 
 class Lost(Exception):
-    def __init__(self, cause: str, of_the_node: bool = False) -> None:
+    def __init__(self, cause: str, of_the_node: bool = False, is_lasting: bool = False) -> None:
         super().__init__(cause)
         self.of_the_node = of_the_node
-        """Whether its whole node is known to be preempted or out of reach."""
+        """Whether its whole node is known to be dead, preempted or out of reach."""
+        self.is_lasting = is_lasting
+        """Whether another actor would most likely meet the same end."""
 
 
 def loss_of(error: Exception) -> Lost:
     from ray import exceptions
 
     if isinstance(error, exceptions.RayTaskError):
-        return Lost(f"its worker raised {error.cause!r}")
+        return Lost(f"its worker raised {error.cause!r}", is_lasting=True)
+    if isinstance(error, exceptions.RuntimeEnvSetupError):
+        return Lost(gist(error), is_lasting=True)
     if isinstance(error, exceptions.OutOfMemoryError):
         return Lost(f"its node ran out of memory: {gist(error)}")
     if isinstance(error, exceptions.ActorUnavailableError):
         return Lost("it cannot be reached; its node may be gone", of_the_node=True)
     if _NO_CAUSE_KNOWN in str(error):
         return Lost("its process crashed or was killed")
-    return Lost(gist(error), of_the_node=getattr(error, "preempted", False))
+    of_the_node = _NODE_HAS_DIED in str(error) or getattr(error, "preempted", False)
+    return Lost(gist(error), of_the_node)
 
 
 def gist(error: Exception) -> str:

@@ -64,15 +64,18 @@ def discard_solvers(
     for name in names:
         manifest.solvers[name].doubtful = True
     manifest.write(journal.folder)
-    theirs = {"setting": set[str](), "path": set[str]()}
-    for runs in reader.batches("runs", ["solver", *theirs]):
-        runs = runs.filter(_among(runs, "solver", names))
-        for column, ids in theirs.items():
-            ids.update(runs[column].unique().to_pylist())
-    for dataset, column in (("points", "path"), ("traces", "setting"), ("runs", "setting")):
-        goes = partial(_among, column=column, values=list(theirs[column]))
-        for file in journal.names(dataset):
-            _remove(journal, file, [column], goes)
+    settings, other_paths = set[str](), set[str]()
+    for runs in reader.batches("runs", ["solver", "setting", "path"]):
+        theirs = _among(runs, "solver", names)
+        settings.update(runs["setting"].filter(theirs).unique().to_pylist())
+        other_paths.update(runs["path"].filter(~theirs).unique().to_pylist())
+    # Points outlive the runs of a broken part, so only those that others return may stay.
+    stays = partial(_among, column="path", values=list(other_paths))
+    for file in journal.names("points"):
+        _remove(journal, file, ["path"], lambda points: ~stays(points))
+    goes = partial(_among, column="setting", values=list(settings))
+    for file in journal.names("traces") + journal.names("runs"):
+        _remove(journal, file, ["setting"], goes)
     for name in names:
         del manifest.solvers[name]
 

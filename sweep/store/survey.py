@@ -124,8 +124,8 @@ def _stale_models(
 
 
 def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
-    """Those that have changed since they made results, which takes a `refresh`; and any whose
-    results are half removed."""
+    """Those that have changed, which takes a `refresh` if they have results; and any whose results
+    are half removed. One without results may still have points, of runs that were lost."""
     stored = reader.manifest.solvers
     edited = [
         new.name
@@ -142,7 +142,7 @@ def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
     if stale := [name for name in edited if name in with_results]:
         subject = f"solvers {some_of(stale)} have" if stale[1:] else f"solver {stale[0]} has"
         _need_refresh(reader.folder, f"the {subject} changed", refresh)
-    return stale + [name for name, each in stored.items() if each.doubtful]
+    return edited + [name for name, each in stored.items() if each.doubtful]
 
 
 def _need_refresh(

@@ -323,6 +323,21 @@ def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, interr
     assert sweep.load("out").read("points") == sweep.load("fresh").read("points")
 
 
+@pytest.mark.filterwarnings("ignore:.*(is damaged|moved to)")
+def test_the_points_of_a_solvers_lost_runs_do_not_pass_for_its_successors(project):
+    short = functools.partial(run, models=["bowl.py:build"], fixed={"iterlimit": 2})
+    short("slp")
+    engines = set(project.glob("out/runs/*"))
+    short("descent.py:iterate")
+    for file in set(project.glob("out/runs/*")) - engines:
+        file.unlink()
+    write(project / "descent.py", DESCENT.replace("0.25", "0.3"))
+    mine = short("descent.py:iterate").filter(pc.field("solver") != "slp")
+    point = sweep.load("out").point("bowl", mine["setting"][0].as_py())
+    assert point == pytest.approx([1 + 8 * 0.4**2])
+    assert sweep.load("out").read("points").num_rows == 2
+
+
 @pytest.mark.parametrize(
     "line", ["import helper", "from . import helper", "from own import helper"]
 )

@@ -1,6 +1,7 @@
 """Calibrate: choose a setting on training models, and report it on held-out ones."""
 
 import json
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -41,6 +42,7 @@ from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings, changed, resolved
 from sweep.store.current import write_settings
 from sweep.store.folder import Folder, Location
+from sweep.store.inventory import Inventory
 from sweep.store.results import Reader
 
 TIGHT = 1e-9
@@ -77,8 +79,13 @@ def calibrate_spec(
     spec = replace(spec, labels=True, traces=False)
     study = Study(spec, folder, observer.say)
     with open_runner(spec, folder, "calibration", workers, address, observer, refresh) as runner:
-        bench = study.begin(runner)
-        calibration = study.conduct(runner, bench)
+
+        def conduct() -> tuple[Bench, Calibration]:
+            fresh = copy(study)
+            bench = fresh.begin(runner)
+            return bench, fresh.conduct(runner, bench)
+
+        bench, calibration = runner.see_through(conduct)
         folder.write(CALIBRATION, calibration.model_dump_json(indent=1).encode() + b"\n")
         folder.write(TUNED, as_toml(calibration).encode())
         write_settings(folder, bench.settings.keys)
@@ -139,7 +146,11 @@ class Study:
         chosen = self.models[models].tolist()
         others = {source.name for source in self._sources} - {*chosen}
         runner.extend(settings.distinct(), traces=traces, skip=others, keep=keep)
-        return read_scores(Reader(self._folder), settings.keys, chosen, self._spec.calibrate.work)
+        return read_scores(self._reader(), settings.keys, chosen, self._spec.calibrate.work)
+
+    def _reader(self) -> Reader:
+        """A run that is lost would pass for one that failed."""
+        return Reader(Inventory(self._folder).complete())
 
     def conduct(self, runner: Runner, bench: Bench) -> Calibration:
         spec, options, space = self._spec, self._spec.calibrate, Space(self._spec)
@@ -204,7 +215,7 @@ class Study:
         probe = Settings.of([fixed | {"ownstop": 1.0, "iterlimit": float(limit)}])
         self._solve(runner, probe, np.arange(len(self.models)), keep=True)
         found = (pc.field("setting") == as_text(probe.keys[0])) & (pc.field("stop") == "solver")
-        return bool(Reader(self._folder).table("runs", ["model"], found).num_rows)
+        return bool(self._reader().table("runs", ["model"], found).num_rows)
 
     def _contenders(
         self, bench: Bench, goal: Goal, tuned: Given, has_own_stop: bool

@@ -14,7 +14,7 @@ from engine.support.errors import InputError
 from sweep.analysis import tables
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
-from sweep.calibration.outcome import TUNED
+from sweep.calibration.outcome import TUNED, Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
@@ -22,11 +22,12 @@ from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
 from sweep.store.current import Current
 from sweep.store.folder import Folder
-from sweep.store.inventory import Inventory
+from sweep.store.inventory import Inventory, afresh
 from sweep.store.lock import is_locked
 from sweep.store.results import Reader
 
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
+_TO_MEND = "Run the same command again to make what is lost."
 _LINE_SECONDS = 15.0
 """How often progress is told where there is no terminal to draw a bar on."""
 # Fitted to a sweep of the public test models over 1,000 tolerance settings.
@@ -92,20 +93,30 @@ def run(
 ) -> int:
     from sweep.execution.runner import run_spec  # it loads the compiled engine
 
-    current = Current(run_spec(spec, out, workers, address, share, Display(), refresh=refresh))
-    summary = Summary(current)
+    run_spec(spec, out, workers, address, share, Display(), refresh=refresh)
+    is_amiss = _sum_up(out)
+    return int(is_amiss or any(source.error for source in spec.models))
+
+
+@afresh
+def _sum_up(out: Folder) -> bool:
+    """Whether runs failed or are lost. All is read before anything is shown."""
+    current = Current(Inventory(out))
+    summary, stored = Summary(current), current.count("runs")
+    sides = side_by_side(current, summary) if summary.solvers[1:] else None
     for notice in current.notices(int(summary.runs.sum())):
         complain(f"Notice: {notice}")
-    if summary.solvers[1:]:
-        _show(solvers_table(summary, side_by_side(current, summary)))
+    if sides:
+        _show(solvers_table(summary, sides))
     _show(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)
     if summary.errors:
         _show(tables.failures_table(summary.errors, _FAILURES_SHOWN))
-    show(f"\n{current.count('runs'):,} runs are in {out}; `slp-sweep report` draws them.")
-    unbuilt = any(source.error for source in spec.models)
-    return int(bool(summary.errors or unbuilt or current.inventory.lost))
+    show(f"\n{stored:,} runs are in {out}; `slp-sweep report` draws them.")
+    if current.inventory.lost:
+        complain(_TO_MEND)
+    return bool(summary.errors or current.inventory.lost)
 
 
 def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
@@ -118,7 +129,8 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
         if source.error:
             complain(f"Will fail: {source.name}: {source.error}")
     names, today = [source.name for source in spec.models], manifest_for(spec, "sweep")
-    survey = survey_of(out, today, spec, names, spec.settings.keys, refresh, lambda: today.engine)
+    keys = spec.settings.keys
+    survey = afresh(survey_of)(out, today, spec, names, keys, refresh, lambda: today.engine)
     for sentence in survey.inventory.damage if survey.inventory else ():
         complain(f"Notice: {sentence}")
     jobs = plan(spec.models, spec.references, spec.settings, survey.ledger, share)
@@ -132,10 +144,15 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
     show(f"Disk: about {decimal(size)}, if a run takes {_ROWS_PER_RUN} iterations")
 
 
+@afresh
 def show_status(directory: str) -> None:
+    """All is read before anything is shown."""
     reader = Reader(Inventory(directory))
     summary, manifest = Summary(reader), reader.manifest
     done, failed = int(summary.runs.sum()), summary.errors.total()
+    current = Current(reader.inventory)
+    notices = current.notices(sum(map(len, current.batches("runs", ["model"]))))
+    errors = Summary(current).errors if failed else None
     if is_locked(reader.folder):
         state = "running"
     elif reader.inventory.damage:
@@ -152,11 +169,10 @@ def show_status(directory: str) -> None:
     )
     if stops:
         show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
-    current = Current(reader.inventory)
-    for notice in current.notices(sum(map(len, current.batches("runs", ["model"])))):
+    for notice in notices:
         show(notice)
-    if failed and (asked := Summary(current)).errors:
-        _show(tables.failures_table(asked.errors, _FAILURES_SHOWN))
+    if errors:
+        _show(tables.failures_table(errors, _FAILURES_SHOWN))
 
 
 def calibrate(
@@ -167,11 +183,21 @@ def calibrate(
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in calibration_tables(found):
         _show(table)
-    if (bad := models_table(found, Reader(out), _BEST_SHOWN, only_bad=True)).rows:
-        _show(bad.without(*bad.columns[3:6]))
+    is_whole = _show_bad_models(found, out)
     show("\n" + "\n".join(found.finding))
     show(f"\n{out.shown(TUNED)}")
-    return int(bool(found.failed or found.failed_runs))
+    return int(bool(found.failed or found.failed_runs or not is_whole))
+
+
+@afresh
+def _show_bad_models(found: Calibration, out: Folder) -> bool:
+    """Unless runs are lost, which would look like failed ones. Returns whether none is."""
+    inventory = Inventory(out)
+    if inventory.lost:
+        complain(" ".join(["Notice:", *inventory.damage, _TO_MEND]))
+    elif (bad := models_table(found, Reader(inventory), _BEST_SHOWN, only_bad=True)).rows:
+        _show(bad.without(*bad.columns[3:6]))
+    return not inventory.lost
 
 
 def show_comparison(comparison: Comparison, junit: Path | None) -> int:

@@ -21,16 +21,17 @@ from sweep.execution.schedule import Schedule
 from sweep.execution.signals import ending_gently
 from sweep.execution.task import Options
 from sweep.reporting.notebook import observer_here
-from sweep.spec.ids import Keys, solver_code
+from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
 from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
-from sweep.store.inventory import Inventory
+from sweep.store.inventory import Inventory, afresh
 from sweep.store.journal import Journal
 from sweep.store.lock import locked
 from sweep.store.manifest import Manifest, read_files
 from sweep.store.points import PointIndex
+from sweep.store.remote import Value
 from sweep.store.repair import repair
 from sweep.store.results import Reader, Results
 from sweep.store.rewriting import forget_failures, widen
@@ -72,10 +73,15 @@ class Runner:
         self._folder, self._observer = Folder.at(location), observer
         self._journal = Journal(self._folder)
         self._pool, self._refresh = pool, refresh
-        self.asked: Keys = np.zeros(0, dtype=np.uint64)
-        """Every setting that it has been asked for."""
+        self._is_enrolled = False
         self._homes: dict[str, int] = {}
         self.lp_solves = 0
+
+    @afresh
+    def see_through(self, work: Callable[[], Value]) -> Value:
+        """Work that extends the folder. If a part goes meanwhile, it is resumed from its start."""
+        self._is_enrolled = False
+        return work()
 
     def extend(
         self,
@@ -95,11 +101,12 @@ class Runner:
         jobs = plan(models, spec.references, settings, survey.ledger, share)
         runs, manifest = sum(job.runs for job in jobs), survey.manifest
         self._make_way(survey, names, settings)
-        reader = Reader(Inventory(folder))
+        reader = Reader(Inventory(folder).complete())
         manifest.planned = reader.count("runs") + runs
         manifest.write(folder)
         # With the spec's own, so that a calibration's later rounds rewrite nothing.
         experts = widen(self._journal, reader, (*spec.settings.experts, *settings.experts))
+        points = PointIndex(reader)
 
         options = Options(
             share=share,
@@ -122,7 +129,7 @@ class Runner:
         )
         schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
         admission = Admission(folder, manifest, has_results=bool(survey.ledger.rows))
-        self._execute(schedule, admission, Writer(self._journal, PointIndex(reader)))
+        self._execute(schedule, admission, Writer(self._journal, points))
 
     def _versions(self) -> dict[str, str]:
         return self._pool().versions()
@@ -133,12 +140,14 @@ class Runner:
             survey.manifest.write(self._folder)  # from here on, the folder is known as a sweep's
             self._journal.begin([], {})
         else:
+            if self._is_enrolled:
+                survey.inventory.complete()  # or the runs of an earlier call would stay lost
             repair(survey.inventory, survey.broken, self._journal)
         if stale := [*survey.stale_solvers, *survey.stale]:
             self._observer.say(f"Stale, and so redone: {some_of(stale)}")
-        if not len(self.asked):
+        if not self._is_enrolled:
             enrol(self._journal, survey, self._spec)
-        self.asked = np.union1d(self.asked, settings.keys)
+            self._is_enrolled = True
         forget_failures(self._journal, survey.ledger.with_failures, models, settings.keys)
 
     def _execute(self, schedule: Schedule, admission: Admission, writer: Writer) -> None:
@@ -203,11 +212,9 @@ def run_spec(
     observer: Observer,
     kind: Kind = "sweep",
     refresh: bool = False,
-) -> Results:
-    folder = Folder.at(out)
-    with open_runner(spec, folder, kind, workers, address, observer, refresh) as runner:
-        runner.extend(spec.settings, share=share)
-    return Results(folder)
+) -> None:
+    with open_runner(spec, Folder.at(out), kind, workers, address, observer, refresh) as runner:
+        runner.see_through(lambda: runner.extend(spec.settings, share=share))
 
 
 def run(
@@ -231,4 +238,5 @@ def run(
     """
     folder, observer = Folder(out), observer_here()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
-    return run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
+    run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
+    return Results(folder)

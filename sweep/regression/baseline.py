@@ -44,7 +44,8 @@ def fresh_run(
     """The spec's runs, with whole paths, in a temporary folder."""
     with ending_gently(then_obey=True), tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
         spec = replace(spec, traces=True)
-        yield Reader(run_spec(spec, scratch, workers, address, True, observer, "baseline"))
+        run_spec(spec, scratch, workers, address, True, observer, "baseline")
+        yield Reader(Inventory(scratch).complete())
 
 
 def record(

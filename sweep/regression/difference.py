@@ -26,13 +26,14 @@ from sweep.spec.ids import Keys, key_of, solver_code
 from sweep.spec.settings import describe
 from sweep.store.digests import Lookup
 from sweep.store.folder import Location
-from sweep.store.inventory import Inventory
+from sweep.store.inventory import Inventory, afresh
 from sweep.store.manifest import Stored
 from sweep.store.results import Reader
 
 _PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error", "solver")
 
 
+@afresh
 def diff(
     old: Location,
     new: Location,

@@ -26,6 +26,7 @@ from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import as_it_is_today
 from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
+from sweep.store.inventory import afresh
 from sweep.store.manifest import read_files
 from sweep.store.recordings import recordings_of
 from sweep.store.results import Reader
@@ -58,6 +59,7 @@ class _Moment:
         return float(np.ravel(self.controls.tolerance(name, self.tightening))[0])
 
 
+@afresh
 def explain(
     folder: Location, model: str, setting: str | None = None, iteration: int | None = None
 ) -> str:

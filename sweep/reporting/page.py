@@ -30,6 +30,7 @@ from sweep.reporting.convergence import (
 from sweep.spec.ids import keys_from
 from sweep.store.current import Current
 from sweep.store.folder import Location
+from sweep.store.inventory import afresh
 
 REPORT = "report.html"
 _RANKED, _FEATURED = 200, 6
@@ -48,6 +49,7 @@ class _Content(NamedTuple):
     data: figures.Data
 
 
+@afresh
 def report(folder: Location) -> str:
     """Write report.html into a results folder, and return where it is."""
     reader = Current(folder)

@@ -27,7 +27,9 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
         except InputError:  # it is new, or its copy is damaged
             write_files(folder, source, source.read())
     if survey.stale_solvers:
-        discard_solvers(journal, Reader(Inventory(folder)), manifest, survey.stale_solvers)
+        discard_solvers(
+            journal, Reader(Inventory(folder).complete()), manifest, survey.stale_solvers
+        )
     # Points outlive the runs of a broken part, and must not be taken for a successor's.
     points = PointIndex(Reader(Inventory(folder)))
     orphans = [name for name in points.models if not ledger.has_results(name)]

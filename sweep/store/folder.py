@@ -28,6 +28,12 @@ Location = str | os.PathLike[str]
 STAGING = ".staging"
 
 
+class Unreadable(InputError):
+    """A file that was expected in a folder."""
+
+    name = ""
+
+
 class Folder:
     """It stays where it is, whatever becomes of the working directory."""
 
@@ -158,8 +164,13 @@ class Folder:
         except (OSError, pa.ArrowException) as error:
             if not self.is_local and is_outage(error):
                 raise InputError(f"{self}: cannot be reached ({error})") from None
-            place = self.shown(name) if name else self
-            raise InputError(f"{place}: missing, damaged or unreadable ({error})") from None
+            raise self.unreadable(name, error) from None
+
+    def unreadable(self, name: str, cause: object) -> Unreadable:
+        place = self.shown(name) if name else self
+        error = Unreadable(f"{place}: missing, damaged or unreadable ({cause})")
+        error.name = name
+        return error
 
     def _ask(self, request: Callable[[], Value]) -> Value:
         return self._patience(request) if self._patience else request()

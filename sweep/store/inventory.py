@@ -1,7 +1,9 @@
 """A folder at one moment: what its record lists, held against what is there."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from errno import EISDIR, ENOENT
+from functools import wraps
+from typing import ParamSpec, Self
 
 import numpy as np
 import pyarrow as pa
@@ -9,20 +11,44 @@ from pydantic import ValidationError
 
 from engine.support.errors import some_of
 from sweep.store import schema
-from sweep.store.folder import Folder, Location
+from sweep.store.folder import Folder, Location, Unreadable
 from sweep.store.inference import inferred_record
 from sweep.store.manifest import read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
 from sweep.store.record import RECORDS, File, Record, crc_of, newest_record
-from sweep.store.remote import is_outage
+from sweep.store.remote import Value, is_outage
 from sweep.store.tally import Tally
 
 _FIRST_WITH_A_RECORD = 4
 _NAMES_SHOWN = 3
 _LOOKS = 5
+_MOST_BEGINNINGS = 10
+"""Someone may be taking each part away as it appears."""
+
+Arguments = ParamSpec("Arguments")
+
+
+def afresh(work: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Begin again if a part goes in the middle of the work, which must take its own inventory. So
+    the end is the same as if the part had gone before."""
+
+    @wraps(work)
+    def persist(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        gone: list[str] = []
+        while True:
+            try:
+                return work(*arguments, **keywords)
+            except Unreadable as error:
+                is_new = error.name.partition("/")[0] in DATASETS and str(error) not in gone
+                gone.append(str(error))
+                if not is_new or len(gone) >= _MOST_BEGINNINGS:
+                    raise
+
+    return persist
 
 
 class Inventory:
+    @afresh
     def __init__(self, location: Location | Folder) -> None:
         self.folder = folder = Folder.at(location)
         self.record = Record(files=[])
@@ -79,6 +105,12 @@ class Inventory:
             for finding, names in findings.items()
             if names
         ]
+
+    def complete(self) -> Self:
+        """For a writer, which has mended the folder and relies on all that it then held."""
+        for name in self.lost:
+            raise self.folder.unreadable(name, "it went or changed while this command ran")
+        return self
 
     def found(self, name: str, part: str) -> File:
         """A file as it now is. It has no tally if it cannot be read whole."""

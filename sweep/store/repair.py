@@ -2,7 +2,7 @@
 
 import warnings
 
-from engine.support.errors import InputError, Notice
+from engine.support.errors import Notice
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.points import PointIndex
@@ -54,6 +54,5 @@ def _tallied(inventory: Inventory, file: File) -> File:
     with inventory.folder.reading(file.name):
         file = file if file.tally else inventory.found(file.name, file.part)
     if file.tally is None:
-        place = inventory.folder.shown(file.name)
-        raise InputError(f"{place}: damaged; move it away, and run again")
+        raise inventory.folder.unreadable(file.name, "if it is there, move it away and run again")
     return file

@@ -4,6 +4,7 @@ Each file is replaced in one step, and all of them can be interrupted.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import TypeAlias
 
@@ -112,11 +113,10 @@ def _remove(
 def _rewrite(journal: Journal, name: str, change: Callable[[pa.Table], pa.Table]) -> None:
     """A row group at a time."""
     folder, tally = journal.folder, Tally()
-    with folder.staged() as staged:
-        with (
-            parquet_file(folder, name) as old,
-            open_parquet(staged, change(old.schema_arrow.empty_table()).schema) as new,
-        ):
+    with folder.staged() as staged, ExitStack() as stack:
+        with folder.reading(name):
+            old = stack.enter_context(parquet_file(folder, name))
+        with open_parquet(staged, change(old.schema_arrow.empty_table()).schema) as new:
             for group in range(old.num_row_groups):
                 with folder.reading(name):
                     rows = change(old.read_row_group(group, use_threads=False))

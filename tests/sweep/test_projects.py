@@ -143,7 +143,8 @@ def test_a_refresh_may_be_interrupted_between_any_two_files(project, monkeypatch
     from sweep.execution.runner import run_spec
 
     def sweep_into(out, spec):
-        return run_spec(spec, project / out, 0, None, True, Observer(), refresh=True)
+        run_spec(spec, project / out, 0, None, True, Observer(), refresh=True)
+        return sweep.load(project / out)
 
     specs = {"restored": read_spec(project / "spec.toml")}
     write(project / "data" / "north.csv", "4")

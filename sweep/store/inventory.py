@@ -7,15 +7,14 @@ from typing import ParamSpec, Self
 
 import numpy as np
 import pyarrow as pa
-from pydantic import ValidationError
 
 from engine.support.errors import some_of
 from sweep.store import schema
 from sweep.store.folder import Folder, Location, Unreadable
 from sweep.store.inference import inferred_record
-from sweep.store.manifest import read_manifest
+from sweep.store.manifest import MANIFEST, read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
-from sweep.store.record import RECORDS, File, Record, crc_of, newest_record
+from sweep.store.record import RECORDS, File, Record, crc_of, read_records
 from sweep.store.remote import Value, is_outage
 from sweep.store.tally import Tally
 
@@ -55,6 +54,8 @@ class Inventory:
         """As it should now be written: merged files stand for those that they were made of."""
         self.is_inferred = False
         """Whether there was no record, so that names had to tell what belongs."""
+        self.is_mixed = False
+        """Whether the manifest and the record come from different copies, so that no run counts."""
         self.lost: dict[str, File] = {}
         """Committed, but missing or no longer with the same rows."""
         self.strangers: list[str] = []
@@ -67,14 +68,14 @@ class Inventory:
         if self.manifest.kind == "baseline" and self.manifest.files:
             return  # its manifest lists its files
         with folder.reading():
-            found = newest_record(folder, self.manifest.writer)
+            found = read_records(folder)
             for _ in range(_LOOKS):
                 self._survey(found)
                 # What looks like damage may be a writer's work of a moment ago.
                 if not self.damage:
                     break
                 before, self.manifest = (self.manifest, found), read_manifest(folder)
-                if before == (self.manifest, found := newest_record(folder, self.manifest.writer)):
+                if before == (self.manifest, found := read_records(folder)):
                     break
 
     def files(self, dataset: str, without: Collection[str] = ()) -> list[str]:
@@ -99,6 +100,8 @@ class Inventory:
         }
         if self.is_inferred and self._sizes and self.manifest.format >= _FIRST_WITH_A_RECORD:
             findings["missing or unreadable, so that damage may go unseen"] = [f"{RECORDS}/"]
+        if self.is_mixed:
+            findings["from different copies, so that no run counts"] = [MANIFEST, f"{RECORDS}/"]
         return [
             f"{self.folder} is damaged: {some_of(names, _NAMES_SHOWN)} "
             f"{'are' if names[1:] else 'is'} {finding}."
@@ -117,18 +120,19 @@ class Inventory:
         tally, crc = _tally_of(self.folder, name), crc_of(self.folder, name)
         return File(name=name, part=part, size=self._sizes[name], tally=tally, crc=crc)
 
-    def _survey(self, content: bytes | None) -> None:
+    def _survey(self, records: list[Record]) -> None:
         self._sizes = {
             name: size
             for dataset in DATASETS
             for name, size in self.folder.files_below(dataset).items()
             if name.endswith(".parquet")
         }
-        try:
-            record, self.is_inferred = Record.model_validate_json(content or b""), False
-        except ValidationError:
+        record = next((each for each in records if each.goes_with(self.manifest.writer)), None)
+        self.is_mixed = not record and any(any(each.writers.values()) for each in records)
+        self.is_inferred = not (record or self.is_mixed)
+        if self.is_inferred:
             record = inferred_record(self.folder, self._sizes, self.manifest.traces)
-            self.is_inferred = True
+        record = record or Record(files=[])
         self.lost = {}
         files = [now for file in record.files for now in self._as_it_is(file, record.pending)]
         self.record = Record(files=files, writers=record.writers)

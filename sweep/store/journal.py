@@ -8,7 +8,7 @@ from pathlib import Path
 from sweep.store.folder import Folder
 from sweep.store.lock import TakenOver
 from sweep.store.parquet import DATASETS
-from sweep.store.record import RECORDS, File, Record, newest_record, record_names
+from sweep.store.record import RECORDS, File, Record, read_records, record_names
 from sweep.store.tally import Tally
 
 
@@ -79,6 +79,6 @@ class Journal:
         """The successor makes these runs again, and other readers would count them twice."""
         folder = self.folder.bare()
         with suppress(OSError):
-            content = newest_record(folder)
-            for name in (each for each in names if content and each.encode() not in content):
-                folder.delete(name)
+            for record in read_records(folder)[:1]:
+                for name in set(names) - {file.name for file in record.files}:
+                    folder.delete(name)

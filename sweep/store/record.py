@@ -1,9 +1,9 @@
 """The record of the files that a sweep has committed. A file that it does not list counts for
 nothing.
 
-Each writer keeps a record of its own, which begins as a copy of the newest, and only the newest is
-ever read. So a writer that wakes up after another has taken over can undo nothing, even in a store
-that has no locks.
+Each writer keeps a record of its own, which begins as a copy of the newest, and only the newest that
+goes with the manifest counts. So a writer that wakes up after another has taken over can undo
+nothing, even in a store that has no locks.
 """
 
 import os
@@ -11,10 +11,11 @@ import re
 import zlib
 from contextlib import suppress
 from functools import lru_cache
+from itertools import takewhile
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, ValidationError
 
 from engine.support.text import MEBIBYTE
 from sweep.store.folder import Folder
@@ -50,9 +51,15 @@ class File(BaseModel, frozen=True):
 class Record(BaseModel):
     files: list[File]
     writers: dict[str, int] = Field(default_factory=dict)
-    """Each writer that the folder has had, with the number of the last part that it committed."""
+    """The folder's writers in turn, each with the number of the last part that it committed."""
     pending: File | None = None
     """What a file is about to be replaced by. Without rows, it is about to be deleted."""
+
+    def goes_with(self, writer: str) -> bool:
+        """Whether the manifest of this writer says what all the runs were made from. A later writer
+        puts in its own before it commits any, so otherwise one of the two came with a copy."""
+        later = takewhile(lambda each: each != writer, reversed(self.writers))
+        return (not writer or writer in self.writers) and not any(map(self.writers.get, later))
 
     def disowns(self, name: str) -> bool:
         """Whether a file is provably of a part that was begun here and never committed."""
@@ -89,12 +96,14 @@ def record_names(folder: Folder) -> list[str]:
     return [f"{RECORDS}/{name}" for name in folder.sizes(RECORDS) if _RECORD_NAME.fullmatch(name)]
 
 
-def newest_record(folder: Folder, writer: str = "") -> bytes | None:
-    """Of those that know this writer. Any other came with a copy of another folder."""
-    tried = None
+def read_records(folder: Folder) -> list[Record]:
+    """Those that are sound, with the newest first."""
+    tried, records = None, []
     while (names := record_names(folder)) != tried:
         with suppress(FileNotFoundError):  # a new writer has just replaced it
-            contents = map(folder.read, reversed(names))
-            return next((each for each in contents if writer.encode() in each), None)
+            for content in list(map(folder.read, reversed(names))):
+                with suppress(ValidationError):
+                    records.append(Record.model_validate_json(content))
+            break
         tried = names
-    return None
+    return records

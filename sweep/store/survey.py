@@ -13,6 +13,7 @@ from sweep.store.folder import Folder
 from sweep.store.inventory import Inventory
 from sweep.store.ledger import Ledger
 from sweep.store.manifest import MANIFEST, Manifest, read_manifest
+from sweep.store.record import RECORDS
 from sweep.store.repair import broken_parts
 from sweep.store.results import Reader
 from sweep.store.schema import FAILED
@@ -57,6 +58,8 @@ def survey_of(
     inventory = Inventory(folder)
     old = inventory.manifest
     _check_compatible(folder, old, today)
+    if inventory.is_mixed:
+        _need_refresh(folder, f"{MANIFEST} or {RECORDS}/ has been replaced", refresh, "every run")
     broken = broken_parts(inventory)
     solvers = _stale_solvers(reader := Reader(inventory, broken), spec, refresh)
     ledger = Ledger(keys, reader, without=solvers)

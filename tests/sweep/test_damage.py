@@ -208,6 +208,46 @@ def test_a_folder_copied_over_an_older_one_keeps_its_own_results(out, cli, tmp_p
     assert_same_results(out, tmp_path / "new")
 
 
+@pytest.fixture
+def refreshed(tmp_path):
+    """A folder whose model was edited, run and edited back; and a copy from before that."""
+    model = "import engine\nbuild = lambda: engine.load('builtin:{}')"
+    spec = write(tmp_path / "spec.toml", SPEC.format(models=["builtin:hs71", "plant.py:build"]))
+    for name in ("hs5", "hs6"):
+        write(tmp_path / "plant.py", model.format(name))
+        sweep.run(spec, tmp_path / "out", workers=0, refresh=True)
+        shutil.copytree(tmp_path / "out", tmp_path / name)
+    write(tmp_path / "plant.py", model.format("hs5"))
+    return ["run", spec, "--out", tmp_path / "out", "--workers", 0], tmp_path / "hs5"
+
+
+def test_a_backup_copied_over_a_later_folder_keeps_its_own_results(refreshed, tmp_path, cli):
+    (words, backup), out = refreshed, tmp_path / "out"
+    shutil.copytree(backup, out, dirs_exist_ok=True)
+    with pytest.warns(Notice, match="not of this sweep"):
+        assert sweep.load(out).runs == sweep.load(backup).runs
+    assert "0 runs to do" in cli(*words).err
+    assert_same_results(out, backup)
+    assert sweep.load(out).read("points") == sweep.load(backup).read("points")
+
+
+@pytest.mark.parametrize("restored", ["manifest.json", "commits"])
+def test_a_manifest_and_a_record_from_different_copies_take_a_refresh(
+    refreshed, tmp_path, cli, restored
+):
+    (words, backup), out = refreshed, tmp_path / "out"
+    (out / restored).rename(tmp_path / "later")
+    (backup / restored).rename(out / restored)
+    status = cli("status", out).out
+    assert "0 of 10 runs" in status and "commits/ are from different copies" in status
+    refused = cli(*words)
+    assert refused.code == 2 and "has been replaced since" in refused.err
+    assert not (out / "set-aside").exists()
+    assert "10 runs to do" in cli(*words, "--refresh").err
+    assert_same_results(out, backup)
+    assert "complete" in cli("status", out).out
+
+
 def test_without_a_record_a_copied_part_is_known_by_its_runs(out, whole, run, cli):
     shutil.rmtree(out / "commits")
     for dataset in DATASETS:

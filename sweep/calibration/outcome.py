@@ -8,7 +8,6 @@ from pydantic import BaseModel, Field, model_validator
 from sweep.analysis.statistics import exact_interval
 from sweep.spec.ids import ENGINE
 
-CALIBRATION, TUNED = "calibration.json", "tuned.toml"
 WORK_NAMES = {
     "iterations": "iterations",
     "lp_solves": "LP solves",

@@ -23,9 +23,7 @@ from sweep.calibration.goal import Goal, Marks
 from sweep.calibration.guarantee import groups_needed
 from sweep.calibration.influence import influences
 from sweep.calibration.outcome import (
-    CALIBRATION,
     OWN_STOP,
-    TUNED,
     Calibration,
     Candidate,
     Contender,
@@ -40,7 +38,7 @@ from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import ENGINE, as_text
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings, changed, resolved
-from sweep.store.current import write_settings
+from sweep.store.current import CALIBRATION, TUNED, write_settings
 from sweep.store.folder import Folder, Location
 from sweep.store.inventory import Inventory
 from sweep.store.results import Reader

@@ -14,13 +14,13 @@ from engine.support.errors import InputError
 from sweep.analysis import tables
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
-from sweep.calibration.outcome import TUNED, Calibration
+from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
-from sweep.store.current import Current
+from sweep.store.current import TUNED, Current
 from sweep.store.folder import Folder
 from sweep.store.inventory import Inventory, afresh
 from sweep.store.lock import is_locked
@@ -157,8 +157,10 @@ def show_status(directory: str) -> None:
         state = "running"
     elif reader.inventory.damage:
         state = "damaged; run it again to mend it"
+    elif done < manifest.planned or manifest.is_being_refreshed or current.awaits_calibration:
+        state = "unfinished; run it again to resume"
     else:
-        state = "complete" if done >= manifest.planned else "unfinished; run it again to resume"
+        state = "complete"
     show(f"{reader.folder}: a {manifest.kind} of {len(manifest.models):,} models, {state}")
     show(
         f"{done:,} of {manifest.planned:,} runs: {summary.converged.sum():,} converged, "

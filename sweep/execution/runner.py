@@ -100,6 +100,7 @@ class Runner:
         survey = survey_of(folder, today, spec, names, settings.keys, self._refresh, self._versions)
         jobs = plan(models, spec.references, settings, survey.ledger, share)
         runs, manifest = sum(job.runs for job in jobs), survey.manifest
+        manifest.planned = survey.ledger.rows + runs  # for as long as the rest is not counted
         self._make_way(survey, names, settings)
         reader = Reader(Inventory(folder).complete())
         manifest.planned = reader.count("runs") + runs

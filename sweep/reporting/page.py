@@ -18,7 +18,7 @@ from sweep.analysis.tables import (
     failures_table,
     ranking_table,
 )
-from sweep.calibration.outcome import CALIBRATION, WORK_NAMES, Calibration
+from sweep.calibration.outcome import WORK_NAMES, Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import figures
 from sweep.reporting.convergence import (
@@ -28,7 +28,7 @@ from sweep.reporting.convergence import (
     plots_by_solver,
 )
 from sweep.spec.ids import keys_from
-from sweep.store.current import Current
+from sweep.store.current import CALIBRATION, Current
 from sweep.store.folder import Location
 from sweep.store.inventory import afresh
 
@@ -174,8 +174,7 @@ def exported(table: Table, place: int) -> list[str]:
 
 
 def _calibration(reader: Current) -> Calibration | None:
-    unfinished = reader.manifest.format >= 3 and reader.settings is None
-    if unfinished or not reader.folder.exists(CALIBRATION):
+    if reader.manifest.kind != "calibration" or reader.awaits_calibration:
         return None
     try:
         return Calibration.model_validate_json(reader.folder.read(CALIBRATION))

@@ -17,6 +17,8 @@ from sweep.store.results import Reader, Results
 from sweep.store.schema import keys_of
 
 SETTINGS = "settings.csv"
+CALIBRATION, TUNED = "calibration.json", "tuned.toml"
+_FIRST_WITH_SETTINGS = 3
 _HEADER = b"setting\n"
 
 
@@ -46,6 +48,13 @@ class Current(Reader):
         self.settings = _read_settings(self.folder)
         self._names = pa.array(self.models, pa.string())
 
+    @property
+    def awaits_calibration(self) -> bool:
+        """A calibration plans a round at a time, and lists its settings only at its end."""
+        is_listed = self.settings is not None or self.manifest.format < _FIRST_WITH_SETTINGS
+        has_ended = is_listed and self.folder.exists(CALIBRATION)
+        return self.manifest.kind == "calibration" and not has_ended
+
     def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
         """To these models, and widened by some settings."""
         narrow = copy(self)
@@ -66,6 +75,8 @@ class Current(Reader):
         if self.manifest.kind == "calibration":  # it runs many settings on some models only
             others = 0
         notices = self.inventory.damage + ([self._left_out(others)] if others else [])
+        if self.awaits_calibration:
+            notices.append("The calibration has not ended, so these runs choose no setting yet.")
         if doubtful := [name for name in self.models if stored[name].doubtful]:
             notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")
         if halved := [name for name, each in self.manifest.solvers.items() if each.doubtful]:

@@ -4,12 +4,13 @@ import warnings
 
 from engine.support.errors import InputError, Notice
 from sweep.spec.reader import Spec
-from sweep.store.current import SETTINGS, write_settings
+from sweep.store.current import CALIBRATION, SETTINGS, TUNED, write_settings
 from sweep.store.instances import write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.manifest import FORMAT, Stored, delete_unused_files, read_files, write_files
 from sweep.store.points import PointIndex
+from sweep.store.repair import set_aside
 from sweep.store.results import Reader
 from sweep.store.rewriting import discard, discard_solvers
 from sweep.store.survey import Survey
@@ -20,6 +21,11 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     the manifest names its successor, so the two never mix."""
     folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
     manifest.format, manifest.writer = FORMAT, journal.writer
+    if manifest.kind == "calibration":
+        folder.delete(SETTINGS)  # its settings are known only at its end
+        if survey.stale or survey.stale_solvers or not ledger.rows:
+            outdated = list(filter(folder.exists, (TUNED, CALIBRATION)))
+            set_aside(journal, outdated, " The calibration that they held is made again.")
     sources = filter(None, [*spec.models, spec.callback, *spec.solvers])
     for source in {each.digest: each for each in sources}.values():
         try:
@@ -56,7 +62,5 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     manifest.write(folder)
     write_instances(folder, manifest)
     delete_unused_files(folder, manifest)
-    if manifest.kind == "calibration":
-        folder.delete(SETTINGS)  # its settings are known only at its end
-    else:
+    if manifest.kind != "calibration":
         write_settings(folder, spec.settings.keys)

@@ -120,6 +120,10 @@ class Manifest(BaseModel, ser_json_inf_nan="strings"):
     def stored(self) -> list[Stored]:
         return list(filter(None, [*self.models.values(), self.callback, *self.solvers.values()]))
 
+    @property
+    def is_being_refreshed(self) -> bool:
+        return bool(self.discarded) or any(each.doubtful for each in self.solvers.values())
+
     def write(self, folder: Folder) -> None:
         folder.write(MANIFEST, self.model_dump_json(indent=1).encode() + b"\n")
 

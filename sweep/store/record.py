@@ -1,8 +1,8 @@
 """The record of the files that a sweep has committed. A file that it does not list counts for
 nothing.
 
-Each writer keeps a record of its own, which begins as a copy of the newest, and only the newest that
-goes with the manifest counts. So a writer that wakes up after another has taken over can undo
+Each writer keeps a record of its own, which begins as a copy of the newest, and only the newest
+that goes with the manifest counts. So a writer that wakes up after another has taken over can undo
 nothing, even in a store that has no locks.
 """
 

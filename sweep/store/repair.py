@@ -38,16 +38,19 @@ def repair(inventory: Inventory, broken: set[str], journal: Journal) -> None:
     present = [name for name in sorted(unwanted) if folder.exists(name)] + inventory.strangers
     for sentence in inventory.damage:
         warnings.warn(sentence, Notice, stacklevel=2)
-    if present:
-        place = f"{SET_ASIDE}/{journal.place}"
-        for name in present:
-            folder.move(name, f"{place}/{name}")
-        redone = " The spec's runs that they held are made again." * bool(broken)
-        moved = f"{len(present):,} file{'s are' if present[1:] else ' is'} moved"
-        warnings.warn(f"{moved} to {folder.shown(place)}.{redone}", Notice, stacklevel=2)
+    set_aside(journal, present, " The spec's runs that they held are made again." * bool(broken))
     journal.begin([_tallied(inventory, file) for file in whole], record.writers)
     for name in inventory.leftovers:
         folder.delete(name)
+
+
+def set_aside(journal: Journal, names: list[str], remark: str) -> None:
+    folder, place = journal.folder, f"{SET_ASIDE}/{journal.place}"
+    for name in names:
+        folder.move(name, f"{place}/{name}")
+    if names:
+        moved = f"{len(names):,} file{'s are' if names[1:] else ' is'} moved"
+        warnings.warn(f"{moved} to {folder.shown(place)}.{remark}", Notice, stacklevel=2)
 
 
 def _tallied(inventory: Inventory, file: File) -> File:

@@ -299,3 +299,28 @@ def test_without_an_accurate_point_there_is_no_ratio_to_the_perfect_rule(tmp_pat
     found = sweep.calibrate({"grid": {"xcount": [2, 5]}}, tmp_path, models=models, workers=0)
     assert "perfect" not in " ".join(found.finding)
     assert cli("report", tmp_path).code == 0
+
+
+@pytest.mark.filterwarnings("ignore:2 files are moved")
+def test_between_rounds_a_calibration_is_unfinished_and_offers_no_stale_choice(
+    tmp_path, cli, monkeypatch
+):
+    out, extend = tmp_path / "out", Runner.extend
+    spec = {"grid": {"validationtarget_k": [1e-6, 1e-2]}}
+    models = {name: f"builtin:{name}" for name in ("hs5", "hs71", "haverly1", "alkylation")}
+    sweep.calibrate(spec, out, models=models, workers=0)
+    assert "complete" in cli("status", out).out
+    tuned = (out / "tuned.toml").read_text()
+
+    def one_round(*arguments, **keywords):
+        extend(*arguments, **keywords)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Runner, "extend", one_round)
+    for edit in ({}, {"hs5": "builtin:hs6"}):
+        with pytest.raises(KeyboardInterrupt):
+            sweep.calibrate(spec, out, models=models | edit, workers=0, refresh=True)
+        assert "unfinished; run it again" in cli("status", out).out
+        assert "The calibration has not ended" in Path(sweep.report(out)).read_text()
+        assert (out / "tuned.toml").exists() == (out / "calibration.json").exists() == (not edit)
+    assert [file.read_text() for file in out.glob("set-aside/*/tuned.toml")] == [tuned]

@@ -299,7 +299,7 @@ def test_an_edited_solver_needs_a_refresh_unless_it_had_only_failed(project):
 
 
 @pytest.mark.parametrize("interrupted_at", [None, "points", "traces", "runs"])
-def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, interrupted_at):
+def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, cli, interrupted_at):
     mine = functools.partial(run, "descent.py:iterate", models=["bowl.py:build"])
     others = run(["slp", "ipopt"], models=["bowl.py:build"])
     mine()
@@ -315,6 +315,7 @@ def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, interr
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(rewriting, "_remove", interrupted)
             mine(refresh=True)
+        assert "unfinished" in cli("status", "out").out
         write(project / "descent.py", DESCENT)  # what is left must not pass for whole
     runs = mine(refresh=not interrupted_at)
     assert runs.filter(pc.field("solver") != "descent:iterate") == others

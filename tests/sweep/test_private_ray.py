@@ -151,7 +151,7 @@ def test_the_death_of_its_ray_ends_a_sweep_with_a_message(tmp_path, name):
 
 @pytest.mark.slow
 def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path):
-    for name in ("sweep", "engine", "casadi"):
+    for name in ("sweep", "engine", "casadi", "numpy", "pyarrow", "fractions"):
         write(tmp_path / f"{name}.py", "open('it-ran', 'w')")
     result = subprocess.run(
         [*INSTALLED, "run", spec_in(tmp_path), "--out", "out"],

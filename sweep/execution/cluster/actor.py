@@ -3,12 +3,18 @@
 from typing import Any
 
 
-def actor_class() -> type:
+def actor_class(home: str | None, users_folders: list[str]) -> type:
     """Local, so that it is sent by value and can answer from a node without this package."""
 
     class Actor:
-        def __init__(self, home: str | None, users_folders: list[str]) -> None:
-            self.home, self.users_folders = home, users_folders
+        def __init__(self) -> None:
+            """It has no arguments, since Ray would import packages to read them."""
+            import os
+            import sys
+
+            # Ray puts them first, where a user's sweep.py or numpy.py is taken for the package.
+            self.last = [each for each in sys.path if os.path.realpath(each) in users_folders]
+            sys.path[:] = [each for each in sys.path if each not in self.last]
             self.worker: Any = None
             """Made by `load`, which can still answer if that fails."""
 
@@ -21,11 +27,8 @@ def actor_class() -> type:
             import os
             import sys
 
-            if self.home is not None:
-                os.environ["HOME"] = self.home
-            # Ray puts them first, where a user's sweep.py would be taken for this package.
-            last = [each for each in sys.path if os.path.realpath(each) in self.users_folders]
-            sys.path[:] = [each for each in sys.path if each not in last]
+            if home is not None:
+                os.environ["HOME"] = home
             try:
                 from sweep.execution.worker import Worker
                 from sweep.version import engine_versions
@@ -35,7 +38,7 @@ def actor_class() -> type:
             except Exception as error:
                 return {"engine": f"(cannot be imported: {error})"}
             finally:
-                sys.path += last
+                sys.path += self.last
 
         def execute(self, task: Any) -> Any:
             return self.worker.execute(task)

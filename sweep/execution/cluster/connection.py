@@ -25,9 +25,8 @@ class Cluster:
         import ray
 
         self._ray, self.own, self._check = ray, check is not None, check or (lambda: None)
-        self._arguments = home, _users_folders()
         # A second thread answers the watchdog while the first one works.
-        self._actor = ray.remote(num_cpus=1, max_concurrency=2)(actor_class())
+        self._actor = ray.remote(num_cpus=1, max_concurrency=2)(actor_class(home, _users_folders()))
 
     def nodes(self) -> dict[str, Node]:
         """Those that are alive, by id."""
@@ -45,7 +44,7 @@ class Cluster:
         """Ray packs actors, so that whole nodes fall idle."""
         selector = {"ray.io/node-id": f"!in({','.join(avoiding)})"}
         actor = self._actor.options(label_selector=selector) if avoiding else self._actor
-        return actor.remote(*self._arguments)
+        return actor.remote()
 
     def kill(self, actor: Handle) -> None:
         self._ray.kill(actor)

@@ -150,6 +150,22 @@ def test_the_death_of_its_ray_ends_a_sweep_with_a_message(tmp_path, name):
 
 
 @pytest.mark.slow
+def test_a_ray_that_dies_as_it_starts_ends_a_sweep_with_a_message(tmp_path):
+    def raylets():
+        with suppress(psutil.NoSuchProcess):
+            return [child for child in process.children() if child.name() == "raylet"]
+
+    with driver("run", spec_in(tmp_path), "--out", tmp_path / "out") as process:
+        while not (found := raylets()):  # without a pause, since it is soon up
+            assert process.poll() is None
+        found[0].kill()
+        process.family += process.children(recursive=True)
+        said = process.communicate(timeout=150)[1]
+        assert "Error: the local Ray did not start: " in said
+        assert (process.returncode, "Traceback" in said) == (1, False)
+
+
+@pytest.mark.slow
 def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path):
     for name in ("sweep", "engine", "casadi", "numpy", "pyarrow", "fractions"):
         write(tmp_path / f"{name}.py", "open('it-ran', 'w')")

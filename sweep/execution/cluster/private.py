@@ -17,6 +17,7 @@ from engine.support.errors import InputError
 from sweep.execution.cluster.connection import Cluster
 from sweep.execution.cluster.footprint import environment, initialise
 from sweep.execution.cluster.janitor import janitor
+from sweep.execution.cluster.losses import gist
 
 _STAY_LOCAL = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # bind to 127.0.0.1, on Linux too
@@ -45,7 +46,10 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
         _forget_other_rays(stack)
         _refuse_unless_loopback([ray.util.get_node_ip_address()])
         options = {"num_cpus": cpus or allotted_cpus(), "_temp_dir": scratch}
-        initialise(stack, address="local", include_dashboard=False, **options)
+        try:
+            initialise(stack, address="local", include_dashboard=False, **options)
+        except Exception as error:  # Ray raises that very class if a process does not come up
+            raise ConnectionError(f"the local Ray did not start: {gist(error)}") from None
     vital = _vital_processes(scratch)
     _refuse_unless_loopback([node["NodeManagerAddress"] for node in ray.nodes()])
     for process in vital:

@@ -20,7 +20,7 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     """Copy new models in, so that the folder stands alone. A stale model's rows are gone before
     the manifest names its successor, so the two never mix."""
     folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
-    manifest.format, manifest.writer = FORMAT, journal.writer
+    manifest.format = FORMAT
     if manifest.kind == "calibration":
         folder.delete(SETTINGS)  # its settings are known only at its end
         if survey.stale or survey.stale_solvers or not ledger.rows:
@@ -59,6 +59,7 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
             manifest.models[source.name] = Stored.of(source, folder, reference)
     if spec.text not in manifest.specs:
         manifest.specs.append(spec.text)
+    manifest.writer = journal.sign()
     manifest.write(folder)
     write_instances(folder, manifest)
     delete_unused_files(folder, manifest)

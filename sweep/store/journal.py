@@ -29,14 +29,21 @@ class Journal:
 
     def begin(self, files: list[File], writers: Mapping[str, int]) -> None:
         """From here on, what an earlier writer commits counts for nothing."""
-        mine = {self.writer: self._record.writers.get(self.writer, 0)}
-        self._write(Record(files=files, writers={**writers, **mine}))
+        self._write(Record(files=files, writers={**writers, **self._record.writers}))
         while self._earlier:
             self.folder.delete(self._earlier.pop())
 
+    def sign(self) -> str:
+        """Once all that is stale has gone, and before any part is added. Returns the name by which
+        the manifest tells this record from those that came before."""
+        record = self._record
+        writers = record.writers | {self.writer: record.writers.get(self.writer, 0)}
+        self._write(Record(files=record.files, writers=writers))
+        return self.writer
+
     def add(self, prefix: str, staged: Mapping[str, tuple[Path, Tally]]) -> None:
         """Commit a part, given its file of each dataset. `runs` comes last, for other readers."""
-        number = max(self._record.writers.values()) + 1
+        number = max(self._record.writers.values(), default=0) + 1
         part = f"{prefix}-{number:05d}-{self.writer}.parquet"
         paths = {dataset: staged[dataset][0] for dataset in DATASETS if dataset in staged}
         files = [

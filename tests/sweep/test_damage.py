@@ -11,6 +11,8 @@ import pytest
 
 import sweep
 from engine import Notice
+from sweep.store.folder import Folder
+from sweep.store.manifest import read_manifest
 from tests.support import ROOT, assert_same_results, write
 
 SPEC = """
@@ -246,6 +248,38 @@ def test_a_manifest_and_a_record_from_different_copies_take_a_refresh(
     assert "10 runs to do" in cli(*words, "--refresh").err
     assert_same_results(out, backup)
     assert "complete" in cli("status", out).out
+
+
+def test_copies_of_a_refresh_under_way_never_pass_one_models_runs_for_anothers(
+    tmp_path, monkeypatch
+):
+    out, moments, write_file = tmp_path / "out", [], Folder.write
+    specs = [{"models": {"plant": f"builtin:{name}"}} for name in ("hs5", "hs6")]
+    right = {}
+
+    def copying(folder, name, content):
+        write_file(folder, name, content)
+        moments.append(shutil.copytree(out, tmp_path / str(len(moments))))
+
+    def digest(folder):
+        return read_manifest(Folder(folder)).models["plant"].digest
+
+    for spec in specs:
+        objectives = sweep.run(spec, out, workers=0, refresh=True).runs["objective"].to_pylist()
+        right[digest(out)] = objectives
+        monkeypatch.setattr(Folder, "write", copying)
+    monkeypatch.undo()
+    final = (out / "manifest.json").read_bytes()
+    sweep.run(specs[1], out, workers=0)
+    assert len(moments) > 5 and len(right) == 2
+    for moment in moments:
+        restored = shutil.copytree(out, moment.with_suffix(".restored"))
+        shutil.copytree(moment, restored, dirs_exist_ok=True)
+        (moment / "manifest.json").write_bytes(final)  # as by a backup that came to it later
+        for folder in (restored, moment):
+            with warnings.catch_warnings(action="ignore"):
+                objectives = sweep.load(folder).runs["objective"].to_pylist()
+            assert objectives in ([], right[digest(folder)])
 
 
 def test_without_a_record_a_copied_part_is_known_by_its_runs(out, whole, run, cli):

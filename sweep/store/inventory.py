@@ -14,7 +14,7 @@ from sweep.store.folder import Folder, Location, Unreadable
 from sweep.store.inference import inferred_record
 from sweep.store.manifest import MANIFEST, read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
-from sweep.store.record import RECORDS, File, Record, crc_of, read_records
+from sweep.store.record import RECORDS, File, Record, crc_of, read_records, writer_of
 from sweep.store.remote import Value, is_outage
 from sweep.store.tally import Tally
 
@@ -127,11 +127,17 @@ class Inventory:
             for name, size in self.folder.files_below(dataset).items()
             if name.endswith(".parquet")
         }
-        record = next((each for each in records if each.goes_with(self.manifest.writer)), None)
-        self.is_mixed = not record and any(any(each.writers.values()) for each in records)
+        writer = self.manifest.writer
+        record = next((each for each in records if each.goes_with(writer)), None)
+        has_commits = any(any(each.writers.values()) for each in records)
+        self.is_mixed = bool(writer and not record and has_commits)
         self.is_inferred = not (record or self.is_mixed)
         if self.is_inferred:
-            record = inferred_record(self.folder, self._sizes, self.manifest.traces)
+            # A manifest that names no writer is older than any part that does.
+            sizes = {
+                name: size for name, size in self._sizes.items() if writer or not writer_of(name)
+            }
+            record = inferred_record(self.folder, sizes, self.manifest.traces)
         record = record or Record(files=[])
         self.lost = {}
         files = [now for file in record.files for now in self._as_it_is(file, record.pending)]

@@ -69,6 +69,11 @@ class Record(BaseModel):
         return int(named["number"]) > self.writers[named["writer"]]
 
 
+def writer_of(name: str) -> str | None:
+    named = PART_NAME.fullmatch(name.partition("/")[2])
+    return named["writer"] if named else None
+
+
 def crc_of(folder: Folder, name: str) -> int | None:
     if not folder.is_local:
         return None

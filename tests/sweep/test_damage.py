@@ -282,6 +282,18 @@ def test_copies_of_a_refresh_under_way_never_pass_one_models_runs_for_anothers(
             assert objectives in ([], right[digest(folder)])
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_backup_of_an_earlier_format_is_whole_over_its_refreshed_folder(tmp_path, version):
+    backup = ROOT / "tests" / "stored" / f"format-{version}" / "results"
+    out, manifest = shutil.copytree(backup, tmp_path / "out"), read_manifest(Folder(backup))
+    spec = {"models": "builtin:hs5", "labels": manifest.gap is not None}
+    sweep.run(spec, out, workers=0, refresh=True)
+    shutil.copytree(backup, out, dirs_exist_ok=True)
+    with pytest.warns(Notice, match="not of this sweep"):
+        restored = sweep.load(out)
+    assert (restored.runs, restored.traces) == (sweep.load(backup).runs, sweep.load(backup).traces)
+
+
 def test_without_a_record_a_copied_part_is_known_by_its_runs(out, whole, run, cli):
     shutil.rmtree(out / "commits")
     for dataset in DATASETS:

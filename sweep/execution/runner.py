@@ -24,6 +24,7 @@ from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec, SpecLike, read_spec
 from sweep.spec.settings import Settings
+from sweep.store.current import SETTINGS
 from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
 from sweep.store.inventory import Inventory, afresh
@@ -101,6 +102,8 @@ class Runner:
         jobs = plan(models, spec.references, settings, survey.ledger, share)
         runs, manifest = sum(job.runs for job in jobs), survey.manifest
         manifest.planned = survey.ledger.rows + runs  # for as long as the rest is not counted
+        if runs and self._kind == "calibration":
+            folder.delete(SETTINGS)  # its settings are known only at its end
         self._make_way(survey, names, settings)
         reader = Reader(Inventory(folder).complete())
         manifest.planned = reader.count("runs") + runs

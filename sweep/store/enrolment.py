@@ -4,7 +4,7 @@ import warnings
 
 from engine.support.errors import InputError, Notice
 from sweep.spec.reader import Spec
-from sweep.store.current import CALIBRATION, SETTINGS, TUNED, write_settings
+from sweep.store.current import CALIBRATION, TUNED, write_settings
 from sweep.store.instances import write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
@@ -21,11 +21,9 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     the manifest names its successor, so the two never mix."""
     folder, manifest, ledger = journal.folder, survey.manifest, survey.ledger
     manifest.format = FORMAT
-    if manifest.kind == "calibration":
-        folder.delete(SETTINGS)  # its settings are known only at its end
-        if survey.stale or survey.stale_solvers or not ledger.rows:
-            outdated = list(filter(folder.exists, (TUNED, CALIBRATION)))
-            set_aside(journal, outdated, " The calibration that they held is made again.")
+    if manifest.kind == "calibration" and (survey.stale or survey.stale_solvers or not ledger.rows):
+        outdated = list(filter(folder.exists, (TUNED, CALIBRATION)))
+        set_aside(journal, outdated, " The calibration that they held is made again.")
     sources = filter(None, [*spec.models, spec.callback, *spec.solvers])
     for source in {each.digest: each for each in sources}.values():
         try:

@@ -317,10 +317,21 @@ def test_between_rounds_a_calibration_is_unfinished_and_offers_no_stale_choice(
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Runner, "extend", one_round)
-    for edit in ({}, {"hs5": "builtin:hs6"}):
+    for edit, is_stale in (({"new": "builtin:hs7"}, False), ({"hs5": "builtin:hs6"}, True)):
         with pytest.raises(KeyboardInterrupt):
             sweep.calibrate(spec, out, models=models | edit, workers=0, refresh=True)
         assert "unfinished; run it again" in cli("status", out).out
         assert "The calibration has not ended" in Path(sweep.report(out)).read_text()
-        assert (out / "tuned.toml").exists() == (out / "calibration.json").exists() == (not edit)
+        assert (out / "tuned.toml").exists() == (out / "calibration.json").exists() != is_stale
     assert [file.read_text() for file in out.glob("set-aside/*/tuned.toml")] == [tuned]
+
+
+def test_a_calibration_that_is_refused_in_a_later_round_stays_complete(tmp_path, cli):
+    out, models = tmp_path / "out", ["builtin:hs5", "builtin:hs71", "builtin:alkylation"]
+    sweep.calibrate({"models": models, "grid": {"xcount": [2, 3]}}, out, workers=0)
+    manifest = json.loads((out / "manifest.json").read_text())
+    manifest["engine"]["engine"] = "an earlier one"
+    write(out / "manifest.json", json.dumps(manifest))
+    with pytest.warns(match="the engine has changed"), pytest.raises(InputError, match="--refresh"):
+        sweep.calibrate({"models": models, "grid": {"xcount": [2, 3, 4]}}, out, workers=0)
+    assert "complete" in cli("status", out).out

@@ -147,13 +147,16 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
 @afresh
 def show_status(directory: str) -> None:
     """All is read before anything is shown."""
-    reader = Reader(Inventory(directory))
+    folder = Folder(directory)
+    with folder.reading():
+        was_running = is_locked(folder)  # it may end while its runs are counted
+    reader = Reader(Inventory(folder))
     summary, manifest = Summary(reader), reader.manifest
     done, failed = int(summary.runs.sum()), summary.errors.total()
     current = Current(reader.inventory)
     notices = current.notices(sum(map(len, current.batches("runs", ["model"]))))
     errors = Summary(current).errors if failed else None
-    if is_locked(reader.folder):
+    if was_running or is_locked(folder):
         state = "running"
     elif reader.inventory.damage:
         state = "damaged; run it again to mend it"

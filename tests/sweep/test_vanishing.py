@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 import sweep
 from sweep.store.folder import Folder
+from sweep.store.lock import locked
 from sweep.store.parquet import DATASETS
 from tests.support import assert_same_results, dataset, write
 
@@ -116,3 +118,11 @@ def test_a_calibration_comes_to_the_same_end(tmp_path, each_moment, cli):
         if finished.code:
             assert cli(*words, out).code == 0
         assert dataset(out, "runs") == dataset(whole, "runs")
+
+
+def test_a_sweep_that_ends_while_its_runs_are_counted_was_running(begun, cli, monkeypatch):
+    look = Folder.files_below
+    with ExitStack() as writer:
+        writer.enter_context(locked(Folder(begun[0])))
+        monkeypatch.setattr(Folder, "files_below", lambda *place: writer.close() or look(*place))
+        assert ", running" in cli("status", begun[0]).out

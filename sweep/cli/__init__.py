@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from engine.support.errors import InputError, RunsFailed
 from sweep.cli.output import complain
-from sweep.execution.signals import ending_gently
+from sweep.execution.signals import ending_gently, sparing_imports
 
 DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with ending_gently(then_obey=False), warnings.catch_warnings():
+        with ending_gently(then_obey=False), sparing_imports(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: complain(f"Notice: {message}")
             return _dispatch(words)
     except InputError as error:

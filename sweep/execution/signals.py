@@ -1,14 +1,24 @@
 """SIGTERM, which a batch system sends, and SIGHUP, from a closed terminal, act like Ctrl-C."""
 
 import _thread
+import math
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from traceback import walk_stack
+from types import FrameType
+
+_Handler = Callable[[int, FrameType | None], object]
 
 _DELAY = 0.01
+_IMPORT_SECONDS = 5.0
+"""The longest that a signal waits for imports, one of which may be compiling the engine."""
+_ENDINGS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 @contextmanager
@@ -54,18 +64,50 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
 def undisturbed() -> Iterator[None]:
     """Put off Ctrl-C and its like until the end of something that must not be left half done."""
     received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if is_main else ()
+    try:
+        with _intercepted(lambda _handler, number, _frame: received.append(number)):
+            yield
+    finally:
+        if received:
+            signal.raise_signal(received[0])
+
+
+@contextmanager
+def sparing_imports() -> Iterator[None]:
+    """Put off Ctrl-C and its like while a module loads. Native ones that are interrupted there
+    crash the process, raise something else, or swallow the interrupt."""
+    deadline, timers = math.inf, list[threading.Timer]()
+
+    def handle(handler: _Handler, number: int, frame: FrameType | None) -> None:
+        nonlocal deadline
+        deadline = min(deadline, time.monotonic() + _IMPORT_SECONDS)
+        callers = (each.f_code.co_name for each, _ in walk_stack(frame)) if frame else ()
+        if "_find_and_load" in callers and time.monotonic() < deadline:
+            timers.append(timer := threading.Timer(_DELAY, _thread.interrupt_main, [number]))
+            timer.start()
+        else:
+            handler(number, frame)
+
+    with _intercepted(handle):
+        try:
+            yield
+        finally:
+            for timer in timers:
+                timer.cancel()
+
+
+@contextmanager
+def _intercepted(handle: Callable[[_Handler, int, FrameType | None], object]) -> Iterator[None]:
+    """`handle` is given the handler whose place it takes."""
+    numbers = _ENDINGS if threading.current_thread() is threading.main_thread() else ()
     handlers = {number: each for number in numbers if callable(each := signal.getsignal(number))}
     try:
-        for number in handlers:
-            signal.signal(number, lambda number, _: received.append(number))
+        for number, handler in handlers.items():
+            signal.signal(number, partial(handle, handler))
         yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        if received:
-            signal.raise_signal(received[0])
 
 
 def _silence_what_has_closed() -> None:

@@ -149,6 +149,36 @@ def test_the_death_of_its_ray_ends_a_sweep_with_a_message(tmp_path, name):
     assert_resumes_to_the_unbroken_result(spec)
 
 
+# The import of Arrow gets a signal, and takes it as native modules often do.
+SIGNALLED_IMPORT = """
+import signal, sys, time
+from sweep.cli import main
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "pyarrow":
+            try:
+                signal.raise_signal(signal.{name})
+            except KeyboardInterrupt:
+                raise ImportError("initialisation failed") from None
+            for _ in range({waits}):
+                time.sleep(0.1)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Finder())
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize(("name", "waits"), [("SIGINT", 0), ("SIGTERM", 0), ("SIGHUP", 10**5)])
+def test_a_signal_waits_for_an_import_but_not_for_ever(tmp_path, name, waits):
+    script = SIGNALLED_IMPORT.format(name=name, waits=waits)
+    words = ["run", spec_in(tmp_path, "gated"), "--out", tmp_path / "out", "--workers", 0]
+    with driver(*words, start=[sys.executable, "-c", script]) as process:
+        said = process.communicate(timeout=100)[1]
+        assert (process.returncode, "Traceback" in said) == (130, False), said
+
+
 @pytest.mark.slow
 def test_a_ray_that_dies_as_it_starts_ends_a_sweep_with_a_message(tmp_path):
     def raylets():

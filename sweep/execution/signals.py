@@ -18,6 +18,8 @@ _Handler = Callable[[int, FrameType | None], object]
 _DELAY = 0.01
 _IMPORT_SECONDS = 5.0
 """The longest that a signal waits for imports, one of which may be compiling the engine."""
+_IMPORTS, _LOADS_A_KERNEL = "_find_and_load", "_raw_object_cache_getbuffer"
+"""Functions of importlib and llvmlite. The second is brief, and an exception in it is fatal."""
 _ENDINGS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
@@ -81,8 +83,8 @@ def sparing_imports() -> Iterator[None]:
     def handle(handler: _Handler, number: int, frame: FrameType | None) -> None:
         nonlocal deadline
         deadline = min(deadline, time.monotonic() + _IMPORT_SECONDS)
-        callers = (each.f_code.co_name for each, _ in walk_stack(frame)) if frame else ()
-        if "_find_and_load" in callers and time.monotonic() < deadline:
+        callers = {each.f_code.co_name for each, _ in walk_stack(frame)} if frame else set()
+        if _LOADS_A_KERNEL in callers or (_IMPORTS in callers and time.monotonic() < deadline):
             timers.append(timer := threading.Timer(_DELAY, _thread.interrupt_main, [number]))
             timer.start()
         else:

@@ -179,6 +179,31 @@ def test_a_signal_waits_for_an_import_but_not_for_ever(tmp_path, name, waits):
         assert (process.returncode, "Traceback" in said) == (130, False), said
 
 
+SIGNALLED_KERNEL = """
+import signal, sys
+from numba.core.codegen import CPUCodeLibrary
+from sweep.cli import main
+from sweep.execution import signals
+
+def signalled(module, read=CPUCodeLibrary._object_getbuffer_hook):
+    if (code := read(module)) and not sent:
+        sent.append(True)
+        signal.raise_signal(signal.SIGTERM)
+    return code
+
+sent, signals._IMPORT_SECONDS = [], 0
+CPUCodeLibrary._object_getbuffer_hook = signalled
+sys.exit(main())
+"""
+
+
+def test_a_signal_while_llvm_reads_a_cached_kernel_does_not_crash_the_command(tmp_path):
+    words = ["run", spec_in(tmp_path), "--out", tmp_path / "out", "--workers", 0]
+    with driver(*words, start=[sys.executable, "-c", SIGNALLED_KERNEL]) as process:
+        assert "Interrupted." in process.communicate(timeout=100)[1]
+        assert process.returncode == 130
+
+
 @pytest.mark.slow
 def test_a_ray_that_dies_as_it_starts_ends_a_sweep_with_a_message(tmp_path):
     def raylets():

@@ -51,9 +51,10 @@ class Current(Reader):
     @property
     def awaits_calibration(self) -> bool:
         """A calibration plans a round at a time, and lists its settings only at its end."""
+        if self.manifest.kind != "calibration":
+            return False
         is_listed = self.settings is not None or self.manifest.format < _FIRST_WITH_SETTINGS
-        has_ended = is_listed and self.folder.exists(CALIBRATION)
-        return self.manifest.kind == "calibration" and not has_ended
+        return not (is_listed and self.folder.exists(CALIBRATION))
 
     def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
         """To these models, and widened by some settings."""

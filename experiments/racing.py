@@ -29,10 +29,10 @@ from sweep.calibration.goal import Goal
 from sweep.calibration.space import Space
 from sweep.cli.output import show, show_table
 from sweep.execution.labels import ACCURATE, NOT_CONVERGED, TO_THE_END, labels_of
+from sweep.execution.replay import Replay
 from sweep.spec.axes import Range
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings, describe
-from sweep.store.replay import Replay
 
 SPEC = read_spec(Path(__file__).with_name("racing.toml"))
 GOAL = Goal.of(SPEC.calibrate, SPEC.gap, paths_vary=True)

@@ -39,7 +39,7 @@ from sweep.spec.ids import as_text
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings, resolved
 from sweep.store.folder import Folder
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 
 TESTS = ("ctol", "atol", "mtol", "itol", "stol", "xtol", "otol", "vtol", "wtol")
 SWITCHED_ON = {"vtol": {"vcount": 5}, "wtol": {"wcount": 5}, "ctol": {"initialstepbound": 16}}
@@ -60,7 +60,7 @@ def calibrating(spec, options) -> Iterator:
     with open_runner(spec, folder, "calibration", options.workers, None, Observer()) as runner:
 
         def calibrate(title, spec):
-            study = Study(spec, folder, complain)
+            study = Study(spec, complain)
             bench = study.begin(runner)
             found = study.conduct(runner, bench)
             show(f"\n== {title}")

@@ -6,16 +6,13 @@ from engine.support.errors import RunsFailed
 from engine.support.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from sweep.api import calibrate, check, record, run
     from sweep.calibration.outcome import Calibration
-    from sweep.calibration.study import calibrate
-    from sweep.execution.runner import run
-    from sweep.regression.baseline import record
-    from sweep.regression.checking import check
     from sweep.regression.difference import diff
     from sweep.regression.explanation import explain
     from sweep.regression.findings import Change, Comparison, Difference
     from sweep.reporting.page import report
-    from sweep.store.results import Results, load
+    from sweep.results import Results, load
 
 __all__ = [
     "Calibration", "Change", "Comparison", "Difference", "Results", "RunsFailed",
@@ -26,15 +23,12 @@ if not TYPE_CHECKING:
     __getattr__ = lazy_names(
         __name__,
         {
-            "sweep.calibration.study": ["calibrate"],
+            "sweep.api": ["calibrate", "check", "record", "run"],
             "sweep.calibration.outcome": ["Calibration"],
-            "sweep.execution.runner": ["run"],
-            "sweep.regression.baseline": ["record"],
-            "sweep.regression.checking": ["check"],
             "sweep.regression.difference": ["diff"],
             "sweep.regression.explanation": ["explain"],
             "sweep.regression.findings": ["Change", "Comparison", "Difference"],
             "sweep.reporting.page": ["report"],
-            "sweep.store.results": ["Results", "load"],
+            "sweep.results": ["Results", "load"],
         },
     )

@@ -14,7 +14,7 @@ _SOLVING = (
     "sweep.spec.ids",
     "sweep.spec.settings",
     "sweep.spec.unpacking",
-    "sweep.store.replay",
+    "sweep.execution.replay",
 )
 """These, with all that they import of the engine, turn a model and a setting into rows."""
 _LABELLING = "sweep.execution.labels"

@@ -10,7 +10,7 @@ from engine.support.arrays import Flags, Floats, Indices
 from sweep.analysis import quality
 from sweep.analysis.columns import among, numbers, places_in
 from sweep.spec.ids import Keys
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 
@@ -51,7 +51,7 @@ class Scores:
 
 def read_scores(reader: Reader, keys: Keys, models: Sequence[str], work: str) -> Scores:
     distinct, rows = np.unique(keys, return_inverse=True)
-    shape, labelled = (len(distinct), len(models)), reader.manifest.gap is not None
+    shape, labelled = (len(distinct), len(models)), reader.snapshot.gap is not None
     amounts, perfect = np.full((2, *shape), np.nan)
     false, solved, found = np.zeros((3, *shape), dtype=np.bool_)
     cost, ticks = np.full(shape, np.inf), np.zeros(shape)

@@ -12,7 +12,7 @@ from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import Cell, Table, shown
 from sweep.store.digests import Lookup
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 _READ = ("infeasibility", "kkt", "reference_gap", "iterations", "seconds")

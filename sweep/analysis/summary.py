@@ -17,7 +17,7 @@ from sweep.analysis.columns import among, numbers, places_in
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.spec.ids import ENGINE, as_text, key_of, keys_from, mixed, share_of
 from sweep.spec.settings import briefly, changed, describe
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
 
 _MOST_NAMED = 6
@@ -31,9 +31,9 @@ class Summary:
     """Arrays have an entry per setting, in the order of `keys`."""
 
     def __init__(self, reader: Reader, work: str = "iterations") -> None:
-        self._reader, self.labelled = reader, reader.manifest.gap is not None
+        self._reader, self.labelled = reader, reader.snapshot.gap is not None
         self.constants, varied = self._controls()
-        self.solvers = [ENGINE, *reader.manifest.solvers]
+        self.solvers = [ENGINE, *reader.snapshot.solvers]
         """In the end, only those that have runs."""
         self.paths_vary = bool(self.solvers[1:]) or any(name in PATH_CONTROLS for name in varied)
         self.keys, self.best = self._survey()
@@ -134,7 +134,7 @@ class Summary:
             np.add.at(counts, places[stops == stop], np.int32(1))
         np.add.at(self._log_work, places[~failed], shifted_log(numbers(batch[self._work])[~failed]))
         if self.paths_vary:
-            gap = self._reader.manifest.gap or quality.AT_REFERENCE
+            gap = self._reader.snapshot.gap or quality.AT_REFERENCE
             lost = quality.lost(quality.costs_of(batch), self.best[models], gap)
             np.add.at(self._lost, places, lost)
         for name, values in self.controls.items():

@@ -34,36 +34,13 @@ from sweep.calibration.split import groups_of, held_out
 from sweep.execution.labels import uniformly
 from sweep.execution.observer import Observer
 from sweep.execution.runner import Runner, open_runner
-from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import ENGINE, as_text
-from sweep.spec.reader import Spec, SpecLike, read_spec
+from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, changed, resolved
-from sweep.store.current import CALIBRATION, TUNED, write_settings
-from sweep.store.folder import Folder, Location
-from sweep.store.inventory import Inventory
-from sweep.store.results import Reader
+from sweep.store.current import CALIBRATION, SETTINGS, TUNED, settings_csv
+from sweep.store.folder import Folder
 
 TIGHT = 1e-9
-
-
-def calibrate(
-    spec: SpecLike,
-    out: Location,
-    *,
-    models: object = None,
-    callback: object = None,
-    solver: object = None,
-    workers: int | None = None,
-    address: str | None = None,
-    refresh: bool = False,
-) -> Calibration:
-    """Find the setting with the least work, or the best objective, within the spec's budgets.
-
-    Writes tuned.toml and calibration.json into `out`, beside all the runs.
-    """
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
-    return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
 
 def calibrate_spec(
@@ -75,7 +52,7 @@ def calibrate_spec(
     refresh: bool = False,
 ) -> Calibration:
     spec = replace(spec, labels=True, traces=False)
-    study = Study(spec, folder, observer.say)
+    study = Study(spec, observer.say)
     with open_runner(spec, folder, "calibration", workers, address, observer, refresh) as runner:
 
         def conduct() -> tuple[Bench, Calibration]:
@@ -84,9 +61,13 @@ def calibrate_spec(
             return bench, fresh.conduct(runner, bench)
 
         bench, calibration = runner.see_through(conduct)
-        folder.write(CALIBRATION, calibration.model_dump_json(indent=1).encode() + b"\n")
-        folder.write(TUNED, as_toml(calibration).encode())
-        write_settings(folder, bench.settings.keys)
+        runner.store_documents(
+            {
+                CALIBRATION: calibration.model_dump_json(indent=1).encode() + b"\n",
+                TUNED: as_toml(calibration).encode(),
+                SETTINGS: settings_csv(bench.settings.keys),
+            }
+        )
     return calibration
 
 
@@ -96,7 +77,7 @@ def without_vetoes(given: Given) -> Given:
 
 
 class Study:
-    def __init__(self, spec: Spec, folder: Folder, say: Say) -> None:
+    def __init__(self, spec: Spec, say: Say) -> None:
         if spec.solvers and "solver" not in spec.fixed:
             raise InputError("solver: a calibration is for one solver; `run` compares several")
         if spec.solvers and spec.calibrate.work != "iterations":
@@ -105,7 +86,7 @@ class Study:
             )
         if not spec.axes and len(spec.settings) < 2:
             raise InputError("the spec has nothing to search: give it a [grid] or a [sample]")
-        self._spec, self._folder, self._say, options = spec, folder, say, spec.calibrate
+        self._spec, self._say, options = spec, say, spec.calibrate
         self._sources = sorted(spec.models, key=lambda source: source.name)
         self.models = np.array([source.name for source in self._sources])
         arguments = {source.name: json.loads(source.arguments) for source in self._sources}
@@ -144,11 +125,7 @@ class Study:
         chosen = self.models[models].tolist()
         others = {source.name for source in self._sources} - {*chosen}
         runner.extend(settings.distinct(), traces=traces, skip=others, keep=keep)
-        return read_scores(self._reader(), settings.keys, chosen, self._spec.calibrate.work)
-
-    def _reader(self) -> Reader:
-        """A run that is lost would pass for one that failed."""
-        return Reader(Inventory(self._folder).complete())
+        return read_scores(runner.reader(), settings.keys, chosen, self._spec.calibrate.work)
 
     def conduct(self, runner: Runner, bench: Bench) -> Calibration:
         spec, options, space = self._spec, self._spec.calibrate, Space(self._spec)
@@ -213,7 +190,7 @@ class Study:
         probe = Settings.of([fixed | {"ownstop": 1.0, "iterlimit": float(limit)}])
         self._solve(runner, probe, np.arange(len(self.models)), keep=True)
         found = (pc.field("setting") == as_text(probe.keys[0])) & (pc.field("stop") == "solver")
-        return bool(self._reader().table("runs", ["model"], found).num_rows)
+        return bool(runner.reader().table("runs", ["model"], found).num_rows)
 
     def _contenders(
         self, bench: Bench, goal: Goal, tuned: Given, has_own_stop: bool

@@ -21,7 +21,7 @@ from sweep.calibration.outcome import (
     Rate,
 )
 from sweep.spec.settings import briefly
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 
 _LOSSES = ("objective lost", "training lost", "held-out lost", "lost if set back")
 

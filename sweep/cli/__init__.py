@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from engine.support.errors import InputError, RunsFailed
 from sweep.cli.output import complain
-from sweep.execution.signals import ending_gently, sparing_imports
+from sweep.signals import ending_gently, sparing_imports
 
 DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

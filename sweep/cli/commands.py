@@ -174,10 +174,11 @@ def record(
     """Store a baseline for `check`."""
     from sweep.cli.sweeping import Display, folder_and_spec
     from sweep.regression.baseline import record_spec
+    from sweep.store.reader import Reader
 
     folder, parsed = folder_and_spec(out, spec, watchdog)
-    results = record_spec(parsed, folder, workers, address, Display())
-    show(f"Recorded {results.read('runs', columns=['model']).num_rows:,} runs in {folder}.")
+    record_spec(parsed, folder, workers, address, Display())
+    show(f"Recorded {Reader(folder).count('runs'):,} runs in {folder}.")
 
 
 @app.command()

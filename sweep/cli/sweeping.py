@@ -22,9 +22,9 @@ from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
 from sweep.store.current import TUNED, Current
 from sweep.store.folder import Folder
-from sweep.store.inventory import Inventory, afresh
+from sweep.store.inventory import Inventory
 from sweep.store.lock import is_locked
-from sweep.store.results import Reader
+from sweep.store.reader import Reader, restart_if_a_part_goes
 
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
 _TO_MEND = "Run the same command again to make what is lost."
@@ -98,10 +98,10 @@ def run(
     return int(is_amiss or any(source.error for source in spec.models))
 
 
-@afresh
+@restart_if_a_part_goes
 def _sum_up(out: Folder) -> bool:
     """Whether runs failed or are lost. All is read before anything is shown."""
-    current = Current(Inventory(out))
+    current = Current(out)
     summary, stored = Summary(current), current.count("runs")
     sides = side_by_side(current, summary) if summary.solvers[1:] else None
     for notice in current.notices(int(summary.runs.sum())):
@@ -130,7 +130,9 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
             complain(f"Will fail: {source.name}: {source.error}")
     names, today = [source.name for source in spec.models], manifest_for(spec, "sweep")
     keys = spec.settings.keys
-    survey = afresh(survey_of)(out, today, spec, names, keys, refresh, lambda: today.engine)
+    survey = restart_if_a_part_goes(survey_of)(
+        out, today, spec, names, keys, refresh, lambda: today.engine
+    )
     for sentence in survey.inventory.damage if survey.inventory else ():
         complain(f"Notice: {sentence}")
     jobs = plan(spec.models, spec.references, spec.settings, survey.ledger, share)
@@ -144,16 +146,16 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
     show(f"Disk: about {decimal(size)}, if a run takes {_ROWS_PER_RUN} iterations")
 
 
-@afresh
+@restart_if_a_part_goes
 def show_status(directory: str) -> None:
     """All is read before anything is shown."""
     folder = Folder(directory)
     with folder.reading():
         was_running = is_locked(folder)  # it may end while its runs are counted
     reader = Reader(Inventory(folder))
-    summary, manifest = Summary(reader), reader.manifest
+    summary, manifest = Summary(reader), reader.snapshot
     done, failed = int(summary.runs.sum()), summary.errors.total()
-    current = Current(reader.inventory)
+    current = Current(reader)
     notices = current.notices(sum(map(len, current.batches("runs", ["model"]))))
     errors = Summary(current).errors if failed else None
     if was_running or is_locked(folder):
@@ -194,7 +196,7 @@ def calibrate(
     return int(bool(found.failed or found.failed_runs or not is_whole))
 
 
-@afresh
+@restart_if_a_part_goes
 def _show_bad_models(found: Calibration, out: Folder) -> bool:
     """Unless runs are lost, which would look like failed ones. Returns whether none is."""
     inventory = Inventory(out)

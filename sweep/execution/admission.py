@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from sweep.store.folder import Folder
-from sweep.store.manifest import Manifest
+from sweep.store.snapshot import Manifest
 from sweep.version import OF_THE_MACHINE, differences
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import IO, NamedTuple
 
 from engine.support.text import MEBIBYTE
-from sweep.store.replay import Replay
+from sweep.execution.replay import Replay
 
 MEMORY_FOR_PATHS = 1024 * MEBIBYTE
 DISK_FOR_PATHS = 8192 * MEBIBYTE

@@ -13,7 +13,7 @@ from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.measurement import Summary
 from engine.support.arrays import Floats
 from engine.walk import Walked
-from sweep.store.replay import Followed
+from sweep.execution.replay import Followed
 from sweep.store.schema import LABELS
 
 ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))

@@ -1,7 +1,7 @@
 """Start, resume or extend a sweep: run what the spec asks for and the folder lacks."""
 
 from collections import Counter
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -12,30 +12,29 @@ import pyarrow as pa
 
 from engine.controls import DEFAULTS, EXPERT_CONTROLS
 from engine.support.errors import some_of
+from sweep import signals
 from sweep.execution.admission import Admission
 from sweep.execution.jobs import plan
 from sweep.execution.observer import Observer
 from sweep.execution.opening import check_workers, open_pool
 from sweep.execution.pool import Pool
 from sweep.execution.schedule import Schedule
-from sweep.execution.signals import ending_gently
 from sweep.execution.task import Options
-from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import solver_code
-from sweep.spec.reader import Spec, SpecLike, read_spec
+from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.store.current import SETTINGS
 from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
-from sweep.store.inventory import Inventory, afresh
+from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.lock import locked
-from sweep.store.manifest import Manifest, read_files
 from sweep.store.points import PointIndex
+from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.remote import Value
 from sweep.store.repair import repair
-from sweep.store.results import Reader, Results
 from sweep.store.rewriting import forget_failures, widen
+from sweep.store.snapshot import Manifest, read_files
 from sweep.store.survey import Survey, existing_manifest, survey_of
 from sweep.store.writer import Writer
 from sweep.version import engine_versions, platform_versions
@@ -78,7 +77,7 @@ class Runner:
         self._homes: dict[str, int] = {}
         self.lp_solves = 0
 
-    @afresh
+    @restart_if_a_part_goes
     def see_through(self, work: Callable[[], Value]) -> Value:
         """Work that extends the folder. If a part goes meanwhile, it is resumed from its start."""
         self._is_enrolled = False
@@ -134,6 +133,14 @@ class Runner:
         schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
         admission = Admission(folder, manifest, has_results=bool(survey.ledger.rows))
         self._execute(schedule, admission, Writer(self._journal, points))
+
+    def reader(self) -> Reader:
+        """Of all that is committed. It raises if a part is lost."""
+        return Reader(Inventory(self._folder).complete())
+
+    def store_documents(self, documents: Mapping[str, bytes]) -> None:
+        for name, content in documents.items():
+            self._folder.write(name, content)
 
     def _versions(self) -> dict[str, str]:
         return self._pool().versions()
@@ -202,7 +209,7 @@ def open_runner(
     for source in spec.models:
         if source.digest not in checked:
             source.validate()
-    with ending_gently(then_obey=True), locked(folder), ExitStack() as stack:
+    with signals.handled(), locked(folder), ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
         yield Runner(spec, folder, kind, pool, observer, refresh)
 
@@ -219,28 +226,3 @@ def run_spec(
 ) -> None:
     with open_runner(spec, Folder.at(out), kind, workers, address, observer, refresh) as runner:
         runner.see_through(lambda: runner.extend(spec.settings, share=share))
-
-
-def run(
-    spec: SpecLike,
-    out: Location,
-    *,
-    models: object = None,
-    callback: object = None,
-    solver: object = None,
-    workers: int | None = None,
-    address: str | None = None,
-    share: bool = True,
-    refresh: bool = False,
-) -> Results:
-    """Run what the spec asks for and `out` lacks, failed runs included.
-
-    `models`, `callback` and `solver` replace those keys of the spec.
-    `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
-    `address` joins a running cluster. Without `share`, every setting is solved on its own.
-    With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
-    """
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
-    run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
-    return Results(folder)

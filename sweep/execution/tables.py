@@ -16,10 +16,10 @@ from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
 from engine.walk import Walked
 from sweep.execution.labels import label_columns
+from sweep.execution.replay import Followed
 from sweep.execution.task import Task
 from sweep.spec.settings import Settings
 from sweep.store import schema
-from sweep.store.replay import Followed
 
 _WORDS = {"stop": STOPS, "proposal": STOPS, "status": STATUSES, "label": schema.LABELS}
 _WORK = ("lp_solves", "lp_iterations", "seconds", "ticks")

@@ -20,13 +20,13 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep.execution.keeping import KeptPaths, PathKey
 from sweep.execution.labels import TO_THE_END
+from sweep.execution.replay import Followed, Replay
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
 from sweep.execution.task import TASK_SECONDS, Answer, Task
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
 from sweep.spec.unpacking import callback_of, model_of, solver_of
 from sweep.store.recordings import tables_of
-from sweep.store.replay import Followed, Replay
 
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""

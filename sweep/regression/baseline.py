@@ -18,22 +18,21 @@ import pyarrow.compute as pc
 from engine.controls import Given, canonical_names, parse_value
 from engine.support.errors import InputError, Notice, RunsFailed, located
 from engine.support.text import MEBIBYTE
+from sweep import signals
 from sweep.execution.observer import Observer
 from sweep.execution.runner import run_spec
-from sweep.execution.signals import ending_gently
-from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import as_text, solver_code
-from sweep.spec.reader import Spec, SpecLike, read_spec
+from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
 from sweep.store.folder import Folder, Location
 from sweep.store.instances import INSTANCES, write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.lock import LOCK, locked
-from sweep.store.manifest import MANIFEST, Manifest, Stored, read_files, read_manifest, write_files
 from sweep.store.parquet import DATASETS
-from sweep.store.results import Reader, Results
+from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
+from sweep.store.snapshot import MANIFEST, Manifest, Stored, read_files, read_manifest, write_files
 from sweep.store.survey import existing_manifest
 
 
@@ -42,31 +41,15 @@ def fresh_run(
     spec: Spec, workers: int | None, address: str | None, observer: Observer
 ) -> Iterator[Reader]:
     """The spec's runs, with whole paths, in a temporary folder."""
-    with ending_gently(then_obey=True), tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
+    with signals.handled(), tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
         spec = replace(spec, traces=True)
         run_spec(spec, scratch, workers, address, True, observer, "baseline")
         yield Reader(Inventory(scratch).complete())
 
 
-def record(
-    spec: SpecLike,
-    out: Location,
-    *,
-    models: object = None,
-    callback: object = None,
-    solver: object = None,
-    workers: int | None = None,
-    address: str | None = None,
-) -> Results:
-    """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
-    return record_spec(parsed, folder, workers, address, observer)
-
-
 def record_spec(
     spec: Spec, out: Location | Folder, workers: int | None, address: str | None, observer: Observer
-) -> Results:
+) -> None:
     folder = Folder.at(out)
     if (old := existing_manifest(folder)) and old.kind != "baseline":
         raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
@@ -75,7 +58,6 @@ def record_spec(
         warnings.warn(message, Notice, stacklevel=2)
     with locked(folder), fresh_run(spec, workers, address, observer) as fresh:
         install(fresh, spec.settings, folder)
-    return Results(folder)
 
 
 def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
@@ -87,7 +69,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         cause = first["error"] or "it hit timelimit, which no second run would repeat"
         raise RunsFailed(f"no baseline was written, because of {first['model']}: {cause}")
 
-    manifest = fresh.manifest.model_copy(deep=True, update={"writer": ""})
+    manifest = fresh.snapshot.model_copy(deep=True, update={"writer": ""})
     solvers = fresh.solver_sources()
     manifest.solvers = {each.name: Stored.of(each, folder) for each in solvers}
     manifest.settings = _as_stored(settings, [each.name for each in solvers])
@@ -161,7 +143,7 @@ def _sha256(folder: Folder, name: str) -> str:
 def open_baseline(location: Location | Folder) -> Reader:
     """One with a file missing or changed, or with no runs, is an error."""
     reader = Reader(Inventory(location))
-    folder, manifest = reader.folder, reader.manifest
+    folder, manifest = reader.folder, reader.snapshot
     if manifest.kind != "baseline":
         raise InputError(
             f"{folder}: holds a {manifest.kind}; make a baseline with `slp-sweep record`"
@@ -190,11 +172,11 @@ def settings_of(baseline: Reader) -> Settings:
         given = dict(zip(names, map(value_of, names, controls.values()), strict=True))
         if (solver := stored.get("solver")) is None:
             return given
-        if solver not in baseline.manifest.solvers:
+        if solver not in baseline.snapshot.solvers:
             raise InputError(f"a setting has the solver {solver!r}, which is not stored")
         return given | {"solver": solver_code(str(solver))}
 
-    recorded = baseline.manifest.settings
+    recorded = baseline.snapshot.settings
     with located(baseline.folder.shown(MANIFEST)):
         given = Settings.of([parsed(each) for each in recorded.values()]).given
     return Settings(given, len(recorded), keys=keys_of(pa.array(list(recorded))))
@@ -203,7 +185,7 @@ def settings_of(baseline: Reader) -> Settings:
 @contextmanager
 def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
     """The spec that a baseline stands for, on its own copies of the models."""
-    manifest = baseline.manifest
+    manifest = baseline.snapshot
     with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
 
         def unpacked(source: Source) -> Source:

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from engine.support.arrays import Indices, Integers
 from engine.support.text import MEBIBYTE
 from sweep.store.parquet import BATCH_ROWS
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import plain
 
 _REPEATED_TEXT = ("model", "setting", "status", "proposal")

@@ -15,7 +15,7 @@ from sweep.regression.compare import RUN_FIELDS, TRACE_FIELDS
 from sweep.regression.paths import Paths
 from sweep.spec.ids import Keys, mixed
 from sweep.store.digests import Lookup, row_digests
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 Batches = Callable[[str, Sequence[str]], Iterator[pa.RecordBatch]]
@@ -69,7 +69,7 @@ class Census:
     @classmethod
     def of(cls, reader: Reader, name: str, scope: Scope, shelves: Shelves) -> Self:
         batches, paths = partial(batches_of, reader), Paths(reader, shelves)
-        return cls(name, scope, batches, paths, reader.manifest.traces)
+        return cls(name, scope, batches, paths, reader.snapshot.traces)
 
     def __len__(self) -> int:
         return len(self.settings)

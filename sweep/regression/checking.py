@@ -31,12 +31,10 @@ from sweep.regression.compare import (
     Pairing,
     Side,
     change_of,
-    closeness_of,
     version_notes,
 )
 from sweep.regression.findings import Change, Comparison
 from sweep.regression.judging import judged_again
-from sweep.reporting.notebook import observer_here
 from sweep.spec.ids import ENGINE, Keys
 from sweep.spec.models import made_again
 from sweep.spec.reader import Spec
@@ -46,27 +44,8 @@ from sweep.spec.sources import Source, unbuilt
 from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Folder, Location
 from sweep.store.lock import locked
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.version import engine_versions, platform_versions
-
-
-def check(
-    baseline: Location,
-    controls: ControlsLike | None = None,
-    *,
-    rtol: float = 0.0,
-    atol: float = 0.0,
-    outcomes_only: bool = False,
-    judge_only: bool = False,
-    update: bool = False,
-    workers: int | None = 0,
-    address: str | None = None,
-) -> Comparison:
-    """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
-    closeness = closeness_of(rtol, atol, outcomes_only)
-    return check_observed(
-        baseline, controls or {}, closeness, judge_only, update, workers, address, observer_here()
-    )
 
 
 def check_observed(
@@ -85,8 +64,8 @@ def check_observed(
     recorded = settings_of(baseline)
     settings, today = recorded.under(overrides), engine_versions() | platform_versions()
     engine = [ENGINE] * bool(np.any(np.equal(recorded.solvers, 0)))
-    check_controls(overrides, [*engine, *baseline.manifest.solvers])
-    comparison = Comparison(notes=version_notes(baseline.manifest, today, "the baseline's"))
+    check_controls(overrides, [*engine, *baseline.snapshot.solvers])
+    comparison = Comparison(notes=version_notes(baseline.snapshot, today, "the baseline's"))
     if judge_only and (idle := [name for name in overrides if name in PATH_CONTROLS]):
         comparison.notes.append(
             f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."

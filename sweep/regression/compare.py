@@ -13,9 +13,9 @@ from engine.support.errors import InputError
 from sweep.regression.batches import ranges
 from sweep.regression.findings import Change, Difference, Half, Outcome
 from sweep.regression.paths import Paths
-from sweep.store.manifest import Manifest
 from sweep.store.recordings import ATTRIBUTES, Recording
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
+from sweep.store.snapshot import Manifest
 from sweep.version import differences
 
 SAME_ANSWER = 1e-6

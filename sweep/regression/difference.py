@@ -26,14 +26,13 @@ from sweep.spec.ids import Keys, key_of, solver_code
 from sweep.spec.settings import describe
 from sweep.store.digests import Lookup
 from sweep.store.folder import Location
-from sweep.store.inventory import Inventory, afresh
-from sweep.store.manifest import Stored
-from sweep.store.results import Reader
+from sweep.store.reader import Reader, restart_if_a_part_goes
+from sweep.store.snapshot import Stored
 
 _PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error", "solver")
 
 
-@afresh
+@restart_if_a_part_goes
 def diff(
     old: Location,
     new: Location,
@@ -44,8 +43,8 @@ def diff(
 ) -> Comparison:
     """Compare the runs of two folders, without solving anything."""
     closeness = closeness_of(rtol, atol, outcomes_only)
-    readers = earlier, later = Reader(Inventory(old)), Reader(Inventory(new))
-    damage = [*earlier.inventory.damage, *later.inventory.damage]
+    readers = earlier, later = Reader(old), Reader(new)
+    damage = [*earlier.damage, *later.damage]
     nothing = InputError(
         " ".join([*damage, f"{earlier.folder} and {later.folder} have no run in common"])
     )
@@ -59,13 +58,13 @@ def diff(
         if not (theirs >= 0).any():
             raise nothing
         found = compared([before, after], [ours, theirs], partial(_changes, closeness))
-    damaged = [f"{each.folder} is damaged." for each in readers if each.inventory.damage]
+    damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
     notes = [*damage, *_notes(earlier, later), *_fixed_notes(*summaries)]
     return replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
 
 
 def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
-    first, second = earlier.manifest, later.manifest
+    first, second = earlier.snapshot, later.snapshot
     yield from version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
     if edited := [name for name in models if _differ(first.models[name], second.models[name])]:

@@ -26,10 +26,9 @@ from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import as_it_is_today
 from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
-from sweep.store.inventory import afresh
-from sweep.store.manifest import read_files
+from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.recordings import recordings_of
-from sweep.store.results import Reader
+from sweep.store.snapshot import read_files
 
 _MOST_VARIABLES = 15
 
@@ -59,12 +58,12 @@ class _Moment:
         return float(np.ravel(self.controls.tolerance(name, self.tightening))[0])
 
 
-@afresh
+@restart_if_a_part_goes
 def explain(
     folder: Location, model: str, setting: str | None = None, iteration: int | None = None
 ) -> str:
     """What stopped a run, or kept it going at `iteration`, and which variables held it back."""
-    reader = Reader(folder)
+    reader = Reader(folder).warn_of_damage()
     run = reader.find_run(model, setting)
     if iteration is not None and not 1 <= iteration <= run["iterations"]:
         raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")

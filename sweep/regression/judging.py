@@ -24,7 +24,7 @@ from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
 from sweep.store.digests import Lookup
 from sweep.store.parquet import BATCH_ROWS
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 BYTES_AT_ONCE = 128 * MEBIBYTE

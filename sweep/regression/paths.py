@@ -9,8 +9,8 @@ import pyarrow as pa
 from sweep.regression.batches import Shelves, batches_of, stretches
 from sweep.spec.ids import Keys
 from sweep.store.digests import row_digests
+from sweep.store.reader import Reader
 from sweep.store.recordings import Recording, recordings_of
-from sweep.store.results import Reader
 
 _DATASETS = ("paths", "measurements")
 

@@ -9,7 +9,7 @@ from sweep.analysis.columns import numbers, places_in
 from sweep.analysis.summary import Summary
 from sweep.reporting.figures import Data, plain, rounded, spread
 from sweep.spec.ids import Keys
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 MOST_MODELS = 1000
@@ -20,7 +20,7 @@ _TRACED = ["model", "setting", "iteration", "objective", "infeasibility", "kkt",
 def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uint64]) -> list[Data]:
     """Of the path of the first `marked` setting, on which the longest traced run shows the most."""
     models, traced = sorted(reader.models)[:MOST_MODELS], None
-    if not reader.manifest.traces:  # a calibration traces a few settings all the same
+    if not reader.snapshot.traces:  # a calibration traces a few settings all the same
         found = [
             keys_of(each["setting"].unique()) for each in reader.batches("traces", ["setting"])
         ]

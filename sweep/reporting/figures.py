@@ -15,7 +15,7 @@ from sweep.analysis.statistics import data_profiles, pareto_front, performance_p
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.spec.ids import keys_from
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 
 Data = dict[str, Any]
 
@@ -45,7 +45,7 @@ def cross_section(summary: Summary, most: int) -> dict[int, str]:
 
 def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> Data:
     scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
-    gap = reader.manifest.gap or AT_REFERENCE
+    gap = reader.snapshot.gap or AT_REFERENCE
     losses = np.maximum(lost(scores.cost, summary.best, gap), gap)[:, np.isfinite(summary.best)]
     quality = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
     return _of_work(names, scores.solved, scores.work) | {"quality": quality}

@@ -14,7 +14,7 @@ from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables
 from sweep.execution.observer import Observer
 from sweep.store.current import Current
-from sweep.store.results import Results
+from sweep.store.reader import Reader
 
 _REDRAW_SECONDS = 0.2
 _BEST_SHOWN, _FAILURES_SHOWN = 8, 20
@@ -62,8 +62,8 @@ class _Bar(Observer):
             self._output.update(data, raw=True)
 
 
-def results_as_html(results: Results) -> str:
-    summary = Summary(current := Current(results))
+def results_as_html(reader: Reader) -> str:
+    summary = Summary(current := Current(reader))
     runs, failed = int(summary.runs.sum()), summary.errors.total()
     sentences = [
         f"{current.folder}: {runs:,} runs of {len(current.models):,} models and "

@@ -30,7 +30,7 @@ from sweep.reporting.convergence import (
 from sweep.spec.ids import keys_from
 from sweep.store.current import CALIBRATION, Current
 from sweep.store.folder import Location
-from sweep.store.inventory import afresh
+from sweep.store.reader import restart_if_a_part_goes
 
 REPORT = "report.html"
 _RANKED, _FEATURED = 200, 6
@@ -49,13 +49,13 @@ class _Content(NamedTuple):
     data: figures.Data
 
 
-@afresh
+@restart_if_a_part_goes
 def report(folder: Location) -> str:
     """Write report.html into a results folder, and return where it is."""
-    reader = Current(folder)
+    reader = Current(folder).warn_of_damage()
     found = _calibration(reader)
     content = _of_a_sweep(reader) if found is None else _of_a_calibration(reader, found)
-    labelled, here = reader.manifest.gap is not None, Path(__file__).parent
+    labelled, here = reader.snapshot.gap is not None, Path(__file__).parent
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(here), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -69,7 +69,7 @@ def report(folder: Location) -> str:
         settings=content.settings,
         key=content.key,
         notices=reader.notices(content.runs),
-        manifest=reader.manifest,
+        manifest=reader.snapshot,
         labelled=labelled,
         found=found,
         most_models=MOST_MODELS,
@@ -174,10 +174,10 @@ def exported(table: Table, place: int) -> list[str]:
 
 
 def _calibration(reader: Current) -> Calibration | None:
-    if reader.manifest.kind != "calibration" or reader.awaits_calibration:
+    if reader.snapshot.kind != "calibration" or reader.awaits_calibration:
         return None
     try:
-        return Calibration.model_validate_json(reader.folder.read(CALIBRATION))
+        return Calibration.model_validate_json(reader.document(CALIBRATION) or b"")
     except ValidationError as error:
         cause = error.errors()[0]["msg"]
         raise InputError(f"{reader.folder.shown(CALIBRATION)}: damaged ({cause})") from None

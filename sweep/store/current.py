@@ -12,8 +12,7 @@ from engine.support.arrays import Flags
 from engine.support.errors import InputError, some_of
 from sweep.spec.ids import Keys
 from sweep.store.folder import Folder, Location
-from sweep.store.inventory import Inventory
-from sweep.store.results import Reader, Results
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 SETTINGS = "settings.csv"
@@ -22,9 +21,9 @@ _FIRST_WITH_SETTINGS = 3
 _HEADER = b"setting\n"
 
 
-def write_settings(folder: Folder, keys: Keys) -> None:
+def settings_csv(keys: Keys) -> bytes:
     lines = np.unique(keys).astype(">u8").tobytes().hex("\n", 8)
-    folder.write(SETTINGS, _HEADER + lines.encode() + b"\n")
+    return _HEADER + lines.encode() + b"\n"
 
 
 def _read_settings(folder: Folder) -> Keys | None:
@@ -42,18 +41,18 @@ def _read_settings(folder: Folder) -> Keys | None:
 class Current(Reader):
     """Its `batches` hold only those runs. Without a list of settings, every setting counts."""
 
-    def __init__(self, source: Results | Inventory | Location) -> None:
+    def __init__(self, source: Reader | Location | Folder) -> None:
         super().__init__(source)
-        self.models = [name for name, each in self.manifest.models.items() if each.current]
+        self.models = [name for name, each in self.snapshot.models.items() if each.current]
         self.settings = _read_settings(self.folder)
         self._names = pa.array(self.models, pa.string())
 
     @property
     def awaits_calibration(self) -> bool:
         """A calibration plans a round at a time, and lists its settings only at its end."""
-        if self.manifest.kind != "calibration":
+        if self.snapshot.kind != "calibration":
             return False
-        is_listed = self.settings is not None or self.manifest.format < _FIRST_WITH_SETTINGS
+        is_listed = self.settings is not None or self.snapshot.format < _FIRST_WITH_SETTINGS
         return not (is_listed and self.folder.exists(CALIBRATION))
 
     def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
@@ -72,15 +71,15 @@ class Current(Reader):
 
     def notices(self, runs: int) -> list[str]:
         """What is left out, where there are this many `runs` in the batches, or is in doubt."""
-        others, stored = self.count("runs") - runs, self.manifest.models
-        if self.manifest.kind == "calibration":  # it runs many settings on some models only
+        others, stored = self.count("runs") - runs, self.snapshot.models
+        if self.snapshot.kind == "calibration":  # it runs many settings on some models only
             others = 0
         notices = self.inventory.damage + ([self._left_out(others)] if others else [])
         if self.awaits_calibration:
             notices.append("The calibration has not ended, so these runs choose no setting yet.")
         if doubtful := [name for name in self.models if stored[name].doubtful]:
             notices.append(f"The runs of {some_of(doubtful)} may be stale: the last build failed.")
-        if halved := [name for name, each in self.manifest.solvers.items() if each.doubtful]:
+        if halved := [name for name, each in self.snapshot.solvers.items() if each.doubtful]:
             notices.append(f"The runs of {some_of(halved)} are stale, and partly removed.")
         return notices
 

@@ -4,15 +4,15 @@ import warnings
 
 from engine.support.errors import InputError, Notice
 from sweep.spec.reader import Spec
-from sweep.store.current import CALIBRATION, TUNED, write_settings
+from sweep.store.current import CALIBRATION, SETTINGS, TUNED, settings_csv
 from sweep.store.instances import write_instances
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
-from sweep.store.manifest import FORMAT, Stored, delete_unused_files, read_files, write_files
 from sweep.store.points import PointIndex
+from sweep.store.reader import Reader
 from sweep.store.repair import set_aside
-from sweep.store.results import Reader
 from sweep.store.rewriting import discard, discard_solvers
+from sweep.store.snapshot import FORMAT, Stored, delete_unused_files, read_files, write_files
 from sweep.store.survey import Survey
 
 
@@ -62,4 +62,4 @@ def enrol(journal: Journal, survey: Survey, spec: Spec) -> None:
     write_instances(folder, manifest)
     delete_unused_files(folder, manifest)
     if manifest.kind != "calibration":
-        write_settings(folder, spec.settings.keys)
+        folder.write(SETTINGS, settings_csv(spec.settings.keys))

@@ -5,8 +5,8 @@ import json
 import pyarrow as pa
 
 from sweep.store.folder import Folder
-from sweep.store.manifest import Manifest
 from sweep.store.parquet import write_table
+from sweep.store.snapshot import Manifest
 
 INSTANCES = "instances.parquet"
 _OWN = ("model", "family")

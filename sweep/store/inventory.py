@@ -12,10 +12,10 @@ from engine.support.errors import some_of
 from sweep.store import schema
 from sweep.store.folder import Folder, Location, Unreadable
 from sweep.store.inference import inferred_record
-from sweep.store.manifest import MANIFEST, read_manifest
 from sweep.store.parquet import DATASETS, batches_in, parquet_file
 from sweep.store.record import RECORDS, File, Record, crc_of, read_records, writer_of
 from sweep.store.remote import Value, is_outage
+from sweep.store.snapshot import MANIFEST, read_manifest
 from sweep.store.tally import Tally
 
 _FIRST_WITH_A_RECORD = 4
@@ -27,7 +27,7 @@ _MOST_BEGINNINGS = 10
 Arguments = ParamSpec("Arguments")
 
 
-def afresh(work: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def restart_if_a_part_goes(work: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """Begin again if a part goes in the middle of the work, which must take its own inventory. So
     the end is the same as if the part had gone before."""
 
@@ -47,7 +47,7 @@ def afresh(work: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
 
 
 class Inventory:
-    @afresh
+    @restart_if_a_part_goes
     def __init__(self, location: Location | Folder) -> None:
         self.folder = folder = Folder.at(location)
         self.record = Record(files=[])

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from engine.support.arrays import Flags
 from sweep.spec.ids import Keys
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
 
 _LONG_SECONDS = 1.0

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
 
 

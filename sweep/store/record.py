@@ -19,7 +19,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from engine.support.text import MEBIBYTE
 from sweep.store.folder import Folder
-from sweep.store.manifest import Inside
+from sweep.store.snapshot import Inside
 from sweep.store.tally import Tally
 
 RECORDS = "commits"

@@ -6,8 +6,8 @@ from engine.support.errors import Notice
 from sweep.store.inventory import Inventory
 from sweep.store.journal import Journal
 from sweep.store.points import PointIndex
+from sweep.store.reader import Reader
 from sweep.store.record import File
-from sweep.store.results import Reader
 
 SET_ASIDE = "set-aside"
 

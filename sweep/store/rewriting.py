@@ -16,10 +16,10 @@ from engine.controls import EXPERT_CONTROLS
 from engine.support.arrays import Flags
 from sweep.spec.ids import Keys
 from sweep.store.journal import Journal
-from sweep.store.manifest import Manifest
 from sweep.store.parquet import DATASETS, batches_in, open_parquet, parquet_file
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of, runs_layout, with_columns
+from sweep.store.snapshot import Manifest
 from sweep.store.tally import Tally
 
 _Rows: TypeAlias = pa.Table | pa.RecordBatch

@@ -12,11 +12,11 @@ from sweep.spec.reader import Spec
 from sweep.store.folder import Folder
 from sweep.store.inventory import Inventory
 from sweep.store.ledger import Ledger
-from sweep.store.manifest import MANIFEST, Manifest, read_manifest
+from sweep.store.reader import Reader
 from sweep.store.record import RECORDS
 from sweep.store.repair import broken_parts
-from sweep.store.results import Reader
 from sweep.store.schema import FAILED
+from sweep.store.snapshot import MANIFEST, Manifest, read_manifest
 from sweep.version import OF_THE_MACHINE, differences
 
 
@@ -129,7 +129,7 @@ def _stale_models(
 def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
     """Those that have changed, which takes a `refresh` if they have results; and any whose results
     are half removed. One without results may still have points, of runs that were lost."""
-    stored = reader.manifest.solvers
+    stored = reader.snapshot.solvers
     edited = [
         new.name
         for new in spec.solvers

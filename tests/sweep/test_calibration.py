@@ -22,7 +22,7 @@ from sweep.calibration.tables import models_table
 from sweep.execution.labels import labels_of
 from sweep.execution.runner import Runner
 from sweep.spec.schema import CalibrateTable
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import LABELS
 from tests.support import command, write
 from tests.sweep.planted import halving

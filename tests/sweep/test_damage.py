@@ -12,7 +12,7 @@ import pytest
 import sweep
 from engine import Notice
 from sweep.store.folder import Folder
-from sweep.store.manifest import read_manifest
+from sweep.store.snapshot import read_manifest
 from tests.support import ROOT, assert_same_results, write
 
 SPEC = """

@@ -9,11 +9,11 @@ from engine.convergence.batch import Batch
 from engine.walk import walk
 from sweep.execution import keeping, schedule, worker
 from sweep.execution.observer import Observer
+from sweep.execution.replay import Replay
 from sweep.execution.runner import open_runner
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings
 from sweep.store.folder import Folder
-from sweep.store.replay import Replay
 from tests.engine.slow_path import SlowPath
 from tests.support import assert_same_results, dataset
 

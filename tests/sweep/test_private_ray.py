@@ -14,7 +14,7 @@ import pytest
 
 import sweep
 from sweep.execution.cluster.private import allotted_cpus
-from sweep.execution.signals import ending_gently
+from sweep.signals import ending_gently
 from tests.support import command, dataset, wait_until, write
 from tests.sweep.drivers import (
     assert_resumes_to_the_unbroken_result,
@@ -183,7 +183,7 @@ SIGNALLED_KERNEL = """
 import signal, sys
 from numba.core.codegen import CPUCodeLibrary
 from sweep.cli import main
-from sweep.execution import signals
+from sweep import signals
 
 def signalled(module, read=CPUCodeLibrary._object_getbuffer_hook):
     if (code := read(module)) and not sent:

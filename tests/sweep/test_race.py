@@ -14,7 +14,7 @@ from engine.controls.domains import Count
 from engine.controls.needs import NEEDS
 from sweep.analysis.quality import lost
 from sweep.analysis.summary import Summary
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from tests.support import command, write
 
 POOLS = [f"builtin:pooling-8-3-4-2-{seed}" for seed in range(24)]

@@ -7,8 +7,7 @@ import pytest
 
 import sweep
 from engine import InputError
-from sweep.store.ordering import in_order
-from sweep.store.results import Reader
+from sweep.results import in_order
 
 SPEC = {
     "models": ["builtin:hs71", "builtin:hs1", "builtin:haverly1"],
@@ -54,7 +53,7 @@ def test_what_is_not_there_is_named(results, dataset, asked, message):
 
 
 def test_a_control_that_is_infinite_throughout_did_not_vary(results):
-    assert Reader(results).control_ranges()["timelimit"] == (np.inf, np.inf)
+    assert results._reader.control_ranges()["timelimit"] == (np.inf, np.inf)
 
 
 @pytest.mark.slow

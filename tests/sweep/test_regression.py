@@ -182,7 +182,7 @@ def test_update_accepts_the_changes_and_keeps_the_users_files(baseline, cli):
 
 
 def test_an_interrupted_update_leaves_the_old_baseline_whole(baseline, monkeypatch):
-    from sweep.store.manifest import Manifest
+    from sweep.store.snapshot import Manifest
 
     write_manifest = Manifest.write
 

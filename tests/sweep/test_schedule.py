@@ -18,7 +18,7 @@ from sweep.execution.schedule import Schedule
 from sweep.execution.task import Answer, Options
 from sweep.spec.reader import read_spec
 from sweep.store.ledger import Ledger
-from sweep.store.results import Reader
+from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 from tests.engine.slow_path import SlowPath
 from tests.support import assert_same_results

@@ -17,9 +17,9 @@ import sweep
 from engine import InputError, Notice
 from engine.controls import DEFAULTS
 from engine.path import ForeignPath, generator_solver
+from sweep.execution.replay import Replay
 from sweep.spec.reader import read_spec
 from sweep.store import rewriting
-from sweep.store.replay import Replay
 from tests.support import ROOT, assert_same_results, command, wait_until, write
 
 PAGE = (ROOT / "docs" / "solvers.md").read_text(encoding="utf-8")

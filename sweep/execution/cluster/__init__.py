@@ -10,7 +10,7 @@ from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
 from sweep.execution.cluster.footprint import environment, initialise
 from sweep.execution.cluster.losses import Lost, gist
 from sweep.execution.cluster.private import start
-from sweep.execution.signals import undisturbed
+from sweep.signals import undisturbed
 
 __all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
 

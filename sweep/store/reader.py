@@ -1,4 +1,4 @@
-"""Read a results folder, even while it is being written."""
+"""Read the datasets of one snapshot, even while the folder is being written."""
 
 import math
 import re
@@ -6,169 +6,64 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
 from itertools import product
-from typing import Any, Literal, overload
+from typing import Any, Self
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from engine.controls import CONTROLS, DEFAULTS
 from engine.model.builder import Model
-from engine.model.names import by_name as named
-from engine.support.arrays import Floats
 from engine.support.errors import InputError, Notice, suggestion
 from sweep.spec.sources import Source
 from sweep.spec.unpacking import model_of
 from sweep.store import schema
 from sweep.store.folder import Folder, Location
-from sweep.store.instances import instances_of
 from sweep.store.inventory import Inventory
-from sweep.store.manifest import read_files
-from sweep.store.ordering import KEYS, in_order
+from sweep.store.inventory import restart_if_a_part_goes as restart_if_a_part_goes
 from sweep.store.parquet import batches_in, parquet_file
-
-Named = dict[str, float]
+from sweep.store.snapshot import read_files
 
 _MODEL_ALONE = pa.schema({"model": pa.string()})
 
 
-class Results:
-    """The parts that were committed when it was opened. Any damage is named in a warning."""
-
-    def __init__(self, location: Location | Folder) -> None:
-        self._inventory = inventory = Inventory(location)
-        self._folder, self._manifest = inventory.folder, inventory.manifest
-        if damage := inventory.damage:
-            message = " ".join([*damage, "Run its spec again to mend it."])
-            warnings.warn(message, Notice, stacklevel=2)
-
-    def __repr__(self) -> str:
-        return f"Results({str(self._folder)!r})"
-
-    def _repr_html_(self) -> str:
-        from sweep.reporting.notebook import results_as_html
-
-        return results_as_html(self)
-
-    @cached_property
-    def instances(self) -> pa.Table:
-        """A row per model, with its family and a column per argument."""
-        return instances_of(self._manifest)
-
-    @cached_property
-    def runs(self) -> pa.Table:
-        """A row per model and setting, in that order."""
-        return self.read("runs")
-
-    @cached_property
-    def traces(self) -> pa.Table:
-        """A row per run and iteration, in that order."""
-        return self.read("traces")
-
-    def read(
-        self,
-        dataset: Literal["runs", "traces", "points"],
-        *,
-        model: str | Collection[str] | None = None,
-        setting: str | Collection[str] | None = None,
-        where: pc.Expression | None = None,
-        columns: Sequence[str] | None = None,
-    ) -> pa.Table:
-        """Part of a dataset, in order, in the memory of that part alone.
-
-        `model` and `setting` are one or several names and ids. `where` may use any column.
-        """
-        if dataset not in KEYS:
-            raise InputError(f"no dataset {dataset!r}; there are {', '.join(KEYS)}")
-        reader, keys = Reader(self), KEYS[dataset]
-        layout = reader.layout(dataset)
-        columns = [columns] if isinstance(columns, str) else list(columns or layout.names)
-        for name in [*columns, *["setting"] * (setting is not None)]:
-            if name not in layout.names:
-                hint = suggestion(name, layout.names)
-                raise InputError(f"{dataset} has no column {name!r}{hint}")
-        read = list(dict.fromkeys([*keys, *columns]))
-        wanted = pc.scalar(True) if where is None else _checked(where, dataset, layout)
-        if model is not None:
-            wanted &= _among("model", map(reader.find_model, _listed(model)))
-        if setting is not None:
-            wanted &= _among("setting", _listed(setting))
-        is_whole = model is None and setting is None and where is None
-        batches = reader.batches(dataset, read if where is None else layout.names)
-        chosen = _filtered(batches, None if is_whole else wanted)
-        pieces = in_order((batch.select(read) for batch in chosen), keys)
-        return pa.concat_tables(pieces or [layout.empty_table()]).select(columns)
-
-    @overload
-    def point(self, model: str, setting: str | None = None) -> Floats: ...
-    @overload
-    def point(self, model: str, setting: str | None = None, *, by_name: Literal[True]) -> Named: ...
-    def point(
-        self, model: str, setting: str | None = None, *, by_name: bool = False
-    ) -> Floats | Named:
-        """The point that a run returned, in the model's variable order or by name."""
-        return self._stored(model, setting, "x", by_name)
-
-    @overload
-    def duals(self, model: str, setting: str | None = None) -> Floats: ...
-    @overload
-    def duals(self, model: str, setting: str | None = None, *, by_name: Literal[True]) -> Named: ...
-    def duals(
-        self, model: str, setting: str | None = None, *, by_name: bool = False
-    ) -> Floats | Named:
-        """The row duals at that point."""
-        return self._stored(model, setting, "duals", by_name)
-
-    def _stored(
-        self, model: str, setting: str | None, column: str, by_name: bool
-    ) -> Floats | Named:
-        reader = Reader(self)
-        run = reader.find_run(model, setting)
-        wanted = (pc.field("path") == run["path"]) & (
-            pc.field("iteration") == run["returned_iteration"]
-        )
-        points = reader.table("points", [column], (pc.field("model") == run["model"]) & wanted)
-        if not points.num_rows:
-            raise InputError(f"{self._folder.shown('points')}: the point of this run is missing")
-        values = np.array(points[column][0].as_py(), dtype=float)
-        if not by_name:
-            return values
-        stored = reader.model(run["model"])
-        if column == "x":
-            return named([each.name for each in stored.variables], values, "variables")
-        return named([each.name for each in stored.rows], values, "rows")
-
-
 class Reader:
-    """The inside of a `Results`, for the rest of this package."""
+    """The parts that were committed when it was opened, without those that are damaged."""
 
     def __init__(
-        self, source: Results | Inventory | Location | Folder, without: Collection[str] = ()
+        self, source: "Reader | Inventory | Location | Folder", without: Collection[str] = ()
     ) -> None:
-        """It leaves some parts out if asked. Given an inventory, it warns of no damage."""
-        if not isinstance(source, Results | Inventory):
-            source = Results(source)
-        self.inventory = source._inventory if isinstance(source, Results) else source
-        self.folder, self.manifest = self.inventory.folder, self.inventory.manifest
+        source = source.inventory if isinstance(source, Reader) else source
+        self.inventory: Inventory = source if isinstance(source, Inventory) else Inventory(source)
+        self.folder, self.snapshot = self.inventory.folder, self.inventory.manifest
+        self.damage = self.inventory.damage
         self._without = without
-        self.defaults = DEFAULTS | self.manifest.defaults
+        self.defaults = DEFAULTS | self.snapshot.defaults
         """The value of a control in the runs that have no column for it."""
-        self.models = list(self.manifest.models)
-        discarded = self.manifest.discarded
+        self.models = list(self.snapshot.models)
+        discarded = self.snapshot.discarded
         self._kept = ~pc.field("model").isin(discarded) if discarded else None
 
+    def warn_of_damage(self) -> Self:
+        if self.damage:
+            message = " ".join([*self.damage, "Run its spec again to mend it."])
+            warnings.warn(message, Notice, stacklevel=3)
+        return self
+
+    def document(self, name: str) -> bytes | None:
+        """The content of a file such as `calibration.json`, if the snapshot has one."""
+        return self.folder.read(name) if self.folder.exists(name) else None
+
     def source(self, name: str) -> Source:
-        return self.manifest.models[name].source(name, self.folder)
+        return self.snapshot.models[name].source(name, self.folder)
 
     def callback_source(self) -> Source | None:
-        stored = self.manifest.callback
+        stored = self.snapshot.callback
         return stored.source("the callback", self.folder) if stored else None
 
     def solver_sources(self) -> list[Source]:
-        return [each.source(name, self.folder) for name, each in self.manifest.solvers.items()]
+        return [each.source(name, self.folder) for name, each in self.snapshot.solvers.items()]
 
     def model(self, name: str) -> Model:
         source = self.source(name)
@@ -223,7 +118,7 @@ class Reader:
         read = list(columns if self._kept is None else dict.fromkeys([*columns, "model"]))
         for _, file in self._open([name]):
             with self.folder.reading(name):
-                for batch in _filtered(batches_in(file, read), self._kept):
+                for batch in filtered(batches_in(file, read), self._kept):
                     yield schema.with_columns(batch, columns, self.defaults)
 
     def table(
@@ -246,7 +141,7 @@ class Reader:
         return {name: float(run.get(name, self.defaults[name])) for name in CONTROLS}
 
     def find_model(self, typed: str) -> str:
-        if typed in self.manifest.models:
+        if typed in self.snapshot.models:
             return typed
         alike = [name for name in self.models if _may_mean(typed, name)]
         if len(alike) != 1:
@@ -260,7 +155,7 @@ class Reader:
         runs = self.table("runs", where=wanted)
         if runs.num_rows != 1:
             some = ", ".join(runs["setting"][:3].to_pylist())
-            if runs.num_rows and self.manifest.solvers:
+            if runs.num_rows and self.snapshot.solvers:
                 firsts = dict(
                     zip(runs["solver"].to_pylist(), runs["setting"].to_pylist(), strict=True)
                 )
@@ -276,34 +171,13 @@ class Reader:
         return run
 
 
-def _filtered(
+def filtered(
     batches: Iterable[pa.RecordBatch], where: pc.Expression | None
 ) -> Iterator[pa.RecordBatch]:
     """None is empty. By way of tables, since Arrow 17 fails on a batch that keeps no row."""
     for batch in batches:
         kept = [batch] if where is None else pa.table(batch).filter(where).to_batches()
         yield from (each for each in kept if each.num_rows)
-
-
-def _listed(names: str | Collection[str]) -> list[str]:
-    if isinstance(names, pa.Array | pa.ChunkedArray):
-        return list(names.to_pylist())
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _checked(where: pc.Expression, dataset: str, layout: pa.Schema) -> pc.Expression:
-    if not isinstance(where, pc.Expression):
-        raise InputError('`where` must be an expression, such as pyarrow.compute.field("kkt") > 0')
-    try:
-        layout.empty_table().filter(where)
-    except pa.ArrowException as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(f"`where` cannot be applied to {dataset}: {cause}") from None
-    return where
-
-
-def _among(column: str, names: Iterable[str]) -> pc.Expression:
-    return pc.field(column).isin(pa.array(names, pa.string()))
 
 
 def _ends(file: pq.ParquetFile, group: int, place: int) -> list[float]:
@@ -326,8 +200,3 @@ def _may_mean(typed: str, name: str) -> bool:
         *re.split("[:/]", name.casefold()),
         name.casefold().partition(":")[2],
     )
-
-
-def load(folder: Location) -> Results:
-    """Open the results of a sweep, a calibration or a baseline."""
-    return Results(folder)

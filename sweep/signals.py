@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from traceback import walk_stack
 from types import FrameType
@@ -23,6 +23,20 @@ _IMPORTS, _LOADS_A_KERNEL = "_find_and_load", "_raw_object_cache_getbuffer"
 _ENDINGS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
+_received: list[int] = []
+
+
+def handled() -> AbstractContextManager[None]:
+    """Around work that stores results: a signal ends the process only once they are stored."""
+    return ending_gently(then_obey=True)
+
+
+def check() -> None:
+    """A safe point: raise KeyboardInterrupt if a signal has come."""
+    if _received and threading.current_thread() is threading.main_thread():
+        raise KeyboardInterrupt
+
+
 @contextmanager
 def ending_gently(then_obey: bool) -> Iterator[None]:
     """With `then_obey`, the signal still ends the process, once all is in order. One that the
@@ -31,6 +45,7 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)
+        _received.append(number)
         _silence_what_has_closed()
         if len(received) == 1:  # a shell and its terminal may each send one
             raise KeyboardInterrupt
@@ -55,6 +70,7 @@ def ending_gently(then_obey: bool) -> Iterator[None]:
         yield
     finally:
         if taken:
+            _received.clear()
             sys.unraisablehook = report
         for number in taken:
             signal.signal(number, signal.SIG_DFL)

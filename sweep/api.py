@@ -1,0 +1,96 @@
+"""The Python calls that solve something. In a notebook they show a progress bar."""
+
+from engine.controls import ControlsLike
+from sweep.calibration.outcome import Calibration
+from sweep.execution.runner import run_spec
+from sweep.regression.baseline import record_spec
+from sweep.regression.checking import check_observed
+from sweep.regression.compare import closeness_of
+from sweep.regression.findings import Comparison
+from sweep.reporting.notebook import observer_here
+from sweep.results import Results
+from sweep.spec.reader import SpecLike, read_spec
+from sweep.store.folder import Folder, Location
+
+
+def run(
+    spec: SpecLike,
+    out: Location,
+    *,
+    models: object = None,
+    callback: object = None,
+    solver: object = None,
+    workers: int | None = None,
+    address: str | None = None,
+    share: bool = True,
+    refresh: bool = False,
+) -> Results:
+    """Run what the spec asks for and `out` lacks, failed runs included.
+
+    `models`, `callback` and `solver` replace those keys of the spec.
+    `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
+    `address` joins a running cluster. Without `share`, every setting is solved on its own.
+    With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
+    """
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
+    return Results(folder)
+
+
+def calibrate(
+    spec: SpecLike,
+    out: Location,
+    *,
+    models: object = None,
+    callback: object = None,
+    solver: object = None,
+    workers: int | None = None,
+    address: str | None = None,
+    refresh: bool = False,
+) -> Calibration:
+    """Find the setting with the least work, or the best objective, within the spec's budgets.
+
+    Writes tuned.toml and calibration.json into `out`, beside all the runs.
+    """
+    from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
+
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    return calibrate_spec(parsed, folder, workers, address, observer, refresh)
+
+
+def record(
+    spec: SpecLike,
+    out: Location,
+    *,
+    models: object = None,
+    callback: object = None,
+    solver: object = None,
+    workers: int | None = None,
+    address: str | None = None,
+) -> Results:
+    """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
+    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    record_spec(parsed, folder, workers, address, observer)
+    return Results(folder)
+
+
+def check(
+    baseline: Location,
+    controls: ControlsLike | None = None,
+    *,
+    rtol: float = 0.0,
+    atol: float = 0.0,
+    outcomes_only: bool = False,
+    judge_only: bool = False,
+    update: bool = False,
+    workers: int | None = 0,
+    address: str | None = None,
+) -> Comparison:
+    """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
+    closeness = closeness_of(rtol, atol, outcomes_only)
+    return check_observed(
+        baseline, controls or {}, closeness, judge_only, update, workers, address, observer_here()
+    )

@@ -25,8 +25,7 @@ from engine.controls import ORDINARY_CONTROLS
 from sweep.cli.output import show
 from sweep.execution.cluster import connect
 from sweep.execution.observer import Observer
-from sweep.execution.opening import open_pool
-from sweep.execution.pool import InProcess
+from sweep.execution.pool import InProcessPool, open_pool
 from sweep.execution.runner import Runner
 from sweep.spec.reader import read_spec
 
@@ -198,7 +197,7 @@ def in_solves(given):
     """A sweep with traces, against a solve with the setting that goes furthest."""
     spec, walking = read_spec(given), []
 
-    class Timed(InProcess):
+    class Timed(InProcessPool):
         def run(self, *arguments):
             for deliveries in super().run(*arguments):
                 walking.extend(answer.seconds for _, answer in deliveries)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweep.execution.jobs import Job
-from sweep.execution.task import Answer
+from sweep.execution.task import TaskResult
 
 _LEAST_BYTES = 2000
 """The smallest model still costs something."""
@@ -43,7 +43,7 @@ class Costs:
         self._spent: dict[Job, _Spent] = {}
         self._latest: deque[Job] = deque(maxlen=_MODELS_REMEMBERED)
 
-    def enter(self, job: Job, answer: Answer, new_paths: int) -> None:
+    def enter(self, job: Job, answer: TaskResult, new_paths: int) -> None:
         if job not in self._spent:
             self._spent[job] = _Spent()
             self._latest.append(job)

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 from engine.support.errors import InputError, Say
-from sweep.execution.cluster import Cluster, Future, Handle, Lost, Node
-from sweep.execution.demand import Outlook
+from sweep.execution.cluster import ActorLost, Cluster, Future, Handle, Node
+from sweep.execution.schedule import RemainingWork
 
 _SPARE_SECONDS = 5.0
 """For how long an actor must be one too many before it is let go."""
@@ -22,7 +22,7 @@ _FEW_STILLBIRTHS, _MANY_STILLBIRTHS = 3, 10
 
 
 @dataclass(eq=False)
-class Member:
+class FleetMember:
     number: int
     actor: Handle
     future: Future | None
@@ -45,7 +45,7 @@ class Member:
 class Fleet:
     def __init__(self, cluster: Cluster, most: int | None, say: Say) -> None:
         self._cluster, self._most, self._say = cluster, most or math.inf, say
-        self.members: list[Member] = []
+        self.members: list[FleetMember] = []
         self.nodes: dict[str, Node] = {}
         self.wanted = 1
         self._numbers = itertools.count()
@@ -53,7 +53,7 @@ class Fleet:
         self._stillbirths, self._has_worked = 0, False
         self._next_word = _FIRST_WORD_SECONDS
 
-    def resize(self, outlook: Outlook, now: float) -> list[Member]:
+    def resize(self, work: RemainingWork, now: float) -> list[FleetMember]:
         """Start the actors that are lacking, and return those that were let go."""
         self.survey()
         usable = sum(node.cpus for name, node in self.nodes.items() if name not in self._refused)
@@ -62,11 +62,11 @@ class Fleet:
         free, held = self._cluster.free_cpus(), sum(each.has_a_cpu for each in self.members)
         at_hand = min(usable, free + held)
         if self._cluster.own:
-            wanted = min(outlook.most_actors, usable)
+            wanted = min(work.most_actors, usable)
         else:
             # Where one node was refused, a new one may well be too.
             most = usable if self._refused else max(at_hand, _GROWTH * held, _FIRST_DEMAND)
-            wanted = min(outlook.actors_worth(at_hand), most)
+            wanted = min(work.actors_worth(at_hand), most)
         self.wanted = int(min(wanted, self._most))
         while len(self.members) < self.wanted:
             self._start(has_a_cpu=len(self.members) < at_hand, now=now)
@@ -87,11 +87,11 @@ class Fleet:
             self._stillbirths = 0  # a node's actors often die before Ray knows that it has
         self.nodes = nodes
 
-    def greet(self, member: Member) -> None:
+    def greet(self, member: FleetMember) -> None:
         """Take the reply of an actor that is still starting."""
         try:
             reply = self._cluster.get(member.future)
-        except Lost as loss:
+        except ActorLost as loss:
             self._bury(member, loss)
             return
         if member.node is None:
@@ -101,22 +101,24 @@ class Fleet:
             member.versions, member.future = reply, None
             self._stillbirths, self._has_worked = 0, True
 
-    def refuse(self, member: Member, objection: str) -> None:
+    def refuse(self, member: FleetMember, objection: str) -> None:
         if member.node is not None and member.node not in self._refused:
             self._refused[member.node] = f"node {member.address} {objection}"
             self._say(f"Refused: {self._refused[member.node]}")
         self.dismiss(member)
 
-    def dismiss(self, member: Member) -> None:
+    def dismiss(self, member: FleetMember) -> None:
         self.members.remove(member)
         self._cluster.kill(member.actor)
 
     def _start(self, has_a_cpu: bool, now: float) -> None:
         actor = self._cluster.start_actor(avoiding=list(self._refused))
-        member = Member(next(self._numbers), actor, actor.locate.remote(), has_a_cpu, needed=now)
+        member = FleetMember(
+            next(self._numbers), actor, actor.locate.remote(), has_a_cpu, needed=now
+        )
         self.members.append(member)
 
-    def _release(self, now: float) -> list[Member]:
+    def _release(self, now: float) -> list[FleetMember]:
         """The last to be needed are those that still wait for a CPU."""
         ranked = sorted(self.members, key=lambda each: (not each.is_working, not each.has_a_cpu))
         for place, member in enumerate(ranked):
@@ -140,7 +142,7 @@ class Fleet:
             else:
                 self._say(f"Waiting for a CPU: other jobs hold all {total} of the cluster's.")
 
-    def _bury(self, member: Member, loss: Lost) -> None:
+    def _bury(self, member: FleetMember, loss: ActorLost) -> None:
         """One that never began to work."""
         self.dismiss(member)
         self._stillbirths += not loss.of_the_node

@@ -13,7 +13,7 @@ from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.measurement import Summary
 from engine.support.arrays import Floats
 from engine.walk import Walked
-from sweep.execution.replay import Followed
+from sweep.execution.replay import FollowedPath
 from sweep.store.schema import LABELS
 
 ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))
@@ -29,7 +29,9 @@ TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).
 """The stop controls under which a path is followed to its end."""
 
 
-def label_columns(followed: Followed, sense: float, gap: float, walked: Walked) -> dict[str, Any]:
+def label_columns(
+    followed: FollowedPath, sense: float, gap: float, walked: Walked
+) -> dict[str, Any]:
     # Some setting may have gone further than the path was followed.
     history, outcomes = max(followed.history, walked.history, key=len), walked.outcomes
     labels, best, first = labels_of(history, len(followed.history) - 1, sense, gap, outcomes)

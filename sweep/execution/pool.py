@@ -1,16 +1,16 @@
-"""What a pool of workers does, and the simplest one: the calling process."""
+"""Where tasks run: in the calling process, or in a pool of Ray actors."""
 
+import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
+from engine.support.errors import InputError, Say
 from sweep.execution.admission import Admission
 from sweep.execution.schedule import Schedule
-from sweep.execution.task import Answer
+from sweep.execution.task import NodeResult
 from sweep.execution.worker import Worker
 from sweep.version import engine_versions
-
-Delivery = tuple[str, Answer]
-"""An answer, and the node that made it."""
 
 
 class Pool(Protocol):
@@ -19,11 +19,11 @@ class Pool(Protocol):
 
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
-    ) -> Iterator[list[Delivery]]:
+    ) -> Iterator[list[NodeResult]]:
         """Work through the schedule. Yields at least every second or so while it waits."""
 
 
-class InProcess:
+class InProcessPool:
     def __init__(self) -> None:
         self._worker = Worker()
 
@@ -32,8 +32,32 @@ class InProcess:
 
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
-    ) -> Iterator[list[Delivery]]:
+    ) -> Iterator[list[NodeResult]]:
         while task := schedule.take(0, 1):
             answer = self._worker.execute(task)
             schedule.done(0, answer)
             yield [("this process", answer)]
+
+
+def check_workers(workers: int | None, address: str | None) -> None:
+    if workers is not None and workers < 0:
+        raise InputError(f"the number of workers cannot be {workers}")
+    if workers == 0 and address:
+        raise InputError("0 workers means without Ray, so it cannot go with an address")
+
+
+@contextmanager
+def open_pool(workers: int | None, address: str | None, say: Say) -> Iterator[Pool]:
+    if workers == 0:
+        yield InProcessPool()
+        return
+    from sweep.execution.actor_pool import ActorPool
+    from sweep.execution.cluster import connect
+
+    address = (address or os.environ.get("RAY_ADDRESS", "")).strip() or None
+    with connect(address, workers) as cluster:
+        pool = ActorPool(cluster, workers, say)
+        try:
+            yield pool
+        finally:
+            pool.close()

@@ -14,7 +14,7 @@ from sweep.store.recordings import Recording
 Begin = Callable[[], Path | ForeignPath]
 
 
-class Followed(NamedTuple):
+class FollowedPath(NamedTuple):
     """A path under very tight stop controls: its iterations, and all the work that they took."""
 
     history: list[Summary]
@@ -35,7 +35,7 @@ class Replay:
         self.ending: str | None = None
         self.total: Total | None = None
         self.watcher: Callable[[Total], object] | None = None
-        self.followed: Followed | None = None
+        self.followed: FollowedPath | None = None
         self.lp_solves = 0
         """All that were really solved."""
         self._events: list[Measurement | Total] = []

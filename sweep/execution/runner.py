@@ -16,10 +16,9 @@ from sweep import signals
 from sweep.execution.admission import Admission
 from sweep.execution.jobs import plan
 from sweep.execution.observer import Observer
-from sweep.execution.opening import check_workers, open_pool
-from sweep.execution.pool import Pool
+from sweep.execution.pool import Pool, check_workers, open_pool
 from sweep.execution.schedule import Schedule
-from sweep.execution.task import Options
+from sweep.execution.task import RunOptions
 from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
@@ -111,7 +110,7 @@ class Runner:
         experts = widen(self._journal, reader, (*spec.settings.experts, *settings.experts))
         points = PointIndex(reader)
 
-        options = Options(
+        options = RunOptions(
             share=share,
             traces=spec.traces if traces is None else traces,
             gap=manifest.gap,

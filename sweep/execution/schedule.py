@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sweep.execution.costs import Costs
-from sweep.execution.demand import Outlook
 from sweep.execution.jobs import Backlog, Job
 from sweep.execution.tables import failed_runs
-from sweep.execution.task import TASK_SECONDS, Answer, Options, Task
+from sweep.execution.task import TASK_SECONDS, RunOptions, Task, TaskResult
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
@@ -29,6 +28,33 @@ not tried."""
 _BUNDLE_GROWTH = 4
 _CALLBACK_SECONDS = 10.0
 """A callback may be called for each setting, so a task has as many as take about this long."""
+_SECONDS_FOR_A_FREE_CPU = 2.0
+"""About what it costs to start an actor."""
+_SECONDS_FOR_A_NEW_CPU = 60.0
+"""About what it costs to start a machine."""
+
+
+@dataclass(frozen=True)
+class RemainingWork:
+    under_way: Sequence[float]
+    """The seconds that each task has had, which is also the best guess at what it has left."""
+    tasks: int
+    """How many more could be under way."""
+    seconds: float
+    """Of the work that is not under way."""
+
+    @property
+    def most_actors(self) -> int:
+        return len(self.under_way) + self.tasks
+
+    def actors_worth(self, cpus_at_hand: int) -> int:
+        """Any beyond the CPUs at hand would make an autoscaler start machines."""
+        at_hand = min(self._kept_busy_for(_SECONDS_FOR_A_FREE_CPU), cpus_at_hand)
+        return min(max(at_hand, self._kept_busy_for(_SECONDS_FOR_A_NEW_CPU), 1), self.most_actors)
+
+    def _kept_busy_for(self, seconds: float) -> int:
+        work = self.seconds + sum(min(each, seconds) for each in self.under_way)
+        return math.ceil(work / seconds)
 
 
 @dataclass(eq=False)
@@ -60,7 +86,7 @@ class Schedule:
         self,
         jobs: Sequence[Job],
         settings: Settings,
-        options: Options,
+        options: RunOptions,
         read: Callable[[Source], Files],
         homes: dict[str, int],
     ) -> None:
@@ -72,7 +98,7 @@ class Schedule:
         self._latest: dict[int, Job] = {}
         self._claims: dict[int, _Claim] = {}
         self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
-        self.given_up: deque[Answer] = deque()
+        self.given_up: deque[TaskResult] = deque()
         """Runs that failed without an answer from a worker."""
         self.runs_left = sum(job.runs for job in jobs)
         self._runs_per_path = self.runs_left / max(sum(job.paths for job in jobs), 1)
@@ -95,7 +121,7 @@ class Schedule:
             return self._task(claim.backlog, sent, keep=self.options.keep or bool(claim.rest))
         return None
 
-    def done(self, worker: int, answer: Answer) -> None:
+    def done(self, worker: int, answer: TaskResult) -> None:
         """A worker that finds its paths slow answers for the first of them alone."""
         claim = self._claims.pop(worker)
         backlog, rest = claim.backlog, claim.span[answer.runs :]
@@ -135,7 +161,7 @@ class Schedule:
                 self._give_up(self._claims.pop(worker), cause)
         self.leave(worker)
 
-    def outlook(self) -> Outlook:
+    def remaining_work(self) -> RemainingWork:
         now, claims = time.monotonic(), self._claims.values()
         under_way = [(claim, now - claim.began) for claim in claims if claim.sent]
         solving = [(claim.backlog.job, age) for claim, age in under_way if not claim.is_solved]
@@ -146,7 +172,7 @@ class Schedule:
         seconds = sum(cost.model for cost in costs[: len(self._waiting)])
         seconds += sum(cost.of(*counts) for cost, (_, *counts) in zip(costs, left, strict=True))
         tasks = sum(self._tasks_in(*each) for each in left)
-        return Outlook(under_way=[age for _, age in under_way], tasks=tasks, seconds=seconds)
+        return RemainingWork(under_way=[age for _, age in under_way], tasks=tasks, seconds=seconds)
 
     def _tasks_in(self, job: Job, paths: int, runs: int) -> int:
         """How many workers could begin on them."""
@@ -223,7 +249,7 @@ class Schedule:
         task = self._task(claim.backlog, claim.span, keep=False)
         self.runs_left -= len(claim.span)
         failures = failed_runs(task, np.arange(len(claim.span)), cause)
-        self.given_up.append(Answer(tables={}, failures=failures))
+        self.given_up.append(TaskResult(tables={}, failures=failures))
 
     def _task(self, backlog: Backlog, span: range, keep: bool) -> Task:
         return Task(

@@ -16,7 +16,7 @@ from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
 from engine.walk import Walked
 from sweep.execution.labels import label_columns
-from sweep.execution.replay import Followed
+from sweep.execution.replay import FollowedPath
 from sweep.execution.task import Task
 from sweep.spec.settings import Settings
 from sweep.store import schema
@@ -79,7 +79,7 @@ class TableBuilder:
         sense: float,
         walked: Walked,
         seen: Observations,
-        followed: Followed | None = None,
+        followed: FollowedPath | None = None,
     ) -> None:
         """Runs are labelled if their path was `followed` to its end."""
         outcomes, runs = walked.outcomes, dict[str, Any]()

@@ -18,7 +18,7 @@ TASK_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
-class Options:
+class RunOptions:
     """How a sweep wants its runs made."""
 
     share: bool = True
@@ -51,7 +51,7 @@ class Task:
     reference: float | None
     settings: Settings
     paths: int
-    options: Options
+    options: RunOptions
 
     def walks(self) -> list[Indices]:
         """The positions of the settings that each walk answers: a path's, or else each alone."""
@@ -61,7 +61,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Answer:
+class TaskResult:
     tables: dict[str, pa.Table]
     """By dataset; empty if every run failed."""
     failures: pa.Table | None = None
@@ -83,6 +83,10 @@ class Answer:
         return _answer, (packed, self.failures and _packed(self.failures), numbers)
 
 
+NodeResult = tuple[str, TaskResult]
+"""The node that ran a task, and the result."""
+
+
 def _packed(table: pa.Table) -> pa.Buffer:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as stream:
@@ -96,6 +100,6 @@ def _unpacked(packed: pa.Buffer) -> pa.Table:
 
 def _answer(
     packed: dict[str, pa.Buffer], failures: pa.Buffer | None, numbers: dict[str, Any]
-) -> Answer:
+) -> TaskResult:
     tables = {name: _unpacked(each) for name, each in packed.items()}
-    return Answer(tables, None if failures is None else _unpacked(failures), **numbers)
+    return TaskResult(tables, None if failures is None else _unpacked(failures), **numbers)

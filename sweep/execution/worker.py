@@ -18,11 +18,11 @@ from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
-from sweep.execution.keeping import KeptPaths, PathKey
 from sweep.execution.labels import TO_THE_END
-from sweep.execution.replay import Followed, Replay
+from sweep.execution.path_cache import PathCache, PathKey
+from sweep.execution.replay import FollowedPath, Replay
 from sweep.execution.tables import Observations, TableBuilder, failed_runs
-from sweep.execution.task import TASK_SECONDS, Answer, Task
+from sweep.execution.task import TASK_SECONDS, Task, TaskResult
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
 from sweep.spec.unpacking import callback_of, model_of, solver_of
@@ -41,11 +41,11 @@ class Worker:
         self._problems: dict[str, Problem] = {}
         self._callbacks: dict[str, Callback] = {}
         """Of each only the latest, by its digest."""
-        self._kept, self._lp_solves = KeptPaths(), 0
+        self._kept, self._lp_solves = PathCache(), 0
         self._loading_seconds = self._solving_seconds = 0.0
 
     @interruptible
-    def execute(self, task: Task) -> Answer:
+    def execute(self, task: Task) -> TaskResult:
         began, builder = time.perf_counter(), TableBuilder(task)
         self._lp_solves, self._loading_seconds, self._solving_seconds = 0, 0.0, 0.0
         recorded, failures = [], []
@@ -66,7 +66,7 @@ class Worker:
         for name in recorded[0] if recorded else ():
             tables[name] = pa.concat_tables([each[name] for each in recorded])
         seconds = time.perf_counter() - began - self._loading_seconds
-        return Answer(
+        return TaskResult(
             tables=tables,
             failures=pa.concat_tables(failures) if failures else None,
             seconds=seconds,
@@ -116,7 +116,7 @@ class Worker:
         self._solving_seconds += replay.seconds
         return replay
 
-    def _follow(self, replay: Replay, task: Task, position: int) -> Followed:
+    def _follow(self, replay: Replay, task: Task, position: int) -> FollowedPath:
         """Go on to the path's end, against which stops are labelled. Ipopt is known to have one of
         its own, and may reach it after standing still for longer than any test would wait."""
         if replay.followed is None:
@@ -125,7 +125,7 @@ class Worker:
             batch = Batch(TO_THE_END | {"timelimit": task.options.longest_time, "ownstop": own})
             walked = walk(replay, batch, None, lambda *_: self._beat(), pulses=replay)
             last = walked.cut_short[-1][1] if walked.cut_short else walked.history[-1]
-            replay.followed = Followed(walked.history, last.ticks)
+            replay.followed = FollowedPath(walked.history, last.ticks)
         return replay.followed
 
     def _beat(self) -> None:

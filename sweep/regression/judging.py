@@ -15,7 +15,7 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep.analysis.columns import numbers
 from sweep.execution.tables import Observations, TableBuilder
-from sweep.execution.task import Options, Task
+from sweep.execution.task import RunOptions, Task
 from sweep.regression.batches import Shelves, stretches
 from sweep.regression.census import Census
 from sweep.regression.paths import Paths
@@ -42,7 +42,7 @@ def judged_again(
     solvers = {
         solver_code(each.name): (each, dict[str, bytes]()) for each in baseline.solver_sources()
     }
-    options = Options(measurements=True, solvers=solvers)
+    options = RunOptions(measurements=True, solvers=solvers)
     for source in map(baseline.source, baseline.models):
         for tables in _judged(source, settings, options, old.paths, callback):
             for dataset in tables.keys() & {"runs", "traces"}:
@@ -66,7 +66,7 @@ def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
 
 
 def _judged(
-    source: Source, settings: Settings, options: Options, paths: Paths, callback: Callback | None
+    source: Source, settings: Settings, options: RunOptions, paths: Paths, callback: Callback | None
 ) -> Iterator[dict[str, pa.Table]]:
     """A model's tables, in pieces that memory easily holds."""
     everyone = Batch(settings.columns, len(settings))

@@ -7,7 +7,7 @@ from engine import Problem, load, solving
 from engine.controls import DEFAULTS
 from engine.convergence.batch import Batch
 from engine.walk import walk
-from sweep.execution import keeping, schedule, worker
+from sweep.execution import path_cache, schedule, worker
 from sweep.execution.observer import Observer
 from sweep.execution.replay import Replay
 from sweep.execution.runner import open_runner
@@ -133,7 +133,7 @@ def test_paths_that_memory_cannot_hold_wait_on_disk_and_give_the_same_runs(
         return again
 
     assert solves_in_a_second_round(tmp_path / "memory") == 0
-    monkeypatch.setattr(keeping, "MEMORY_FOR_PATHS", 0)
-    monkeypatch.setattr(keeping, "DISK_FOR_PATHS", disk)
+    monkeypatch.setattr(path_cache, "MEMORY_FOR_PATHS", 0)
+    monkeypatch.setattr(path_cache, "DISK_FOR_PATHS", disk)
     assert (solves_in_a_second_round(tmp_path / "disk") == 0) == bool(disk)
     assert dataset(tmp_path / "disk", "runs") == dataset(tmp_path / "memory", "runs")

@@ -12,10 +12,9 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.execution import worker
-from sweep.execution.demand import Outlook
 from sweep.execution.jobs import plan
-from sweep.execution.schedule import Schedule
-from sweep.execution.task import Answer, Options
+from sweep.execution.schedule import RemainingWork, Schedule
+from sweep.execution.task import RunOptions, TaskResult
 from sweep.spec.reader import read_spec
 from sweep.store.ledger import Ledger
 from sweep.store.reader import Reader
@@ -32,7 +31,7 @@ def spec_with(models, paths, settings=1):
 
 
 def schedule_of(given, stored=None, **options):
-    spec, options = read_spec(given), Options(**options)
+    spec, options = read_spec(given), RunOptions(**options)
     ledger = Ledger(spec.settings.keys, stored and Reader(stored))
     jobs = plan(spec.models, {}, spec.settings, ledger, options.share)
     return Schedule(jobs, spec.settings, options, lambda _: {}, {})
@@ -43,7 +42,7 @@ def answer_to(task, path_seconds, run_seconds=0.0, paths=None):
     keys = task.settings.keys[np.concatenate(walks)]
     solving = len(walks) * path_seconds
     seconds = solving + len(keys) * run_seconds
-    return Answer({"runs": pa.table({"key": keys})}, seconds=seconds, solving_seconds=solving)
+    return TaskResult({"runs": pa.table({"key": keys})}, seconds=seconds, solving_seconds=solving)
 
 
 def test_a_slow_model_after_a_fast_one_is_sent_a_path_at_a_time_to_every_worker():
@@ -98,9 +97,9 @@ def test_a_path_is_solved_twice_only_where_that_saves_time(path_seconds, is_shar
 )
 def test_demand_follows_the_measured_work(path_seconds, at_hand, actors):
     schedule = schedule_of(spec_with(["hs5", "hs6", "hs71"], 1000))
-    assert schedule.outlook().actors_worth(at_hand) == 1
+    assert schedule.remaining_work().actors_worth(at_hand) == 1
     schedule.done(0, answer_to(schedule.take(0, 1), path_seconds))
-    assert schedule.outlook().actors_worth(at_hand) == actors
+    assert schedule.remaining_work().actors_worth(at_hand) == actors
 
 
 def test_a_first_path_that_goes_on_and_on_is_a_measurement_too(monkeypatch):
@@ -108,12 +107,12 @@ def test_a_first_path_that_goes_on_and_on_is_a_measurement_too(monkeypatch):
     schedule.take(0, 1)
     later = time.monotonic() + 5.9
     monkeypatch.setattr(time, "monotonic", lambda: later)
-    assert schedule.outlook().actors_worth(0) == 10
+    assert schedule.remaining_work().actors_worth(0) == 10
 
 
 def test_one_slow_path_asks_for_one_cpu_however_long_it_has_taken():
-    assert Outlook(under_way=[3600.0], tasks=0, seconds=0.0).actors_worth(100) == 1
-    assert Outlook(under_way=[3600.0], tasks=500, seconds=1.0).actors_worth(100) == 2
+    assert RemainingWork(under_way=[3600.0], tasks=0, seconds=0.0).actors_worth(100) == 1
+    assert RemainingWork(under_way=[3600.0], tasks=500, seconds=1.0).actors_worth(100) == 2
 
 
 @pytest.mark.parametrize(("node", "tries"), [("node", 3), ("gone", 10), (None, 10)])
@@ -150,11 +149,11 @@ def test_every_run_is_answered_once_whatever_happens(shape, options, events):
 
     for event in events:
         happen(*event)
-        assert schedule.outlook().seconds >= 0
+        assert schedule.remaining_work().seconds >= 0
     for turn in range(10_000):
         if schedule.runs_left:
             happen(turn % 3, "all")
     for failed in (answer.failures for answer in schedule.given_up):
         answered.update(zip(failed["model"].to_pylist(), keys_of(failed["setting"]), strict=True))
     assert (len(answered), set(answered.values())) == (2 * shape[0] * shape[1], {1})
-    assert schedule.runs_left == schedule.outlook().most_actors == 0
+    assert schedule.runs_left == schedule.remaining_work().most_actors == 0

@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 from engine.support.errors import InputError
 from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
 from sweep.execution.cluster.footprint import environment, initialise
-from sweep.execution.cluster.losses import Lost, gist
+from sweep.execution.cluster.losses import ActorLost, gist
 from sweep.execution.cluster.private import start
 from sweep.signals import undisturbed
 
-__all__ = ["Cluster", "Future", "Handle", "Lost", "Node", "connect"]
+__all__ = ["ActorLost", "Cluster", "Future", "Handle", "Node", "connect"]
 
 _CONNECT_SECONDS = 10
 _NO_NATIVE_TRACE = {"RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1"}

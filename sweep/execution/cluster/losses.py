@@ -13,7 +13,7 @@ _PADDING = re.compile(
 _TRACEBACK = re.compile(r"Traceback \(most recent call last\):|^  .*", re.MULTILINE)
 
 
-class Lost(Exception):
+class ActorLost(Exception):
     def __init__(self, cause: str, of_the_node: bool = False, is_lasting: bool = False) -> None:
         super().__init__(cause)
         self.of_the_node = of_the_node
@@ -22,21 +22,21 @@ class Lost(Exception):
         """Whether another actor would most likely meet the same end."""
 
 
-def loss_of(error: Exception) -> Lost:
+def loss_of(error: Exception) -> ActorLost:
     from ray import exceptions
 
     if isinstance(error, exceptions.RayTaskError):
-        return Lost(f"its worker raised {error.cause!r}", is_lasting=True)
+        return ActorLost(f"its worker raised {error.cause!r}", is_lasting=True)
     if isinstance(error, exceptions.RuntimeEnvSetupError):
-        return Lost(gist(error), is_lasting=True)
+        return ActorLost(gist(error), is_lasting=True)
     if isinstance(error, exceptions.OutOfMemoryError):
-        return Lost(f"its node ran out of memory: {gist(error)}")
+        return ActorLost(f"its node ran out of memory: {gist(error)}")
     if isinstance(error, exceptions.ActorUnavailableError):
-        return Lost("it cannot be reached; its node may be gone", of_the_node=True)
+        return ActorLost("it cannot be reached; its node may be gone", of_the_node=True)
     if _NO_CAUSE_KNOWN in str(error):
-        return Lost("its process crashed or was killed")
+        return ActorLost("its process crashed or was killed")
     of_the_node = _NODE_HAS_DIED in str(error) or getattr(error, "preempted", False)
-    return Lost(gist(error), of_the_node)
+    return ActorLost(gist(error), of_the_node)
 
 
 def gist(error: Exception) -> str:

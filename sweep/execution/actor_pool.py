@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 from engine.support.errors import Say
 from sweep.execution.admission import Admission
-from sweep.execution.cluster import Cluster, Future, Lost
-from sweep.execution.demand import Outlook
-from sweep.execution.fleet import Fleet, Member
-from sweep.execution.pool import Delivery
-from sweep.execution.schedule import Schedule
+from sweep.execution.cluster import ActorLost, Cluster, Future
+from sweep.execution.fleet import Fleet, FleetMember
+from sweep.execution.schedule import RemainingWork, Schedule
+from sweep.execution.task import NodeResult
 from sweep.version import engine_versions
 
 _WAIT_SECONDS = 0.25
@@ -19,7 +18,7 @@ _PULSES_PER_WATCHDOG = 4
 
 
 @dataclass
-class _Watch:
+class _TaskWatchdog:
     """Over a task that is under way."""
 
     model: str
@@ -33,7 +32,7 @@ class _Watch:
 class ActorPool:
     def __init__(self, cluster: Cluster, workers: int | None, say: Say) -> None:
         self._cluster, self._fleet, self._say = cluster, Fleet(cluster, workers, say), say
-        self._watches: dict[Member, _Watch] = {}
+        self._watches: dict[FleetMember, _TaskWatchdog] = {}
         self._admitted: set[int] = set()
         self._now, self._looked = 0.0, time.monotonic()
         """A clock that stands still while the driver is suspended, or waits for its store."""
@@ -42,14 +41,14 @@ class ActorPool:
         if self._cluster.own:
             return engine_versions()
         while not (found := [each.versions for each in self._fleet.members if each.versions]):
-            self._fleet.resize(Outlook(under_way=(), tasks=1, seconds=0.0), self._now)
+            self._fleet.resize(RemainingWork(under_way=(), tasks=1, seconds=0.0), self._now)
             self._answered()
         return found[0]
 
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
-    ) -> Iterator[list[Delivery]]:
-        deliveries: list[Delivery] = []
+    ) -> Iterator[list[NodeResult]]:
+        deliveries: list[NodeResult] = []
         survey_due = self._now
         while True:
             self._dispatch(
@@ -57,7 +56,7 @@ class ActorPool:
             )  # first, so that actors work while the driver writes
             if schedule.runs_left and (self._now >= survey_due or not self._fleet.members):
                 survey_due = self._now + _SURVEY_SECONDS
-                for member in self._fleet.resize(schedule.outlook(), self._now):
+                for member in self._fleet.resize(schedule.remaining_work(), self._now):
                     schedule.leave(member.number)
             while schedule.given_up:
                 deliveries.append(("", schedule.given_up.popleft()))
@@ -83,9 +82,11 @@ class ActorPool:
                 self._admitted.add(member.number)
             if task := schedule.take(member.number, workers):
                 member.future, member.needed = member.actor.execute.remote(task), self._now
-                self._watches[member] = _Watch(task.source.name, asked=self._now, alive=self._now)
+                self._watches[member] = _TaskWatchdog(
+                    task.source.name, asked=self._now, alive=self._now
+                )
 
-    def _answered(self) -> list[Member]:
+    def _answered(self) -> list[FleetMember]:
         """Wait a moment for those that have a task. Those that are starting are seen to."""
         waiting = {each.future: each for each in self._fleet.members if each.future is not None}
         ready = [waiting[future] for future in self._cluster.wait(list(waiting), _WAIT_SECONDS)]
@@ -96,12 +97,12 @@ class ActorPool:
                 self._fleet.greet(member)
         return [member for member in ready if member in self._watches]
 
-    def _collect(self, schedule: Schedule) -> list[Delivery]:
+    def _collect(self, schedule: Schedule) -> list[NodeResult]:
         deliveries = []
         for member in self._answered():
             try:
                 answer = self._cluster.get(member.future)
-            except Lost as loss:
+            except ActorLost as loss:
                 self._lose(member, schedule, loss)
                 continue
             del self._watches[member]
@@ -122,7 +123,7 @@ class ActorPool:
             if self._cluster.wait([watch.future], 0):
                 try:
                     pulse, watch.future = self._cluster.get(watch.future), None
-                except Lost:
+                except ActorLost:
                     continue  # its task will say so too
                 if pulse != watch.pulse:
                     watch.pulse, watch.alive = pulse, watch.asked
@@ -130,10 +131,12 @@ class ActorPool:
             else:
                 hung = now - watch.asked >= watchdog
             if hung:
-                loss = Lost(f"it hung: no progress for {watchdog:g} s (the watchdog)")
+                loss = ActorLost(f"it hung: no progress for {watchdog:g} s (the watchdog)")
                 self._lose(member, schedule, loss, hung=True)
 
-    def _lose(self, member: Member, schedule: Schedule, loss: Lost, hung: bool = False) -> None:
+    def _lose(
+        self, member: FleetMember, schedule: Schedule, loss: ActorLost, hung: bool = False
+    ) -> None:
         self._fleet.survey()
         self._fleet.dismiss(member)
         model, live = self._watches.pop(member).model, self._fleet.nodes

@@ -23,7 +23,7 @@ class _Shelved(NamedTuple):
     extent: object
 
 
-class KeptPaths:
+class PathCache:
     def __init__(self) -> None:
         self._live: OrderedDict[PathKey, Replay] = OrderedDict()
         self._size = 0

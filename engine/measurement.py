@@ -84,7 +84,7 @@ class Total:
 
 
 @dataclass(slots=True)
-class Summary:
+class IterationSummary:
     """An iteration without its vectors, which are too large to keep for every one."""
 
     objective: float
@@ -96,7 +96,7 @@ class Summary:
     ticks: float = 0.0
 
 
-def summary_of(point: Iterate, spent: Measurement | None = None) -> Summary:
+def summary_of(point: Iterate, spent: Measurement | None = None) -> IterationSummary:
     """The start has cost nothing."""
     work = (spent.lp_solves, spent.lp_iterations, spent.seconds, spent.ticks) if spent else ()
-    return Summary(point.objective, point.infeasibility, point.kkt, *work)
+    return IterationSummary(point.objective, point.infeasibility, point.kkt, *work)

@@ -10,7 +10,7 @@ from engine.convergence.names import STATUSES, E
 from engine.convergence.user import Callback
 from engine.loading.sources import Loadable, load
 from engine.model.problem import Problem
-from engine.path import Gauge, Offer, Oracle, Values, Work, vector_of
+from engine.path import ForeignIterate, IterateMeasurer, Oracle, Values, Work, vector_of
 from engine.result import Result, codes_of, result_of
 from engine.support.errors import InputError, located
 from engine.support.interrupts import interruptible
@@ -34,9 +34,9 @@ class Monitor:
         resolved = resolve(controls_for_another(controls, more_controls), is_engine=False)
         problem = self._problem = model if isinstance(model, Problem) else Problem(load(model))
         x = None if start is None else vector_of(start, problem.variable_names, "start")
-        gauge = self._gauge = Gauge(problem, resolved, x)
-        self._walker = Walker(gauge.structure, gauge.outset.start, Batch(resolved), callback)
-        self.problem = Oracle(problem, gauge.outset.start.x)
+        measurer = self._measurer = IterateMeasurer(problem, resolved, x)
+        self._walker = Walker(measurer.structure, measurer.initial.start, Batch(resolved), callback)
+        self.problem = Oracle(problem, measurer.initial.start.x)
         """Its bounds, start, values and derivatives."""
         self._verdict: Verdict | None = None
         self._result: Result | None = None
@@ -67,9 +67,11 @@ class Monitor:
         if self._result is not None:
             return self._result
         with located(f"iteration {self._work.iterations + 1}"):
-            offer = Offer.of(self._problem, x, duals, assumed, active_step_bounds)
+            iterate = ForeignIterate.of(self._problem, x, duals, assumed, active_step_bounds)
         self._begin()
-        self._verdict = self._walker.take(self._gauge.measure(offer, self._work)) or self._verdict
+        self._verdict = (
+            self._walker.take(self._measurer.measure(iterate, self._work)) or self._verdict
+        )
         self._is_sound = True
         self._work.resume()
         return self.finish() if self._walker.is_done else None
@@ -77,7 +79,7 @@ class Monitor:
     def finish(self) -> Result:
         """The result of a loop that has ended by its own rule."""
         if not self._work.iterations:
-            self.step(self._gauge.outset.start.x)
+            self.step(self._measurer.initial.start.x)
         if self._result is None:
             self._begin()
             with np.errstate(all="ignore"):

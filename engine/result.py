@@ -12,7 +12,7 @@ from engine.model.builder import Variable
 from engine.model.names import by_name
 from engine.model.problem import Problem
 from engine.support.arrays import Floats
-from engine.walk import Walked
+from engine.walk import WalkResult
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Result:
         return {name: place for place, name in reversed(list(enumerate(self.variable_names)))}
 
 
-def result_of(problem: Problem, walked: Walked, last: Verdict | None, spent: Total) -> Result:
+def result_of(problem: Problem, walked: WalkResult, last: Verdict | None, spent: Total) -> Result:
     """Of a batch of one."""
     outcomes = walked.outcomes
     point = walked.points[outcomes.returned[0]]

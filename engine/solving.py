@@ -11,7 +11,7 @@ from engine.convergence.user import Callback
 from engine.loading.sources import Loadable, load
 from engine.measurement import Measurement, Total
 from engine.model.problem import Problem
-from engine.path import ForeignPath, Path, Solver, prepare
+from engine.path import ForeignPath, ForeignSolver, Path, prepare
 from engine.result import Result, result_of
 from engine.support.interrupts import interruptible
 from engine.walk import walk
@@ -40,7 +40,7 @@ def solve_observed(
     callback: Callback | None = None,
     observe: Callable[[Measurement, Verdict], object] | None = None,
     watch: Callable[[Total], object] | None = None,
-    solver: Solver | None = None,
+    solver: ForeignSolver | None = None,
 ) -> Result:
     """`observe` hears of each iteration, and `watch` of the work within a long one."""
     if solver is None:

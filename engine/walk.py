@@ -7,7 +7,7 @@ from typing import Protocol
 from engine.convergence.batch import Batch
 from engine.convergence.judge import Judge, Outcomes, Verdict
 from engine.convergence.user import Callback
-from engine.measurement import Iterate, Measurement, Structure, Summary, Total, summary_of
+from engine.measurement import Iterate, IterationSummary, Measurement, Structure, Total, summary_of
 from engine.support.arrays import Integers
 from engine.support.interrupts import interruptible
 
@@ -35,16 +35,18 @@ class Trajectory(Protocol):
     def __iter__(self) -> Iterator[Measurement]: ...
 
 
-class Pulses(Protocol):
-    """What tells a watcher of a trajectory's work between two measurements."""
+class WorkReporter(Protocol):
+    """Calls its `watcher` with the work so far, while a trajectory is between two measurements."""
 
     watcher: Callable[[Total], object] | None
 
 
 @dataclass(frozen=True)
-class Walked:
+class WalkResult:
+    """How each run ended, with the points and the work that its result reports."""
+
     outcomes: Outcomes
-    history: list[Summary]
+    history: list[IterationSummary]
     """By iteration; the first is the start."""
     points: dict[int, Iterate]
     """By iteration, for those that a run returns."""
@@ -97,13 +99,15 @@ class Walker:
             self._points = {at: self._points[at] for at in self._judge.returnable()}
         return verdict
 
-    def end(self, ending: str | None, total: Total | None) -> Walked:
+    def end(self, ending: str | None, total: Total | None) -> WalkResult:
         """The runs that are left end as the path did."""
         if total is not None and not self.is_done:
             self.check_the_time(total)
             if not self.is_done:
                 self._cut_short.append((self._judge.running, total))
-        return Walked(self._judge.outcomes(ending), self._history, self._points, self._cut_short)
+        return WalkResult(
+            self._judge.outcomes(ending), self._history, self._points, self._cut_short
+        )
 
 
 @interruptible
@@ -114,9 +118,9 @@ def walk(
     observe: Callable[[Measurement, Verdict], object] | None = None,
     *,
     counting: bool = False,
-    pulses: Pulses | None = None,
+    pulses: WorkReporter | None = None,
     watch: Callable[[Total], object] | None = None,
-) -> Walked:
+) -> WalkResult:
     """With `counting`, each verdict says how many variables have each code. `watch` hears the
     trajectory's `pulses`."""
     walker = Walker(trajectory.structure, trajectory.start, batch, callback, counting)

@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 
 import engine
 from engine.controls import resolve
-from engine.path.ticks import Price
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.solving import solve_observed
 from sweep.cli.output import show, show_table
@@ -43,7 +43,7 @@ def count(file: Path, seconds: float) -> list[dict]:
                     "iterations": measured.iteration,
                     "lp_solves": measured.lp_solves,
                     "lp_iterations": measured.lp_iterations + 1,
-                    "units": [units[price] for price in Price],
+                    "units": [units[price] for price in TickCost],
                 }
             ]
 
@@ -77,9 +77,12 @@ def main() -> None:
     prices = fitted(units[fitting], 1000 * seconds[fitting])
     show_table(["price", "today", "fitted"], [
         [price.name, f"{price.value:.2g}", f"{value:.2g}"]
-        for price, value in zip(Price, prices, strict=True)
+        for price, value in zip(TickCost, prices, strict=True)
     ])  # fmt: skip
-    columns |= {"ticks": units @ [price.value for price in Price], "ticks, fitted": units @ prices}
+    columns |= {
+        "ticks": units @ [price.value for price in TickCost],
+        "ticks, fitted": units @ prices,
+    }
     tested, table = ~fitting & (seconds >= LONG_SECONDS), []
     for name in ("iterations", "lp_solves", "lp_iterations", "ticks", "ticks, fitted"):
         logs = np.log(columns[name][tested]), np.log(seconds[tested])

@@ -10,7 +10,13 @@ from engine.convergence.ladder import MVTOL, Ladder, corners_of, ladder_of
 from engine.convergence.status import count_codes, status_of_variables
 from engine.convergence.tally import tally
 from engine.convergence.user import Callback, apply_user_test
-from engine.convergence.variables import Evidence, Limits, evidence_of, limits_of, variable_codes
+from engine.convergence.variables import (
+    GroupTolerances,
+    VariableMeasures,
+    evidence_of,
+    limits_of,
+    variable_codes,
+)
 from engine.measurement import Measurement, Structure
 from engine.support.arrays import Codes, Floats, Indices, Integers, Matrix
 
@@ -19,15 +25,15 @@ FEW_GROUPS, FEW_CODES = 4, 5000
 
 
 @dataclass(slots=True)
-class Tested:
+class GroupResults:
     """What the tests on variables found in one iteration, with a column per group."""
 
     status: Indices
     """Before step bounds are looked at."""
     counts: Codes | None
     """A row per code, if the judge is counting."""
-    _evidence: Evidence
-    _limits: Limits
+    _evidence: VariableMeasures
+    _limits: GroupTolerances
     _codes: Codes | None
 
     def codes(self) -> Codes:
@@ -49,7 +55,7 @@ class Grouping:
 
     def test(
         self, structure: Structure, measured: Measurement, callback: Callback | None, counting: bool
-    ) -> Tested:
+    ) -> GroupResults:
         evidence, limits, count = (
             evidence_of(structure, measured),
             self._limits,
@@ -61,7 +67,7 @@ class Grouping:
             status, counts = tally(
                 evidence, self._ladder, corners, extremes, limits.mvtol, counting
             )
-            return Tested(status, counts if counting else None, evidence, limits, None)
+            return GroupResults(status, counts if counting else None, evidence, limits, None)
         codes = variable_codes(evidence, limits.tests, limits.mvtol)
         if callback is not None:
             asks = np.full(count, self._distinct.switched_on("user"))
@@ -69,7 +75,9 @@ class Grouping:
         status = status_of_variables(
             evidence.term_starts, evidence.terms, evidence.duals, codes, limits.mvtol
         )
-        return Tested(status, count_codes(codes) if counting else None, evidence, limits, codes)
+        return GroupResults(
+            status, count_codes(codes) if counting else None, evidence, limits, codes
+        )
 
     @cached_property
     def _ladder(self) -> Ladder:

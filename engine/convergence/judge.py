@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.convergence import validation
 from engine.convergence.batch import Batch, Column
-from engine.convergence.grouping import Grouping, Tested
+from engine.convergence.grouping import Grouping, GroupResults
 from engine.convergence.names import C, E
 from engine.convergence.saved import SavedPoints
 from engine.convergence.status import with_step_bounds
@@ -33,7 +33,7 @@ class Verdict:
     saved: Flags
     vetoed: Flags
     restored: Flags
-    tested: Tested
+    tested: GroupResults
     groups: Indices
 
     @property

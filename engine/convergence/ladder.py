@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.convergence.variables import TESTS, Limits, is_active, passes
+from engine.convergence.variables import TESTS, GroupTolerances, is_active, passes
 from engine.support.arrays import Codes, Indices, Matrix
 from engine.support.kernel import kernel, lean
 
@@ -35,7 +35,7 @@ class Ladder(NamedTuple):
     """Row by row, the set of the groups from every _STRIDE-th place on."""
 
 
-def ladder_of(limits: Limits) -> Ladder:
+def ladder_of(limits: GroupTolerances) -> Ladder:
     values = np.vstack((limits.tests, limits.mvtol))
     order = np.empty((len(values), len(limits.mvtol)), np.int32)
     order[:] = np.arange(len(limits.mvtol))

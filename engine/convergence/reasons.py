@@ -7,7 +7,7 @@ from engine.convergence.names import CTOL, MTOL_A, STOL_A
 from engine.convergence.variables import (
     OFF,
     TESTS,
-    Limits,
+    GroupTolerances,
     error_scales,
     is_active,
     step_scales,
@@ -35,7 +35,7 @@ class Margin:
 
 
 def nearest_tests(
-    structure: Structure, measured: Measurement, limits: Limits, strict_only: bool
+    structure: Structure, measured: Measurement, limits: GroupTolerances, strict_only: bool
 ) -> list[Margin | None]:
     """Per nonlinear variable, the test that it misses least; None if none is switched on.
 

@@ -17,7 +17,13 @@ from engine.convergence.ladder import (
 )
 from engine.convergence.names import CTOL, FX, MTOL_A, STOL_A, UNCONVERGED, USER, A, B, D, E
 from engine.convergence.status import largest_dual
-from engine.convergence.variables import Evidence, error_scales, is_active, passes, step_scales
+from engine.convergence.variables import (
+    VariableMeasures,
+    error_scales,
+    is_active,
+    passes,
+    step_scales,
+)
 from engine.support.arrays import Codes, Floats, Indices, Matrix
 from engine.support.kernel import kernel, lean
 
@@ -42,7 +48,7 @@ def _has(sets: Codes, which: int, group: int) -> bool:
 
 
 @lean
-def _step_tests(sets: Codes, evidence: Evidence, ladder: Ladder, variable: int) -> int:
+def _step_tests(sets: Codes, evidence: VariableMeasures, ladder: Ladder, variable: int) -> int:
     """Fill the sets of the strict tests that hold in any group, and return a bit for each."""
     step, own, useful = abs(evidence.step[variable]), evidence.tolerance_sets, 0
     scales = step_scales(evidence.given_bounds[variable], evidence.assumed[variable])
@@ -56,7 +62,7 @@ def _step_tests(sets: Codes, evidence: Evidence, ladder: Ladder, variable: int) 
 
 @lean
 def _term_tests(
-    sets: Codes, evidence: Evidence, ladder: Ladder, corners: Matrix, variable: int
+    sets: Codes, evidence: VariableMeasures, ladder: Ladder, corners: Matrix, variable: int
 ) -> int:
     """The same for the extended tests, where every term must pass this one or an earlier."""
     own, useful = evidence.tolerance_sets, 0
@@ -99,7 +105,7 @@ def _term_tests(
 def _test_those_that_differ(
     sets: Codes,
     counters: Counters,
-    evidence: Evidence,
+    evidence: VariableMeasures,
     ladder: Ladder,
     corners: Matrix,
     extremes: Codes,
@@ -136,7 +142,7 @@ def _test_those_that_differ(
 
 
 @lean
-def _count_those_alike(alike: Indices, evidence: Evidence, extremes: Codes) -> float:
+def _count_those_alike(alike: Indices, evidence: VariableMeasures, extremes: Codes) -> float:
     """Count the variables whose code is the same in every group. Return the largest dual in a
     row with one that is unconverged."""
     blocking = -np.inf
@@ -152,7 +158,7 @@ def _count_those_alike(alike: Indices, evidence: Evidence, extremes: Codes) -> f
 
 @kernel
 def tally(
-    evidence: Evidence,
+    evidence: VariableMeasures,
     ladder: Ladder,
     corners: Matrix,
     extremes: Codes,

@@ -31,7 +31,7 @@ DECIDED_BY = (*TESTS, "mvtol", "convergenceops", "autovariable", "validationtarg
 
 
 @dataclass(slots=True)
-class Limits:
+class GroupTolerances:
     """The tolerances in force, for each group of settings that agree on them."""
 
     tests: Matrix
@@ -39,8 +39,8 @@ class Limits:
     mvtol: Floats
 
 
-class Evidence(NamedTuple):
-    """What these tests read of a structure and a measurement."""
+class VariableMeasures(NamedTuple):
+    """The arrays of a structure and a measurement that the tests on variables read."""
 
     term_starts: Indices
     terms: Indices
@@ -56,8 +56,8 @@ class Evidence(NamedTuple):
     """Per term."""
 
 
-def evidence_of(structure: Structure, measured: Measurement) -> Evidence:
-    return Evidence(
+def evidence_of(structure: Structure, measured: Measurement) -> VariableMeasures:
+    return VariableMeasures(
         term_starts=structure.term_starts,
         terms=structure.terms,
         given_bounds=structure.given_bounds,
@@ -72,13 +72,15 @@ def evidence_of(structure: Structure, measured: Measurement) -> Evidence:
     )
 
 
-def limits_of(batch: Batch, tightening: Floats) -> Limits:
+def limits_of(batch: Batch, tightening: Floats) -> GroupTolerances:
     tests = np.empty((len(TESTS), batch.size))
     for place, name in enumerate(TESTS):
         tests[place] = batch.tolerance(name, tightening)
         if not batch.always_on(_SWITCH_OF[name]):
             tests[place] = np.where(batch.switched_on(_SWITCH_OF[name]), tests[place], OFF)
-    return Limits(tests=tests, mvtol=np.full(batch.size, batch.tolerance("mvtol", tightening)))
+    return GroupTolerances(
+        tests=tests, mvtol=np.full(batch.size, batch.tolerance("mvtol", tightening))
+    )
 
 
 @helper
@@ -121,7 +123,7 @@ def passes(value: float, scale: float, limit: float, own: float) -> bool:
 
 
 @lean
-def _fill_codes(codes: Codes, evidence: Evidence, limits: Matrix, mvtol: Floats) -> None:
+def _fill_codes(codes: Codes, evidence: VariableMeasures, limits: Matrix, mvtol: Floats) -> None:
     own = evidence.tolerance_sets
     for variable in range(len(codes)):
         step = abs(evidence.step[variable])
@@ -156,7 +158,7 @@ def _fill_codes(codes: Codes, evidence: Evidence, limits: Matrix, mvtol: Floats)
 
 
 @kernel
-def variable_codes(evidence: Evidence, limits: Matrix, mvtol: Floats) -> Codes:
+def variable_codes(evidence: VariableMeasures, limits: Matrix, mvtol: Floats) -> Codes:
     """A row per nonlinear variable, and a column per group of settings."""
     codes = np.empty((len(evidence.step), len(mvtol)), np.int32)
     _fill_codes(codes, evidence, limits, mvtol)

@@ -10,21 +10,23 @@ Side = float | Sequence[float | None] | None
 
 
 @dataclass(frozen=True)
-class Entry:
+class BuiltinModel:
+    """How to build a model of the catalogue, and where it was published."""
+
     build: Build
     optimum: float
     """The best known objective. A local method may end elsewhere."""
     source: str
 
 
-CATALOGUE: dict[str, Entry] = {}
+CATALOGUE: dict[str, BuiltinModel] = {}
 
 
 def published(optimum: float, source: str) -> Callable[[Build], Build]:
     """List a model under the name of the function that builds it."""
 
     def register(build: Build) -> Build:
-        CATALOGUE[build.__name__] = Entry(build, optimum, source)
+        CATALOGUE[build.__name__] = BuiltinModel(build, optimum, source)
         return build
 
     return register

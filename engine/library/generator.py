@@ -2,7 +2,7 @@
 
 import random
 
-from engine.library.network import Product, Source, pooling_model
+from engine.library.network import Feed, Product, pooling_model
 from engine.model.builder import Model
 from engine.support.errors import InputError
 
@@ -25,7 +25,7 @@ def random_pooling(sources: int, pools: int, products: int, qualities: int, seed
         levels = [between(low, high) for _ in range(qualities)]
         return round(base - 3 * levels[0] + between(0, 3), 2), levels
 
-    supplies = {f"s{i}": Source(*priced(0.5, 4, 17), between(50, 300)) for i in range(sources)}
+    supplies = {f"s{i}": Feed(*priced(0.5, 4, 17), between(50, 300)) for i in range(sources)}
     demands = {}
     for index in range(products):
         price, limits = priced(1.8, 3.2, 21)

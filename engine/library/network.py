@@ -7,7 +7,9 @@ from typing import NamedTuple
 from engine.model.builder import Model, Variable
 
 
-class Source(NamedTuple):
+class Feed(NamedTuple):
+    """A raw material that enters the network."""
+
     cost: float
     qualities: Sequence[float]
     supply: float | None = None
@@ -21,7 +23,7 @@ class Product(NamedTuple):
 
 
 def pooling_model(
-    sources: Mapping[str, Source],
+    sources: Mapping[str, Feed],
     pools: Mapping[str, Sequence[str]],
     products: Mapping[str, Product],
     direct: Sequence[str],

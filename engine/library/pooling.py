@@ -1,7 +1,7 @@
 """Pooling and blending."""
 
 from engine.library.catalogue import numbered, published
-from engine.library.network import Product, Source, pooling_model
+from engine.library.network import Feed, Product, pooling_model
 from engine.model.builder import Model
 from engine.model.functions import sqrt
 
@@ -9,7 +9,7 @@ HAVERLY = "Haverly (1978)"
 
 
 def _haverly(demand: float, cost: float) -> Model:
-    sources = {"A": Source(6, [3]), "B": Source(cost, [1]), "C": Source(10, [2])}
+    sources = {"A": Feed(6, [3]), "B": Feed(cost, [1]), "C": Feed(10, [2])}
     products = {"X": Product(9, demand, [2.5]), "Y": Product(15, 200, [1.5])}
     return pooling_model(sources, {"pool": "AB"}, products, direct="C")
 
@@ -32,10 +32,10 @@ def haverly3() -> Model:
 @published(450, "Ben-Tal, Eiger and Gershovitz (1994), problem 4")
 def bental4() -> Model:
     sources = {
-        "A": Source(6, [3]),
-        "B": Source(16, [1]),
-        "C": Source(10, [2]),
-        "D": Source(15, [1], supply=50),
+        "A": Feed(6, [3]),
+        "B": Feed(16, [1]),
+        "C": Feed(10, [2]),
+        "D": Feed(15, [1], supply=50),
     }
     products = {"X": Product(9, 100, [2.5]), "Y": Product(15, 200, [1.5])}
     return pooling_model(sources, {"pool": "ABD"}, products, direct="C")
@@ -44,11 +44,11 @@ def bental4() -> Model:
 @published(3500, "Ben-Tal, Eiger and Gershovitz (1994), problem 5")
 def bental5() -> Model:
     sources = {
-        "A": Source(6, [3, 1]),
-        "B": Source(16, [1, 3]),
-        "C": Source(15, [1, 2.5], supply=50),
-        "D": Source(12, [1.5, 2.5]),
-        "E": Source(10, [2, 2.5]),
+        "A": Feed(6, [3, 1]),
+        "B": Feed(16, [1, 3]),
+        "C": Feed(15, [1, 2.5], supply=50),
+        "D": Feed(12, [1.5, 2.5]),
+        "E": Feed(10, [2, 2.5]),
     }
     products = {
         "V": Product(18, 100, [2.5, 2]),
@@ -64,7 +64,7 @@ def bental5() -> Model:
 def foulds2() -> Model:
     data = ((6, 3), (16, 1), (10, 2), (3, 3.5), (13, 1.5), (7, 2.5))
     sources = {
-        name: Source(cost, [level]) for name, (cost, level) in zip("ABCDEF", data, strict=True)
+        name: Feed(cost, [level]) for name, (cost, level) in zip("ABCDEF", data, strict=True)
     }
     products = {
         "W": Product(9, 100, [2.5]),
@@ -78,11 +78,11 @@ def foulds2() -> Model:
 @published(549.80305, "Adhya, Tawarmalani and Sahinidis (1999), example 1")
 def adhya1() -> Model:
     sources = {
-        "A": Source(7, [1, 6, 4, 0.5]),
-        "B": Source(3, [4, 1, 3, 2]),
-        "C": Source(2, [4, 5.5, 3, 0.9]),
-        "D": Source(10, [3, 3, 3, 1]),
-        "E": Source(5, [1, 2.7, 4, 1.6]),
+        "A": Feed(7, [1, 6, 4, 0.5]),
+        "B": Feed(3, [4, 1, 3, 2]),
+        "C": Feed(2, [4, 5.5, 3, 0.9]),
+        "D": Feed(10, [3, 3, 3, 1]),
+        "E": Feed(5, [1, 2.7, 4, 1.6]),
     }
     products = {
         "W": Product(16, 10, [3, 3, 3.25, 0.75]),

@@ -42,7 +42,7 @@ def _libraries() -> tuple[str, ...]:
     return tuple(f"{place}/" for place in places)
 
 
-class _FromSource(machinery.SourceFileLoader):
+class _SourceOnlyLoader(machinery.SourceFileLoader):
     def __init__(self, given: Mapping[str, object], name: str, path: str) -> None:
         super().__init__(name, path)
         self._given = given
@@ -61,12 +61,12 @@ def _finder(given: Mapping[str, object], path: str) -> machinery.FileFinder:
     return machinery.FileFinder(
         path,
         (machinery.ExtensionFileLoader, machinery.EXTENSION_SUFFIXES),
-        (cast(Any, partial(_FromSource, given)), machinery.SOURCE_SUFFIXES),
+        (cast(Any, partial(_SourceOnlyLoader, given)), machinery.SOURCE_SUFFIXES),
         (machinery.SourcelessFileLoader, machinery.BYTECODE_SUFFIXES),
     )
 
 
-class Imports:
+class IsolatedImporter:
     """The modules of some folders, read anew, and kept apart from all others of the same names."""
 
     def __init__(self, roots: Sequence[Path], lasting: bool = False) -> None:

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from engine.convergence.user import Callback, VariableState
-from engine.loading.imports import Imports
+from engine.loading.imports import IsolatedImporter
 from engine.loading.references import Reference
 from engine.support.blame import blamed_on
 from engine.support.errors import InputError, suggestion
@@ -24,7 +24,7 @@ def opened(reference: Reference, lasting: bool = False) -> Iterator[ModuleType]:
     name = ".".join([*reference.package, f"slp_sweep_user_{file.stem.replace('.', '_')}"])
     module = module_from_spec(ModuleSpec(name, loader=None))
     module.__file__ = str(file.absolute())
-    imports = Imports(reference.roots, lasting)
+    imports = IsolatedImporter(reference.roots, lasting)
     vars(module).update(imports.globals)
     with imports.opened():
         sys.modules[name] = module  # dataclasses look their module up

@@ -16,7 +16,7 @@ from casadi import SX
 
 from engine.model.builder import Variable
 from engine.model.expression import Expression
-from engine.model.sparse import Sparse, added_up, pick
+from engine.model.sparse import SymbolicMatrix, added_up, pick
 from engine.model.sums import NARROW, WideSums, occurrences, wide_sums
 from engine.model.symbolic import column, entries, gather, translate
 from engine.model.terms import Summands
@@ -76,7 +76,7 @@ class Derivatives:
         partners = self._partners[self.jacobian.pattern.width :]
         return [self._sums.nodes[place] for place in np.flatnonzero(partners > NARROW)]
 
-    def hessian(self, weights: SX) -> Sparse:
+    def hessian(self, weights: SX) -> SymbolicMatrix:
         """Of Σ weight·term, both triangles."""
         slopes, second, size = self._slopes.pattern, self._second, self._z.numel()
         adjoints = pick(self._adjoints(weights), slopes.rows[second.pattern.rows])
@@ -88,12 +88,12 @@ class Derivatives:
         return self._in_x(half.transposed().times(self._inner, self._multiply))
 
     @cached_property
-    def _second(self) -> Sparse:
+    def _second(self) -> SymbolicMatrix:
         """Slope by slope, since a variable shared by every term makes the sum slow to colour."""
-        return Sparse.of(casadi.jacobian(self._slopes.values, self._z, self._mode))
+        return SymbolicMatrix.of(casadi.jacobian(self._slopes.values, self._z, self._mode))
 
     @cached_property
-    def _inner(self) -> Sparse:
+    def _inner(self) -> SymbolicMatrix:
         """T, from the innermost sums outwards."""
         count, size = self.values.numel(), self._z.numel()
         width = size - len(self._sums.nodes)
@@ -119,10 +119,10 @@ class Derivatives:
         pairs = np.unique(self._slopes.pattern.columns[second.rows] * size + second.columns)
         return np.bincount(pairs // size, self._widths[pairs % size], size).astype(np.int64)
 
-    def _chained_jacobian(self, fixed: list[Variable]) -> Sparse:
+    def _chained_jacobian(self, fixed: list[Variable]) -> SymbolicMatrix:
         count = self.values.numel()
         outer = self._slopes.part(self._slopes.pattern.rows < count)
-        outer = Sparse(outer.pattern._replace(height=count), outer.values)
+        outer = SymbolicMatrix(outer.pattern._replace(height=count), outer.values)
         jacobian = self._in_x(outer.times(self._inner, self._multiply))
         own = np.isin(jacobian.pattern.columns, [variable.index for variable in fixed])
         return _defined(jacobian, own, jacobian.values) if own.any() else jacobian
@@ -144,8 +144,10 @@ class Derivatives:
             return inner * outer
         return casadi.if_else(outer, inner * outer, 0)
 
-    def _in_x(self, matrix: Sparse) -> Sparse:
-        return Sparse(matrix.pattern, casadi.substitute(matrix.values, self._symbols, self._totals))
+    def _in_x(self, matrix: SymbolicMatrix) -> SymbolicMatrix:
+        return SymbolicMatrix(
+            matrix.pattern, casadi.substitute(matrix.values, self._symbols, self._totals)
+        )
 
 
 def _weighted(summands: Summands, twins: dict[int, SX]) -> SX:
@@ -181,14 +183,14 @@ def _translate_above(
     translate(above, twins)
 
 
-def _jacobian(values: SX, z: SX, mode: dict[str, bool], fixed: list[Variable]) -> Sparse:
+def _jacobian(values: SX, z: SX, mode: dict[str, bool], fixed: list[Variable]) -> SymbolicMatrix:
     """With no slope undefined because of a variable that cannot move.
 
     The slopes beside its own are taken with its value put in, so that sqrt(x·y) at y = 0 has none
     in x.
     """
     whole = casadi.jacobian(values, z, mode)
-    jacobian, indices = Sparse.of(whole), [variable.index for variable in fixed]
+    jacobian, indices = SymbolicMatrix.of(whole), [variable.index for variable in fixed]
     own = np.isin(jacobian.pattern.columns, indices)
     if not own.any():
         return jacobian
@@ -197,7 +199,7 @@ def _jacobian(values: SX, z: SX, mode: dict[str, bool], fixed: list[Variable]) -
     return _defined(jacobian, own, others)
 
 
-def _defined(jacobian: Sparse, own: Flags, others: SX) -> Sparse:
+def _defined(jacobian: SymbolicMatrix, own: Flags, others: SX) -> SymbolicMatrix:
     """A fixed variable's `own` slope is 0 where it is not finite. The rest are `others`, and those
     beside it are 0 where they are 0·∞, as that of y^x is."""
     rows, slopes, result = jacobian.pattern.rows, jacobian.values, SX(others)
@@ -205,4 +207,4 @@ def _defined(jacobian: Sparse, own: Flags, others: SX) -> Sparse:
     result[beside] = casadi.if_else(casadi.fabs(result[beside]) <= np.inf, result[beside], 0)
     places = np.flatnonzero(own).tolist()
     result[places] = casadi.if_else(casadi.fabs(slopes[places]) < np.inf, slopes[places], 0)
-    return Sparse(jacobian.pattern, result)
+    return SymbolicMatrix(jacobian.pattern, result)

@@ -18,7 +18,7 @@ NO_COLUMN = -1
 
 
 @dataclass(frozen=True)
-class Stage:
+class CascadeStage:
     """Determined variables that depend only on earlier stages."""
 
     variables: Indices
@@ -45,7 +45,7 @@ class _Summand(NamedTuple):
 
 def determining_stages(
     model: Model, jacobian: Pattern, linear: Summands, terms: Summands, term_pattern: Pattern
-) -> list[Stage]:
+) -> list[CascadeStage]:
     if all(row.determines is None for row in model.rows):
         return []
     entries: dict[int, dict[int, int]] = defaultdict(dict)
@@ -81,7 +81,7 @@ def determining_stages(
         for variable, rule in rules.items()
     }
     return [
-        Stage(
+        CascadeStage(
             variables=np.array(stage),
             rows=np.array([rules[each].row for each in stage]),
             entries=np.array([rules[each].entry for each in stage]),

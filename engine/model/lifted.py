@@ -15,7 +15,7 @@ from engine.model.symbolic import compile_function, translate
 from engine.support.arrays import Floats
 
 
-class Lifted(Problem):
+class LiftedProblem(Problem):
     """At every point the kinks' variables are recomputed, so values are those of the model."""
 
     def __init__(self, original: Problem, lifting: Lifting) -> None:
@@ -46,11 +46,11 @@ class Lifted(Problem):
         return super().evaluate(self._completed(x))
 
 
-_compiled: WeakKeyDictionary[Problem, Lifted] = WeakKeyDictionary()
+_compiled: WeakKeyDictionary[Problem, LiftedProblem] = WeakKeyDictionary()
 
 
-def lifted_of(problem: Problem) -> Lifted | None:
+def lifted_of(problem: Problem) -> LiftedProblem | None:
     """Compiled once per model. None if it has nothing to lift."""
     if problem.lifting is not None and problem not in _compiled:
-        _compiled[problem] = Lifted(problem, problem.lifting)
+        _compiled[problem] = LiftedProblem(problem, problem.lifting)
     return _compiled.get(problem)

@@ -19,9 +19,9 @@ from engine.model.kinks import lift
 from engine.model.operators import KINKED
 from engine.model.pattern import Pattern, merged
 from engine.model.point import Bounds, Point, all_finite
-from engine.model.rows import Rows, implied_widths, infeasibility
-from engine.model.sparse import Sparse, pick
-from engine.model.symbolic import Compiled, column, compile_function, gather
+from engine.model.rows import RowStructure, implied_widths, infeasibility
+from engine.model.sparse import SymbolicMatrix, pick
+from engine.model.symbolic import CompiledFunction, column, compile_function, gather
 from engine.model.terms import split
 from engine.support.arrays import Floats, Indices
 from engine.support.errors import InputError
@@ -35,7 +35,7 @@ class Hessian:
     """The Lagrangian's Hessian, both triangles."""
 
     pattern: Pattern
-    function: Compiled
+    function: CompiledFunction
 
     def at(self, x: Floats, duals: Floats) -> Floats:
         """The entries of ∇²f − Σ λ_i·∇²c_i."""
@@ -105,7 +105,7 @@ class Problem:
         self.is_nonlinear_row = np.isin(np.arange(len(rows)), self.term_rows)
         self.is_elastic = self.is_nonlinear_row
         """The rows that an LP may miss, at a price."""
-        self.rows = Rows(
+        self.rows = RowStructure(
             constants=np.array(constants, dtype=float),
             linear=self.linear_pattern,
             coefficients=self.linear_values,
@@ -160,7 +160,7 @@ class Problem:
 
 
 def _derivatives(
-    linear: Pattern, coefficients: Floats, term_rows: Indices, slopes: Sparse
+    linear: Pattern, coefficients: Floats, term_rows: Indices, slopes: SymbolicMatrix
 ) -> tuple[Pattern, Indices, SX]:
     """The Jacobian's pattern; where each slope of a term goes among the derivatives; and those:
     the dense gradient, followed by the Jacobian's entries."""

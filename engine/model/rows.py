@@ -28,7 +28,7 @@ _ROUNDING, _MOST_ROUNDING = 1e-8, 1e3
 derivative beside 0/0 or a pole may be any number."""
 
 
-class Rows(NamedTuple):
+class RowStructure(NamedTuple):
     """How the rows are made up. The objective is the last."""
 
     constants: Floats
@@ -39,8 +39,8 @@ class Rows(NamedTuple):
     bounds: Bounds
 
 
-class Parts(NamedTuple):
-    """Per row, at one point."""
+class RowParts(NamedTuple):
+    """The sizes of each row's parts at one point."""
 
     magnitude: Floats
     """Σ abs(term) + abs(linear part − nearest bound). The objective's is 0 or its constant."""
@@ -51,7 +51,7 @@ class Parts(NamedTuple):
 
 
 @helper
-def parts_of(rows: Rows, point: Point) -> Parts:
+def parts_of(rows: RowStructure, point: Point) -> RowParts:
     count = len(rows.constants)
     magnitude, linear, net, side = (
         np.zeros(count),
@@ -73,11 +73,11 @@ def parts_of(rows: Rows, point: Point) -> Parts:
         side[row] = abs(bound)
     last = count - 1
     magnitude[last] += min(abs(net[last]), abs(net[last] + rows.constants[last]))
-    return Parts(magnitude=magnitude, linear=linear, side=side)
+    return RowParts(magnitude=magnitude, linear=linear, side=side)
 
 
 @kernel
-def relative_violations(rows: Rows, point: Point, sizes: Floats) -> Floats:
+def relative_violations(rows: RowStructure, point: Point, sizes: Floats) -> Floats:
     """Each row's violation over its size, which is the largest of
 
         min(its magnitude, max(1, 10·violation)), and 1e-2 of its magnitude,
@@ -112,7 +112,7 @@ def relative_violations(rows: Rows, point: Point, sizes: Floats) -> Floats:
 
 
 @kernel
-def infeasibility(rows: Rows, point: Point, sizes: Floats) -> float:
+def infeasibility(rows: RowStructure, point: Point, sizes: Floats) -> float:
     """The largest relative violation of a row, or of a bound over min(1, its variable's size)."""
     worst = largest(relative_violations(rows, point, sizes))
     for column, value in enumerate(point.x):
@@ -122,7 +122,7 @@ def infeasibility(rows: Rows, point: Point, sizes: Floats) -> float:
 
 
 @kernel
-def implied_widths(rows: Rows, is_nonlinear_row: Flags) -> Floats:
+def implied_widths(rows: RowStructure, is_nonlinear_row: Flags) -> Floats:
     """How far each variable can range, by its bounds and by each linear row with the others'."""
     bounds, linear = rows.bounds, rows.linear
     least, most = rows.constants.copy(), rows.constants.copy()

@@ -15,34 +15,38 @@ Multiply = Callable[[SX, SX], SX]
 
 
 @dataclass(frozen=True)
-class Sparse:
+class SymbolicMatrix:
     pattern: Pattern
     values: SX
 
     @staticmethod
-    def of(matrix: SX) -> "Sparse":
+    def of(matrix: SX) -> "SymbolicMatrix":
         rows, columns, values = entries(matrix)
         height, width = matrix.shape
-        return Sparse(Pattern(rows=rows, columns=columns, height=height, width=width), values)
+        return SymbolicMatrix(
+            Pattern(rows=rows, columns=columns, height=height, width=width), values
+        )
 
-    def part(self, chosen: Flags) -> "Sparse":
+    def part(self, chosen: Flags) -> "SymbolicMatrix":
         """The same matrix without its other entries."""
         rows, columns = self.pattern.rows[chosen], self.pattern.columns[chosen]
         values = pick(self.values, np.flatnonzero(chosen))
-        return Sparse(self.pattern._replace(rows=rows, columns=columns), values)
+        return SymbolicMatrix(self.pattern._replace(rows=rows, columns=columns), values)
 
-    def transposed(self) -> "Sparse":
+    def transposed(self) -> "SymbolicMatrix":
         rows, columns, height, width = self.pattern
-        return Sparse(Pattern(rows=columns, columns=rows, height=width, width=height), self.values)
+        return SymbolicMatrix(
+            Pattern(rows=columns, columns=rows, height=width, width=height), self.values
+        )
 
-    def joined(self, other: "Sparse") -> "Sparse":
+    def joined(self, other: "SymbolicMatrix") -> "SymbolicMatrix":
         """With the entries of a matrix that has none in the same places."""
         rows = np.append(self.pattern.rows, other.pattern.rows)
         columns = np.append(self.pattern.columns, other.pattern.columns)
         values = casadi.vertcat(self.values, other.values)
-        return Sparse(self.pattern._replace(rows=rows, columns=columns), values)
+        return SymbolicMatrix(self.pattern._replace(rows=rows, columns=columns), values)
 
-    def times(self, other: "Sparse", multiply: Multiply) -> "Sparse":
+    def times(self, other: "SymbolicMatrix", multiply: Multiply) -> "SymbolicMatrix":
         left, right = self.pattern, other.pattern
         by_row = np.argsort(right.rows, kind="stable")
         starts = np.searchsorted(right.rows[by_row], np.arange(right.height + 1))
@@ -55,10 +59,12 @@ class Sparse:
         return added_up(left.rows[ours], right.columns[theirs], values, left.height, right.width)
 
 
-def added_up(rows: Indices, columns: Indices, values: SX, height: int, width: int) -> Sparse:
+def added_up(
+    rows: Indices, columns: Indices, values: SX, height: int, width: int
+) -> SymbolicMatrix:
     """The matrix in which entries at the same place are added, sorted by column."""
     pattern, places = merged(rows, columns, height, width)
-    return Sparse(pattern, gather(values, places, len(pattern.rows)))
+    return SymbolicMatrix(pattern, gather(values, places, len(pattern.rows)))
 
 
 def pick(vector: SX, places: Indices) -> SX:

@@ -49,7 +49,7 @@ def gather(values: SX, targets: Indices, size: int) -> SX:
     return casadi.densify(casadi.mtimes(adder, values))
 
 
-class Compiled(threading.local):
+class CompiledFunction(threading.local):
     """A function of one vector, called through buffers of which each thread has its own."""
 
     def __init__(self, function: casadi.Function) -> None:
@@ -65,6 +65,8 @@ class Compiled(threading.local):
         return self._result.copy()
 
 
-def compile_function(argument: SX, *results: SX) -> Compiled:
+def compile_function(argument: SX, *results: SX) -> CompiledFunction:
     """A function that returns the results end to end."""
-    return Compiled(casadi.Function("f", [argument], [casadi.densify(casadi.vertcat(*results))]))
+    return CompiledFunction(
+        casadi.Function("f", [argument], [casadi.densify(casadi.vertcat(*results))])
+    )

@@ -5,11 +5,11 @@
 
 from engine.path.foreign import (
     IPOPT,
+    ForeignIterate,
     ForeignPath,
-    Gauge,
-    Offer,
+    ForeignSolver,
+    IterateMeasurer,
     Oracle,
-    Solver,
     Values,
     generator_solver,
     vector_of,
@@ -19,6 +19,18 @@ from engine.path.path import Path, is_too_dense, prepare
 from engine.path.work import Work
 
 __all__ = [
-    "IPOPT", "ForeignPath", "Gauge", "Offer", "Oracle", "Path", "Solver", "Values", "Work",
-    "generator_solver", "is_too_dense", "prepare", "step_sizes", "vector_of",
+    "IPOPT",
+    "ForeignIterate",
+    "ForeignPath",
+    "ForeignSolver",
+    "IterateMeasurer",
+    "Oracle",
+    "Path",
+    "Values",
+    "Work",
+    "generator_solver",
+    "is_too_dense",
+    "prepare",
+    "step_sizes",
+    "vector_of",
 ]  # fmt: skip

@@ -7,38 +7,38 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from engine.measurement import Measurement
-from engine.model.lifted import Lifted, lifted_of
+from engine.model.lifted import LiftedProblem, lifted_of
 from engine.model.pattern import dot, largest
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.path.globalisation import (
     FEASIBLE,
+    AcceptedStep,
     BestPoints,
-    Choice,
     Domain,
     Merit,
-    Progress,
+    ProgressMonitor,
     StepBounds,
     TrialStep,
     choose,
     while_open,
 )
 from engine.path.infeasibility import minimises_violation
-from engine.path.interior import Guide
+from engine.path.interior import WarmStart
 from engine.path.linearisation import Linearisation, Scales, distance, linearise, moved
-from engine.path.lp import ElasticForm, LpStep, Penalty, Pieces, Subproblem, Unsolved, cascade
+from engine.path.lp import ElasticForm, LpStep, LpUnsolved, Penalty, Pieces, Subproblem, cascade
 from engine.path.measure import measure
-from engine.path.newton import Newton, first_base, go_on, layout_of
+from engine.path.newton import NewtonMethod, first_base_point, further_steps, layout_of
 from engine.path.optimality import optimality
 from engine.path.start import Scaling, Units, large_units
-from engine.path.ticks import Price
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
 Ending = Literal["infeasible", "unbounded", "stalled", "lp_failure", "evaluation_error"]
 
 
-class Ended(NamedTuple):
+class DescentEnd(NamedTuple):
     reason: Ending | Literal["stuck"]
     """A descent is *stuck* where another could do better. If none follows, the path has stalled."""
     x: Floats
@@ -47,7 +47,7 @@ class Ended(NamedTuple):
 
 _LP_ATTEMPTS = 5
 """At one point: enough to bring the step bounds in, find a ray, and cut the bounds three times."""
-_GUIDED_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
+_WARM_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
 """After an interior phase, any more than the first would throw its point away. Variables rest if
 that point is within the second of a solution."""
 _SOFTER = 0.1
@@ -74,7 +74,7 @@ class Descent:
         care: float,
         can_restart: bool,
         can_return: bool,
-        guide: Guide | None,
+        warm_start: WarmStart | None,
     ) -> None:
         problem, lifted = model, lifted_of(model) if controls["kinkrounds"] else None
         if lifted and (lifted_start := lifted.evaluate(start.x)).finite:
@@ -97,31 +97,31 @@ class Descent:
         self._form = ElasticForm(problem, work, self._is_large)
         self._penalty = Penalty(controls)
         layout = layout_of(problem) if controls["acceleration"] else None
-        self._newton = Newton(problem, controls, layout, work) if layout else None
-        self._progress = Progress(problem, controls, start, self._units.natural, can_restart)
+        self._newton = NewtonMethod(problem, controls, layout, work) if layout else None
+        self._progress = ProgressMonitor(problem, controls, start, self._units.natural, can_restart)
         self._has_ray = False
         """The LP is unbounded in linear variables, so any feasible point proves the model so."""
         self._known_duals: Floats | None = None
-        if guide:
-            self._follow(guide, sizes)
+        if warm_start:
+            self._follow(warm_start, sizes)
 
-    def _follow(self, guide: Guide, sizes: Floats) -> None:
+    def _follow(self, warm_start: WarmStart, sizes: Floats) -> None:
         """Take over what the interior phase knows: the basis, the radius and the duals."""
         problem, controls = self._problem, self._controls
-        scales = self._scaling.scales(guide.point, sizes)
-        linearisation = linearise(problem.pattern, guide.point, problem.bounds, scales)
-        rest = controls["restgain"] if guide.distance <= _RESTING_RADIUS else 0.0
-        self._form.suggest(linearisation, guide.freedom, rest)
-        radius = min(max(guide.distance, controls["interiorradius"]), _GUIDED_RADIUS)
+        scales = self._scaling.scales(warm_start.point, sizes)
+        linearisation = linearise(problem.pattern, warm_start.point, problem.bounds, scales)
+        rest = controls["restgain"] if warm_start.distance <= _RESTING_RADIUS else 0.0
+        self._form.suggest(linearisation, warm_start.freedom, rest)
+        radius = min(max(warm_start.distance, controls["interiorradius"]), _WARM_RADIUS)
         self._step_bounds.cut(sizes, problem.is_nonlinear, radius)
-        self._known_duals = guide.duals
-        if guide.finished:
-            duals = (guide.duals / scales.rows)[problem.is_elastic]
+        self._known_duals = warm_start.duals
+        if warm_start.finished:
+            duals = (warm_start.duals / scales.rows)[problem.is_elastic]
             self._penalty.value = controls["meritmargin"] * largest(duals)
-        elif guide.distance > _GUIDED_RADIUS:
+        elif warm_start.distance > _WARM_RADIUS:
             self._penalty = Penalty({**controls, "penalty": _SOFTER * controls["penalty"]})
 
-    def iterations(self) -> Generator[Measurement, None, Ended]:
+    def iterations(self) -> Generator[Measurement, None, DescentEnd]:
         """The method. It yields each iteration's measurement, and returns why there is no more."""
         problem, controls, work, units = self._problem, self._controls, self._work, self._units
         step_bounds = self._step_bounds
@@ -130,7 +130,7 @@ class Descent:
             # Scale at the assumed point x0.
             scales = self._scaling.scales(assumed, units.sizes(assumed.x))
             step_bounds.bring_in_those_due(work.iterations + 1, scales.sizes)
-            if isinstance(problem, Lifted):
+            if isinstance(problem, LiftedProblem):
                 pieces = Pieces(problem, assumed, previous=pieces)
 
             # Solve the LP and cascade, in ever smaller bounds while the model is undefined at x1.
@@ -138,19 +138,19 @@ class Descent:
             while True:
                 attempt += 1
                 if (trial := self._lp_step(assumed, scales, pieces)) is None:
-                    return Ended(reason="lp_failure", x=assumed.x)
+                    return DescentEnd(reason="lp_failure", x=assumed.x)
                 if trial.actual.finite:
                     break
                 if attempt == _DOMAIN_ATTEMPTS:
-                    return Ended(reason="evaluation_error", x=trial.actual.x)
+                    return DescentEnd(reason="evaluation_error", x=trial.actual.x)
                 self._retreat(trial, selectively=attempt <= _SELECTIVE_ATTEMPTS)
             if self._has_ray and self._infeasibility(trial.actual) <= FEASIBLE:
-                return Ended(reason="unbounded", x=trial.actual.x)
+                return DescentEnd(reason="unbounded", x=trial.actual.x)
 
             # Measure. Here the judge may stop a run, but nothing comes back from it.
             work.iterations += 1
-            work.charge(Price.ITERATION)
-            work.charge(Price.ITERATION_ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
+            work.charge(TickCost.ITERATION)
+            work.charge(TickCost.ITERATION_ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
             move, sizes = trial.as_move(step_bounds.values), units.sizes(trial.actual.x)
             found = optimality(
                 problem, move, sizes, self._form, self._start.objective, self._known_duals
@@ -160,7 +160,7 @@ class Descent:
             self._best.offer(measured.actual)
 
             # Choose the next x0: Newton's point, the LP's, or one on the way to the LP's.
-            choice = Choice(point=trial.actual)
+            choice = AcceptedStep(point=trial.actual)
             if not self._has_ray:
                 merit = Merit(
                     problem, controls, assumed, trial.linearisation, trial.lp.duals, merit
@@ -185,11 +185,11 @@ class Descent:
             # Give up where the descent leads nowhere.
             outlook = self._progress.after(trial, assumed, self._infeasibility)
             if outlook.unbounded:
-                return Ended(reason="unbounded", x=assumed.x)
+                return DescentEnd(reason="unbounded", x=assumed.x)
             if self._can_return and self._best.is_beaten(settled=outlook.stands_still):
-                return Ended(reason="stuck", x=assumed.x)
+                return DescentEnd(reason="stuck", x=assumed.x)
             if outlook.stands_still and self._infeasibility(assumed) <= FEASIBLE:
-                return Ended(reason="stalled", x=assumed.x)
+                return DescentEnd(reason="stalled", x=assumed.x)
             if outlook.stands_still or outlook.trapped:
                 proven = minimises_violation(
                     problem,
@@ -199,7 +199,7 @@ class Descent:
                     assumed,
                     units.sizes(assumed.x),
                 )
-                return Ended(reason="infeasible" if proven else "stuck", x=assumed.x)
+                return DescentEnd(reason="infeasible" if proven else "stuck", x=assumed.x)
 
     def _infeasibility(self, point: Point) -> float:
         return self._problem.infeasibility(point, self._units.sizes(point.x))
@@ -252,7 +252,7 @@ class Descent:
                 if self._has_ray:
                     return subproblem.solve_for_feasibility()
                 return self._penalty.steer(subproblem, step_bounded=step_bounds.complete)
-            except Unsolved as failure:
+            except LpUnsolved as failure:
                 if not step_bounds.complete:
                     step_bounds.bring_in(sizes)
                 elif failure.unbounded and pieces and pieces.convex.any():
@@ -271,7 +271,7 @@ class Descent:
         length = distance(trial.actual.x, trial.assumed.x, sizes, which)
         self._step_bounds.cut(sizes, which, self._controls["domaincut"] * length)
 
-    def _choose(self, trial: TrialStep, merit: Merit) -> Choice:
+    def _choose(self, trial: TrialStep, merit: Merit) -> AcceptedStep:
         problem, controls, domain, newton = (
             self._problem,
             self._controls,
@@ -281,9 +281,9 @@ class Descent:
         if newton is None:
             return choose(problem, controls, domain, merit, trial, None, takes_newton_steps=False)
         box = self._step_bounds.within_given(trial.assumed.x, trial.bounds)
-        step = newton.step(first_base(problem, trial, box), merit)
+        step = newton.step(first_base_point(problem, trial, box), merit)
         choice = choose(problem, controls, domain, merit, trial, step, takes_newton_steps=True)
-        return go_on(problem, controls, newton, domain, merit, trial, box, choice)
+        return further_steps(problem, controls, newton, domain, merit, trial, box, choice)
 
     def _damped(self, assumed: Point, chosen: Point) -> Point:
         """x0 + damp·δ, unless the model is undefined there."""

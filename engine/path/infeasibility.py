@@ -6,7 +6,7 @@ from engine.model.pattern import dot
 from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
 from engine.path.linearisation import linearise, moved
-from engine.path.lp import ElasticForm, Subproblem, Unsolved
+from engine.path.lp import ElasticForm, LpUnsolved, Subproblem
 from engine.path.start import Scaling
 from engine.support.arrays import Floats
 
@@ -37,7 +37,7 @@ def minimises_violation(
     subproblem = Subproblem(form, linearisation, _NEARBY * scales.sizes, _NEARBY, elastic=False)
     try:
         lp = subproblem.solve_for_feasibility()
-    except Unsolved:
+    except LpUnsolved:
         return False
 
     def violation_after(fraction: float) -> float:

@@ -7,9 +7,9 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, transposed_times
 from engine.model.point import Bounds, Point
 from engine.model.problem import Problem
-from engine.model.rows import Rows
+from engine.model.rows import RowStructure
 from engine.path.linearisation import distance, linearise
-from engine.path.lp import ElasticForm, Subproblem, Unsolved
+from engine.path.lp import ElasticForm, LpUnsolved, Subproblem
 from engine.path.move import Move
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
@@ -98,7 +98,7 @@ def best_multipliers(
     there = there._replace(lower=np.minimum(there.lower, 0), upper=np.maximum(there.upper, 0))
     try:
         best = Subproblem(form, there, rooms, radius=1.0).multipliers(largest(move.duals), aside)
-    except Unsolved:
+    except LpUnsolved:
         return None
     return _unscaled(best, move.scales.rows, move.bounds)
 
@@ -192,7 +192,7 @@ def _gain(
 
 
 @helper
-def _objective_size(rows: Rows, point: Point, rooms: Floats) -> float:
+def _objective_size(rows: RowStructure, point: Point, rooms: Floats) -> float:
     """abs(f), but no more than Σ abs(term) + L, so that a constant does not count, and no less
     than min(L, 1), where L = Σ abs(coefficient)·room is what its linear part can vary by."""
     terms, linear, objective = 0.0, 0.0, len(point.rows)
@@ -209,7 +209,7 @@ def _objective_size(rows: Rows, point: Point, rooms: Floats) -> float:
 
 @kernel
 def _first_look(
-    rows: Rows,
+    rows: RowStructure,
     is_nonlinear: Flags,
     point: Point,
     bounds: Bounds,

@@ -9,12 +9,12 @@ from engine.measurement import Measurement, Total
 from engine.model.diagnosis import missed_most, undefined
 from engine.model.lifted import lifted_of
 from engine.model.problem import Problem
-from engine.path.descent import Descent, Ended, Ending
+from engine.path.descent import Descent, DescentEnd, Ending
 from engine.path.globalisation import BestPoints
-from engine.path.interior import Interior
+from engine.path.initial_state import InitialState
+from engine.path.interior import InteriorPolicy
 from engine.path.measure import structure_of
 from engine.path.newton import layout_of
-from engine.path.outset import Outset
 from engine.path.start import usable_start
 from engine.path.work import Work
 from engine.support.arrays import Floats
@@ -40,7 +40,7 @@ def _stepped_on(problem: Problem, controls: Mapping[str, float]) -> Problem:
 
 
 class Path:
-    """Iterate over it once. Any stop control among `controls` is dropped at the door."""
+    """The engine's iterates on one model. Iterate over it once. Stop controls are ignored."""
 
     def __init__(self, problem: Problem, controls: Mapping[str, float]) -> None:
         self._problem = problem
@@ -48,8 +48,8 @@ class Path:
         prepare(problem, self._controls)
         given, fallback = problem.step_bounds, self._controls["initialstepbound"] or np.nan
         self._given_bounds = np.where(np.isnan(given), fallback, given)
-        self._outset = Outset(problem, self._controls)
-        self.start = self._outset.start
+        self._initial = InitialState(problem, self._controls)
+        self.start = self._initial.start
         self._best = BestPoints(problem.sense, self.start)
         self.work = Work()
         self.structure = structure_of(problem, self._given_bounds)
@@ -64,7 +64,7 @@ class Path:
                 with np.errstate(all="ignore"), self.work:
                     measured = next(descents)
             except StopIteration as end:
-                ended: Ended = end.value
+                ended: DescentEnd = end.value
                 self.ending = "stalled" if ended.reason == "stuck" else ended.reason
                 self._ended_at = ended.x[: len(self.start.x)]
                 self.total = self.work.total()
@@ -77,41 +77,45 @@ class Path:
             if self.ending == "evaluation_error":
                 return undefined(self._problem, self._ended_at)
             if self.ending == "infeasible" or (self.ending == "stalled" and not feasible):
-                return missed_most(self._problem, x, self._outset.reach)
+                return missed_most(self._problem, x, self._initial.reach)
         return ""
 
-    def _descents(self) -> Generator[Measurement, None, Ended]:
+    def _descents(self) -> Generator[Measurement, None, DescentEnd]:
         """Descend from the start. While another descent could end better, repair the point
         that it came to; or go back to the best that was passed, and tread more carefully; or else
         start from a random point."""
-        problem, controls, outset, x = self._problem, self._controls, self._outset, self.start.x
+        problem, controls, initial, x = self._problem, self._controls, self._initial, self.start.x
         restarts, returns, care = int(controls["restarts"]), 0, 1.0
         if problem.bounds.contradict():
-            return Ended(reason="infeasible", x=x)
-        interior = Interior(problem, controls, self._given_bounds, outset.reach, self.work)
-        guide = interior.first(self.start)
-        while (start := guide.point if guide else usable_start(problem, x, self.work)).finite:
+            return DescentEnd(reason="infeasible", x=x)
+        interior = InteriorPolicy(problem, controls, self._given_bounds, initial.reach, self.work)
+        warm_start = interior.first(self.start)
+        while (
+            start := warm_start.point if warm_start else usable_start(problem, x, self.work)
+        ).finite:
             can_return = controls["restarts"] > 0 and returns < controls["returns"]
             descent = Descent(
-                problem, _careful(controls, care), start, outset.natural_units, self._given_bounds,
+                problem, _careful(controls, care), start, initial.natural_units, self._given_bounds,
                 self.work, self._best, care=care, can_restart=restarts > 0, can_return=can_return,
-                guide=guide,
+                warm_start=warm_start,
             )  # fmt: skip
             ended = yield from descent.iterations()
             if not self._is_local(ended):
                 return ended
             trapped = ended.reason in ("infeasible", "stuck")
-            if guide := interior.repair(ended.x[: len(x)]) if trapped else None:
+            if warm_start := interior.repair(ended.x[: len(x)]) if trapped else None:
                 continue
             is_first = not returns and restarts == controls["restarts"]
             if can_return and (back := self._way_back(is_first)) is not None:
                 x, returns, care = back, returns + 1, care * controls["returncare"]
             elif restarts:
-                x = outset.random_start(f"{outset.seed} restart {restarts}", even=restarts % 2 == 0)
+                x = initial.random_start(
+                    f"{initial.seed} restart {restarts}", even=restarts % 2 == 0
+                )
                 restarts, care = restarts - 1, 1.0
             else:
                 return ended
-        return Ended(reason="evaluation_error", x=start.x)
+        return DescentEnd(reason="evaluation_error", x=start.x)
 
     def _way_back(self, first: bool) -> Floats | None:
         """The incumbent; or, once, a point that was much nearer to feasible than the last."""
@@ -119,7 +123,7 @@ class Path:
             return self._best.feasible
         return self._best.nearest() if first else None
 
-    def _is_local(self, ended: Ended) -> bool:
+    def _is_local(self, ended: DescentEnd) -> bool:
         if ended.reason == "infeasible":
             return bool(self._problem.is_nonlinear_row.any())
         return ended.reason in ("stuck", "lp_failure", "evaluation_error")

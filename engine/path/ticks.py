@@ -7,7 +7,9 @@ from enum import Enum, unique
 
 
 @unique
-class Price(Enum):
+class TickCost(Enum):
+    """The ticks that one unit of each kind of work counts for."""
+
     ITERATION = 0.26
     ITERATION_ENTRY = 7.4e-5
     """Per entry of the model: evaluating, scaling and measuring it."""

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from engine.measurement import Total
-from engine.path.ticks import Price
+from engine.path.ticks import TickCost
 from engine.support.arrays import Flags
 
 Result = TypeVar("Result")
@@ -46,7 +46,7 @@ class Work:
         running = 0.0 if self._resumed is None else time.perf_counter() - self._resumed
         return self._seconds + running
 
-    def charge(self, price: Price, units: float = 1) -> None:
+    def charge(self, price: TickCost, units: float = 1) -> None:
         self.ticks += price.value * units
 
     def pulse(self) -> None:

@@ -22,14 +22,14 @@ def keep_on_disk(dispatcher: Any) -> None:
     # Numba has no public way to replace its cache. Should these names go, its own will do.
     with suppress(ImportError, AttributeError, TypeError):
         if hasattr(dispatcher._cache, "load_overload"):
-            dispatcher._cache = _Cache(dispatcher.py_func, dispatcher._cache)
+            dispatcher._cache = _KernelCache(dispatcher.py_func, dispatcher._cache)
             return
     with suppress(RuntimeError):  # there is nowhere to keep it
         dispatcher.enable_caching()
 
 
-class _Cache:
-    """For a function with one signature."""
+class _KernelCache:
+    """The disk cache of a function that has one signature."""
 
     def __init__(self, function: Callable[..., Any], idle: Any) -> None:
         from numba.core.caching import IndexDataCacheFile

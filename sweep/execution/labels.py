@@ -10,9 +10,9 @@ from engine.controls.domains import Tolerance
 from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP_TESTS
 from engine.incumbent import FEASIBLE, best_of, yardsticks
-from engine.measurement import Summary
+from engine.measurement import IterationSummary
 from engine.support.arrays import Floats
-from engine.walk import Walked
+from engine.walk import WalkResult
 from sweep.execution.replay import FollowedPath
 from sweep.store.schema import LABELS
 
@@ -30,7 +30,7 @@ TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).
 
 
 def label_columns(
-    followed: FollowedPath, sense: float, gap: float, walked: Walked
+    followed: FollowedPath, sense: float, gap: float, walked: WalkResult
 ) -> dict[str, Any]:
     # Some setting may have gone further than the path was followed.
     history, outcomes = max(followed.history, walked.history, key=len), walked.outcomes
@@ -50,7 +50,7 @@ def label_columns(
 
 
 def labels_of(
-    iterates: Sequence[Summary], end: int, sense: float, gap: float, outcomes: Outcomes
+    iterates: Sequence[IterationSummary], end: int, sense: float, gap: float, outcomes: Outcomes
 ) -> tuple[Floats, float, int | None]:
     """Each run's label; the best feasible objective up to iteration `end`, or NaN; and the
     earliest accurate iteration."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.measurement import Measurement, Summary, Total
+from engine.measurement import IterationSummary, Measurement, Total
 from engine.path import ForeignPath, Path
 from engine.support.errors import InputError
 from sweep.store.recordings import Recording
@@ -17,7 +17,7 @@ Begin = Callable[[], Path | ForeignPath]
 class FollowedPath(NamedTuple):
     """A path under very tight stop controls: its iterations, and all the work that they took."""
 
-    history: list[Summary]
+    history: list[IterationSummary]
     ticks: float
 
 

@@ -14,7 +14,7 @@ from engine.convergence.stops import STOPS
 from engine.measurement import Measurement
 from engine.path import step_sizes
 from engine.support.arrays import Codes, Indices, Integers
-from engine.walk import Walked
+from engine.walk import WalkResult
 from sweep.execution.labels import label_columns
 from sweep.execution.replay import FollowedPath
 from sweep.execution.task import Task
@@ -77,7 +77,7 @@ class TableBuilder:
         self,
         positions: Indices,
         sense: float,
-        walked: Walked,
+        walked: WalkResult,
         seen: Observations,
         followed: FollowedPath | None = None,
     ) -> None:

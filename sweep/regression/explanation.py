@@ -15,9 +15,9 @@ from engine.convergence.reasons import nearest_tests
 from engine.convergence.stops import MEANINGS, NO_STOP, STOP_TESTS, STOPS, Window
 from engine.convergence.validation import misses_a_target
 from engine.convergence.variables import limits_of
-from engine.measurement import Iterate, Measurement, Structure, Summary
+from engine.measurement import Iterate, IterationSummary, Measurement, Structure
 from engine.model.problem import Problem
-from engine.path import ForeignPath, Path, Solver
+from engine.path import ForeignPath, ForeignSolver, Path
 from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
@@ -41,7 +41,7 @@ class _Moment:
     controls: Batch
     measured: Measurement
     verdict: Verdict
-    history: list[Summary]
+    history: list[IterationSummary]
     """The whole run's, from its start."""
     vetoed: list[int]
     saved: list[int]
@@ -131,7 +131,7 @@ def _problem(reader: Reader, run: Run) -> Problem:
     return Problem(reader.model(run["model"]))
 
 
-def _solver(reader: Reader, run: Run) -> Solver | None:
+def _solver(reader: Reader, run: Run) -> ForeignSolver | None:
     """In its own folder if it is still the same there, so that it finds its data."""
     for source in (each for each in reader.solver_sources() if each.name == run.get("solver")):
         with suppress(InputError):
@@ -167,7 +167,7 @@ def _state(moment: _Moment) -> Iterator[str]:
         yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
 
 
-def _against_targets(moment: _Moment, point: Iterate | Summary) -> Iterator[str]:
+def _against_targets(moment: _Moment, point: Iterate | IterationSummary) -> Iterator[str]:
     for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
         value, limit = getattr(point, name), moment.controls[target]
         verb = "meets" if value <= limit else "misses"
@@ -187,7 +187,7 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
             yield from _window(moment, test.name, test.window)
     if proposal == "xlimit":
         yield f"  xlimit: iteration {measured.iteration} > {controls['xlimit']:g}"
-    actual: Iterate | Summary = measured.actual
+    actual: Iterate | IterationSummary = measured.actual
     if proposal == "wtol":
         actual = moment.history[moment.saved[-1]]
         yield f"  saved: iteration {moment.saved[-1]}, at {actual.objective:.10g}"

@@ -22,7 +22,7 @@ from sweep.spec.functions import PICKLED
 from sweep.spec.sources import BUILT, Files, Source
 
 if TYPE_CHECKING:
-    from engine.path import Solver
+    from engine.path import ForeignSolver
 
 
 def model_of(source: Source, files: Files) -> Model:
@@ -40,7 +40,7 @@ def callback_of(source: Source, files: Files) -> Callback:
     return guarded(*function_of(source, files))
 
 
-def solver_of(source: Source, files: Files) -> "Solver":
+def solver_of(source: Source, files: Files) -> "ForeignSolver":
     from engine.path import IPOPT, generator_solver  # reading results needs no compiled code
 
     if source.entry == BUILTIN + IPOPT.name:

@@ -14,7 +14,7 @@ from engine import Problem
 from engine.controls import DEFAULTS
 from engine.model.pattern import Pattern
 from engine.path import Path, work
-from engine.path.lp import Program, Simplex
+from engine.path.lp import LinearProgram, Simplex
 
 
 def chain(size, ratio):
@@ -26,7 +26,11 @@ def chain(size, ratio):
     order = np.lexsort((rows, columns))
     pattern = Pattern(rows=rows[order], columns=columns[order], height=size, width=3 * size)
     upper, cost = np.repeat([10, np.inf], [size, 2 * size]), np.repeat([0.0, 1], [size, 2 * size])
-    return pattern, cost, Program(0 * cost, upper, np.ones(size), np.ones(size), values[order])
+    return (
+        pattern,
+        cost,
+        LinearProgram(0 * cost, upper, np.ones(size), np.ones(size), values[order]),
+    )
 
 
 def overflow():

@@ -55,7 +55,7 @@ def test_comments_layout_wording_and_stray_files_change_nothing(source, today):
     ("file", "old", "new", "part"),
     [
         ("engine/controls/expert.py", "1e3), 0.01,", "1e3), 0.02,", "engine"),
-        ("engine/path/lp/watch.py", "(Du|Pr)Ph", "(Du)Ph", "engine"),
+        ("engine/path/lp/highs_monitor.py", "(Du|Pr)Ph", "(Du)Ph", "engine"),
         ("engine/library/pooling.py", " + ", " - ", "engine"),
         ("sweep/execution/tables.py", "max(1, abs(reference))", "abs(reference)", "engine"),
         ("sweep/execution/labels.py", "uniformly(1e-10)", "uniformly(1e-11)", "labels"),

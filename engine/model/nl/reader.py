@@ -44,7 +44,7 @@ def read_nl_and_header(path: Path, objective: int | None = None) -> tuple[Model,
         header, tokens = open_nl(content)
         if objective and objective > max(header.objectives, 1):
             raise InputError(f"objno is {objective}, but there are {header.objectives} objectives")
-        reader = _Reader(header, tokens, 0 if objective is None else objective - 1)
+        reader = _NlParser(header, tokens, 0 if objective is None else objective - 1)
         try:
             model = reader.read()
         except InputError as error:
@@ -78,7 +78,7 @@ def _names(path: Path | None, needed: int, optional: int) -> list[str]:
     return names
 
 
-class _Reader:
+class _NlParser:
     def __init__(self, header: Header, tokens: Tokens, objective: int) -> None:
         self.header, self.tokens, self._objective = header, tokens, objective
         self.model = Model()

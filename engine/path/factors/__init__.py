@@ -2,8 +2,8 @@
 
 from engine.path.factors.blocks import factorise_blocks, substitute_blocks
 from engine.path.factors.ldl import (
-    Analysis,
     Factor,
+    SymbolicFactor,
     analyse,
     factorise,
     fill_reducing_order,
@@ -13,6 +13,15 @@ from engine.path.factors.ldl import (
 from engine.path.factors.supernodes import Supernodes, supernodes_of
 
 __all__ = [
-    "Analysis", "Factor", "Supernodes", "analyse", "factorise", "factorise_blocks",
-    "fill_reducing_order", "operations", "substitute", "substitute_blocks", "supernodes_of",
+    "Factor",
+    "Supernodes",
+    "SymbolicFactor",
+    "analyse",
+    "factorise",
+    "factorise_blocks",
+    "fill_reducing_order",
+    "operations",
+    "substitute",
+    "substitute_blocks",
+    "supernodes_of",
 ]  # fmt: skip

@@ -22,7 +22,7 @@ the sign that a convex problem would give it."""
 _NONE = -1
 
 
-class Blocks(NamedTuple):
+class SupernodalFactor(NamedTuple):
     values: Floats
     pivots: Floats
     negative_pivots: int
@@ -78,7 +78,7 @@ def _subtract(
 @kernel
 def factorise_blocks(
     nodes: Supernodes, matrix: Floats, diagonal: Floats, width: int, abandoned: Flags
-) -> Blocks:
+) -> SupernodalFactor:
     """Factorise matrix + diag(diagonal), whose first `width` unknowns are the variables."""
     count, size, rows = len(nodes.firsts) - 1, len(diagonal), nodes.rows
     values, pivots, gross = np.zeros(nodes.block_starts[count]), np.empty(size), np.zeros(size)
@@ -158,7 +158,7 @@ def factorise_blocks(
             reached[node] = start + last - first
             owner = nodes.owners[rows[reached[node]]]
             following[node], waiting[owner] = waiting[owner], node
-    return Blocks(values=values, pivots=pivots, negative_pivots=negative)
+    return SupernodalFactor(values=values, pivots=pivots, negative_pivots=negative)
 
 
 @lean
@@ -172,7 +172,7 @@ def _below(nodes: Supernodes, column: int) -> tuple[int, int, int]:
 
 
 @kernel
-def substitute_blocks(nodes: Supernodes, blocks: Blocks, right: Floats) -> Floats:
+def substitute_blocks(nodes: Supernodes, blocks: SupernodalFactor, right: Floats) -> Floats:
     size, rows, values = len(right), nodes.rows, blocks.values
     work, solution = np.empty(size), np.empty(size)
     for place, index in enumerate(nodes.order):

@@ -19,7 +19,7 @@ ROOT = -1
 """The parent, in the elimination tree, of a node that has none."""
 
 
-class Analysis(NamedTuple):
+class SymbolicFactor(NamedTuple):
     """The upper triangle by columns, in elimination order, and room for the factor's columns."""
 
     order: Indices
@@ -49,7 +49,7 @@ def fill_reducing_order(rows: Indices, columns: Indices, size: int) -> Indices:
     return np.array(sparsity.amd(), dtype=np.int64)
 
 
-def analyse(rows: Indices, columns: Indices, sources: Indices, order: Indices) -> Analysis:
+def analyse(rows: Indices, columns: Indices, sources: Indices, order: Indices) -> SymbolicFactor:
     """Prepare for a matrix with these entries, of both triangles."""
     size = len(order)
     place = np.argsort(order)
@@ -60,12 +60,12 @@ def analyse(rows: Indices, columns: Indices, sources: Indices, order: Indices) -
     )
     starts = column_starts(pattern)
     room = np.append(0, np.cumsum(_column_counts(starts, pattern.rows)))
-    return Analysis(
+    return SymbolicFactor(
         order=order, starts=starts, rows=pattern.rows, sources=sources[upper], factor_starts=room
     )
 
 
-def operations(analysis: Analysis) -> float:
+def operations(analysis: SymbolicFactor) -> float:
     """The arithmetic in factorising the whole matrix."""
     counts = np.diff(analysis.factor_starts) + 1
     return float(np.sum(counts * counts))
@@ -101,7 +101,7 @@ def _column_counts(starts: Indices, rows: Indices) -> Indices:
 
 @kernel
 def factorise(
-    analysis: Analysis, matrix: Floats, diagonal: Floats, used: Flags, abandoned: Flags
+    analysis: SymbolicFactor, matrix: Floats, diagonal: Floats, used: Flags, abandoned: Flags
 ) -> Factor:
     """Factorise the used part of matrix + diag(diagonal), unless another thread sets the flag
     that nobody waits for it any more."""
@@ -134,7 +134,7 @@ def factorise(
 
 
 @kernel
-def substitute(analysis: Analysis, factor: Factor, right: Floats) -> Floats:
+def substitute(analysis: SymbolicFactor, factor: Factor, right: Floats) -> Floats:
     size, starts = len(right), analysis.factor_starts
     work, solution = np.empty(size), np.empty(size)
     for place, index in enumerate(analysis.order):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.path.factors.ldl import ROOT, Analysis, climb
+from engine.path.factors.ldl import ROOT, SymbolicFactor, climb
 from engine.support.arrays import Indices
 from engine.support.kernel import helper, kernel
 
@@ -29,7 +29,7 @@ class Supernodes(NamedTuple):
 
 
 @helper
-def _rows_below(analysis: Analysis) -> Indices:
+def _rows_below(analysis: SymbolicFactor) -> Indices:
     """The rows of each column of L, below its diagonal."""
     size = len(analysis.order)
     parent, seen, stack = np.full(size, ROOT), np.full(size, ROOT), np.empty(size, np.int64)
@@ -64,7 +64,7 @@ def _runs(starts: Indices, below: Indices) -> tuple[Indices, Indices]:
 
 
 @kernel
-def supernodes_of(analysis: Analysis) -> Supernodes:
+def supernodes_of(analysis: SymbolicFactor) -> Supernodes:
     starts, below = analysis.factor_starts, _rows_below(analysis)
     firsts, owners = _runs(starts, below)
     row_starts, block_starts = np.zeros(len(firsts), np.int64), np.zeros(len(firsts), np.int64)

@@ -11,8 +11,8 @@ import casadi
 import numpy as np
 
 from engine.model.problem import Problem
-from engine.path.foreign.offers import Offer
-from engine.path.foreign.solver import Emit, Ending, Farewell, Run, Solver
+from engine.path.foreign.iterates import ForeignIterate
+from engine.path.foreign.solver import Emit, ForeignSolver, Run, SolverEnding, SolverExit
 from engine.support.arrays import Floats
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
@@ -22,7 +22,7 @@ _OPTIONS = {
     "max_iter": 2**31 - 1,  # iterlimit decides
     "option_file_name": "",  # an ipopt.opt would change results unseen
 }
-_ENDINGS: dict[str, Ending] = {
+_ENDINGS: dict[str, SolverEnding] = {
     "Solve_Succeeded": "solver",
     "Solved_To_Acceptable_Level": "solver",
     "Feasible_Point_Found": "solver",
@@ -45,13 +45,13 @@ def ipopt_on(
     return partial(solver, **{name: casadi.DM(values) for name, values in data.items()})
 
 
-class _Listener(casadi.Callback):  # type: ignore[misc]
-    """Hears x and the row multipliers after each iteration, and at the start."""
+class _IterationCallback(casadi.Callback):  # type: ignore[misc]
+    """Passes x and the row multipliers to `report`, at the start and after each iteration."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         self._lengths = {"x": problem.pattern.width, "lam_g": problem.pattern.height}
-        self.hear: Callable[[Any, Any], bool] | None = None
+        self.report: Callable[[Any, Any], bool] | None = None
         self.construct("listener", {})
 
     def get_n_in(self) -> int:
@@ -63,53 +63,55 @@ class _Listener(casadi.Callback):  # type: ignore[misc]
 
     def eval(self, arguments: list[Any]) -> list[int]:
         named = dict(zip(casadi.nlpsol_out(), arguments, strict=True))
-        assert self.hear is not None
-        return [int(not self.hear(named["x"], named["lam_g"]))]
+        assert self.report is not None
+        return [int(not self.report(named["x"], named["lam_g"]))]
 
 
-class _Progress:
+class _RepeatFilter:
     """Passes on the points that are new. Ipopt repeats one at each end of a restoration phase."""
 
     def __init__(self, sense: float, emit: Emit) -> None:
         self._sense, self._emit = sense, emit
-        self._last: Offer | None = None
+        self._last: ForeignIterate | None = None
         """At first where Ipopt begins: the start, pushed inside its bounds."""
         self._is_wanted = True
 
-    def hear(self, x: casadi.DM, multipliers: casadi.DM, is_final: bool = False) -> bool:
+    def report(self, x: casadi.DM, multipliers: casadi.DM, is_final: bool = False) -> bool:
         point, duals, last = x.full().ravel(), -self._sense * multipliers.full().ravel(), self._last
-        offer = Offer(point, duals if np.isfinite(duals).all() else None, has_rough_duals=True)
+        iterate = ForeignIterate(
+            point, duals if np.isfinite(duals).all() else None, has_rough_duals=True
+        )
         if last is None and not is_final:
-            self._last = offer
-        elif self._is_wanted and np.isfinite(point).all() and self._is_new(offer, is_final):
-            self._last = offer
-            self._is_wanted = self._emit(offer._replace(assumed=last.x if last else None))
+            self._last = iterate
+        elif self._is_wanted and np.isfinite(point).all() and self._is_new(iterate, is_final):
+            self._last = iterate
+            self._is_wanted = self._emit(iterate._replace(assumed=last.x if last else None))
         return self._is_wanted
 
-    def _is_new(self, offer: Offer, is_final: bool) -> bool:
-        if self._last is None or (offer.x != self._last.x).any():
+    def _is_new(self, iterate: ForeignIterate, is_final: bool) -> bool:
+        if self._last is None or (iterate.x != self._last.x).any():
             return True
-        return is_final and bool(np.any(offer.duals != self._last.duals))
+        return is_final and bool(np.any(iterate.duals != self._last.duals))
 
 
-def ipopt_with(options: Mapping[str, object]) -> Solver:
+def ipopt_with(options: Mapping[str, object]) -> ForeignSolver:
     def load(problem: Problem, start: Floats) -> Run:
-        listener = _Listener(problem)
-        solve = ipopt_on(problem, start, {**_OPTIONS, **options}, iteration_callback=listener)
-        return partial(_run, problem.sense, solve, listener)
+        callback = _IterationCallback(problem)
+        solve = ipopt_on(problem, start, {**_OPTIONS, **options}, iteration_callback=callback)
+        return partial(_run, problem.sense, solve, callback)
 
-    return Solver(name="ipopt", load=load, is_python=False)
+    return ForeignSolver(name="ipopt", load=load, is_python=False)
 
 
-def _run(sense: float, solve: Any, listener: _Listener, emit: Emit) -> Farewell:
-    progress = _Progress(sense, emit)
-    listener.hear = progress.hear
+def _run(sense: float, solve: Any, callback: _IterationCallback, emit: Emit) -> SolverExit:
+    repeat_filter = _RepeatFilter(sense, emit)
+    callback.report = repeat_filter.report
     _use_one_thread()
     found = solve()
     status = solve.func.stats()["return_status"]
     if (ending := _ENDINGS.get(status, "stalled")) == "solver":
-        progress.hear(found["x"], found["lam_g"], is_final=True)
-    return Farewell(ending, f"Ipopt ends with {status}")
+        repeat_filter.report(found["x"], found["lam_g"], is_final=True)
+    return SolverExit(ending, f"Ipopt ends with {status}")
 
 
 def _use_one_thread() -> None:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from engine.model.problem import Problem
-from engine.path.foreign.offers import Values, vector_of
+from engine.path.foreign.iterates import Values, vector_of
 from engine.support.arrays import Floats
 
 if TYPE_CHECKING:

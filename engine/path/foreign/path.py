@@ -11,10 +11,10 @@ from engine.measurement import Iterate, Measurement, Total
 from engine.model.diagnosis import missed_most
 from engine.model.pattern import largest
 from engine.model.problem import Problem
-from engine.path.foreign.gauge import Gauge
-from engine.path.foreign.offers import Offer
-from engine.path.foreign.relay import Relay
-from engine.path.foreign.solver import Ending, Farewell, Solver
+from engine.path.foreign.iterates import ForeignIterate
+from engine.path.foreign.measurer import IterateMeasurer
+from engine.path.foreign.solver import ForeignSolver, SolverEnding, SolverExit
+from engine.path.foreign.solver_thread import SolverThread
 from engine.path.work import PULSE, Work
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, located
@@ -29,60 +29,60 @@ class ForeignPath:
         self,
         problem: Problem,
         controls: Mapping[str, float],
-        solver: Solver,
+        solver: ForeignSolver,
         patience: float = math.inf,
     ) -> None:
         """The solver has hung if one iteration takes more seconds than `patience`."""
         self._problem, self._solver, self._patience = problem, solver, patience
-        self._gauge = Gauge(problem, controls)
-        self.start, self.structure = self._gauge.outset.start, self._gauge.structure
+        self._measurer = IterateMeasurer(problem, controls)
+        self.start, self.structure = self._measurer.initial.start, self._measurer.structure
         self.work = work = Work()
-        self._gauge.work.watcher = lambda _: work.watcher and work.watcher(work.total())
-        self.ending: Ending | None = None
+        self._measurer.work.watcher = lambda _: work.watcher and work.watcher(work.total())
+        self.ending: SolverEnding | None = None
         self.total: Total | None = None
-        self._farewell = Farewell("infeasible")  # if its bounds contradict each other
+        self._exit = SolverExit("infeasible")  # if its bounds contradict each other
         with located(f"solver {solver.name}"):
             self._run = solver.load(problem, self.start.x)
 
     def __iter__(self) -> Iterator[Measurement]:
         before = last = self.start
-        for offer in self._offers():
-            measured = self._gauge.measure(offer, self.work)
+        for iterate in self._iterates():
+            measured = self._measurer.measure(iterate, self.work)
             before, last = last, measured.actual
             yield measured
-        self.ending, self.total = self._farewell.ending, self.work.total()
+        self.ending, self.total = self._exit.ending, self.work.total()
         if self.ending == "unbounded" and not self._runs_away(before, last):
             self.ending = "stalled"
 
     def cause(self, x: Floats, feasible: bool) -> str:
-        missed = "" if feasible else missed_most(self._problem, x, self._gauge.outset.reach)
-        return "; ".join(filter(None, [self._farewell.words, missed]))
+        missed = "" if feasible else missed_most(self._problem, x, self._measurer.initial.reach)
+        return "; ".join(filter(None, [self._exit.message, missed]))
 
-    def _offers(self) -> Iterator[Offer]:
+    def _iterates(self) -> Iterator[ForeignIterate]:
         if self._problem.bounds.contradict():
             return
-        relay = Relay(self._run, self._solver.is_python)
-        close = weakref.finalize(self, relay.close)  # or at exit, while threads still run
+        thread = SolverThread(self._run, self._solver.is_python)
+        close = weakref.finalize(self, thread.close)  # or at exit, while threads still run
         try:
-            while isinstance(answer := self._next(relay), Offer):
+            while isinstance(answer := self._next(thread), ForeignIterate):
                 yield answer
         finally:
             with redirect_stdout(sys.stderr):
                 close()
-        self._farewell = answer
+        self._exit = answer
         if answer.ending == "solver" and not self.work.iterations:
-            yield Offer(self.start.x)  # which it claims, so that must be measured
+            yield ForeignIterate(self.start.x)  # which it claims, so that must be measured
 
     def _runs_away(self, before: Iterate, last: Iterate) -> bool:
         """A claim of no bound takes evidence, since it excuses every solver on that model."""
         improves = self._problem.sense * (last.objective - before.objective) < 0
         return improves and last.infeasibility <= FEASIBLE and largest(last.x) >= _FAR
 
-    def _next(self, relay: Relay) -> Offer | Farewell:
+    def _next(self, thread: SolverThread) -> ForeignIterate | SolverExit:
         work, deadline = self.work, self.work.elapsed() + self._patience
         place = f"solver {self._solver.name}, iteration {work.iterations + 1}"
         with located(place), redirect_stdout(sys.stderr), work:
-            while (answer := relay.next(PULSE)) is None:
+            while (answer := thread.next(PULSE)) is None:
                 work.pulse()
                 if work.elapsed() > deadline:
                     raise InputError(f"it hung: no iterate for {self._patience:g} s (the watchdog)")

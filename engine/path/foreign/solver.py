@@ -5,25 +5,29 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from engine.model.problem import Problem
-from engine.path.foreign.offers import Offer
+from engine.path.foreign.iterates import ForeignIterate
 from engine.support.arrays import Floats
 
-Ending = Literal["solver", "infeasible", "unbounded", "stalled", "evaluation_error"]
+SolverEnding = Literal["solver", "infeasible", "unbounded", "stalled", "evaluation_error"]
 
 
-class Farewell(NamedTuple):
-    ending: Ending
-    words: str = ""
+class SolverExit(NamedTuple):
+    """Why the solver returned."""
+
+    ending: SolverEnding
+    message: str = ""
     """The solver's own."""
 
 
-Emit = Callable[[Offer], bool]
+Emit = Callable[[ForeignIterate], bool]
 """Returns once the next iterate is wanted, or with False once none is."""
-Run = Callable[[Emit], Farewell]
+Run = Callable[[Emit], SolverExit]
 
 
 @dataclass(frozen=True)
-class Solver:
+class ForeignSolver:
+    """A solver other than the engine: Ipopt, or a user's generator."""
+
     name: str
     load: Callable[[Problem, Floats], Run]
     """From a start. This part is not timed."""

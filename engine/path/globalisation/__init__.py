@@ -1,15 +1,27 @@
 """What makes the method converge from afar: step bounds, a merit function, and giving up."""
 
-from engine.path.globalisation.acceptance import Choice, NewtonStep, choose
+from engine.path.globalisation.acceptance import AcceptedStep, NewtonStep, choose
 from engine.path.globalisation.best_points import BestPoints
 from engine.path.globalisation.domain import Domain
-from engine.path.globalisation.merit import Merit, Probe
-from engine.path.globalisation.progress import FEASIBLE, Progress
+from engine.path.globalisation.merit import Merit, TrialPoint
+from engine.path.globalisation.progress import FEASIBLE, ProgressMonitor
 from engine.path.globalisation.step_bounds import StepBounds
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.globalisation.trust_region import after_newton_step, while_lp_leans, while_open
 
 __all__ = [
-    "FEASIBLE", "BestPoints", "Choice", "Domain", "Merit", "NewtonStep", "Probe", "Progress",
-    "StepBounds", "TrialStep", "after_newton_step", "choose", "while_lp_leans", "while_open",
+    "FEASIBLE",
+    "AcceptedStep",
+    "BestPoints",
+    "Domain",
+    "Merit",
+    "NewtonStep",
+    "ProgressMonitor",
+    "StepBounds",
+    "TrialPoint",
+    "TrialStep",
+    "after_newton_step",
+    "choose",
+    "while_lp_leans",
+    "while_open",
 ]  # fmt: skip

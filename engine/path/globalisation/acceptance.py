@@ -7,7 +7,7 @@ from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.path.globalisation import trust_region
 from engine.path.globalisation.domain import Domain
-from engine.path.globalisation.merit import Merit, Probe
+from engine.path.globalisation.merit import Merit, TrialPoint
 from engine.path.globalisation.step_bounds import NEGLIGIBLE
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.linearisation import distance, moved
@@ -22,7 +22,7 @@ _CRITICAL = 1e-5
 class NewtonStep(NamedTuple):
     """A Newton step that the merit function accepts."""
 
-    end: Probe
+    end: TrialPoint
     ratio: float
     exact: bool
     """Curvature set its length, and not damping or regularisation."""
@@ -34,7 +34,9 @@ class NewtonStep(NamedTuple):
     duals: Floats
 
 
-class Choice(NamedTuple):
+class AcceptedStep(NamedTuple):
+    """The next assumed point, and how it was reached."""
+
     point: Point
     radius: float = 0.0
     """0 leaves the step bounds to their own rule."""
@@ -54,7 +56,7 @@ def choose(
     trial: TrialStep,
     newton: NewtonStep | None,
     takes_newton_steps: bool,
-) -> Choice:
+) -> AcceptedStep:
     """The Newton point if it beats the LP's; else the LP's; else one on the way to it."""
 
     def length_to(point: Point) -> float:
@@ -81,15 +83,15 @@ def choose(
             resolved = max(predicted, abs(merit.present - at_lp)) > _RESOLVED * merit.noise
             known = ratio if resolved else None
             reach = trust_region.linear_reach(controls, trial.radius, length, known)
-        return Choice(point=point, radius=radius, refused=refused, newton=newton, reach=reach)
+        return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton, reach=reach)
     if refused:
         point, fraction = _backtrack(problem, controls, domain, merit, trial, predicted)
         radius = trust_region.after_backtracking(controls, length, fraction)
-        return Choice(point=point, radius=radius, refused=True)
+        return AcceptedStep(point=point, radius=radius, refused=True)
     if not takes_newton_steps:
-        return Choice(point=trial.actual)
+        return AcceptedStep(point=trial.actual)
     radius = trust_region.after_lp_step(controls, trial.radius, length, ratio)
-    return Choice(point=trial.actual, radius=radius)
+    return AcceptedStep(point=trial.actual, radius=radius)
 
 
 def _backtrack(

@@ -21,7 +21,7 @@ _ROUNDING = 1e-15
 """The relative error to expect of a computed value: a few units in the last place."""
 
 
-class Probe(NamedTuple):
+class TrialPoint(NamedTuple):
     """A point with its values but not its derivatives."""
 
     x: Floats
@@ -74,9 +74,9 @@ class Merit:
     def of(self, point: Point) -> float:
         return self._of_values(point.objective, point.rows)
 
-    def at(self, x: Floats) -> Probe:
+    def at(self, x: Floats) -> TrialPoint:
         objective, rows = self._problem.values(x)
-        return Probe(x=x, rows=rows, merit=self._of_values(objective, rows))
+        return TrialPoint(x=x, rows=rows, merit=self._of_values(objective, rows))
 
     def _of_values(self, objective: float, rows: Floats) -> float:
         bounds = self._problem.bounds

@@ -30,14 +30,18 @@ _REAL, _STEADY, _GROWING = 0.05, 0.9, 1.5
 the last LP's, as on a long way to the rows. At the third it is no crawl either."""
 
 
-class Outlook(NamedTuple):
+class DeadEnds(NamedTuple):
+    """Which of the reasons to give up a descent hold."""
+
     unbounded: bool
     stands_still: bool
     trapped: bool
     """It is infeasible, and gets no nearer."""
 
 
-class Progress:
+class ProgressMonitor:
+    """Counts the iterations in which a descent has not moved, or has come no nearer to feasible."""
+
     def __init__(
         self,
         problem: Problem,
@@ -56,7 +60,7 @@ class Progress:
 
     def after(
         self, trial: TrialStep, point: Point, infeasibility: Callable[[Point], float]
-    ) -> Outlook:
+    ) -> DeadEnds:
         """Count one more iteration, which has led to the assumed point `point`."""
         falls = trial.assumed.objective - point.objective > _FALLING * abs(point.objective)
         far = point.objective < self._floor or (falls and largest(point.x / self._units) > _FAR)
@@ -67,7 +71,7 @@ class Progress:
             trapped = self._is_trapped(trial, point)
         else:
             self._trapped, self._crawling, self._least_violation = 0, 0, np.inf
-        return Outlook(
+        return DeadEnds(
             unbounded=far
             and self._is_open(point.x - trial.assumed.x)
             and infeasibility(point) <= FEASIBLE,

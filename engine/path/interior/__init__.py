@@ -1,6 +1,6 @@
 """The interior phase, which finds a descent's start, multipliers and basis without pivoting."""
 
-from engine.path.interior.phase import Guide
-from engine.path.interior.policy import Interior
+from engine.path.interior.phase import WarmStart
+from engine.path.interior.policy import InteriorPolicy
 
-__all__ = ["Guide", "Interior"]
+__all__ = ["InteriorPolicy", "WarmStart"]

@@ -13,8 +13,8 @@ import numpy as np
 
 from engine.model.pattern import largest, times
 from engine.path.factors import Supernodes, factorise_blocks, substitute_blocks
-from engine.path.interior.stage import Stage, State
-from engine.path.newton import Layout
+from engine.path.interior.stage import BarrierStage, PrimalDualPoint
+from engine.path.newton import NewtonLayout
 from engine.support.arrays import Flags, Floats
 
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-10, 1e-11
@@ -29,11 +29,16 @@ class Direction(NamedTuple):
     duals: Floats
 
 
-class Equations:
+class PrimalDualEquations:
     """At one state. Factorise them until they are convex, and then solve."""
 
     def __init__(
-        self, layout: Layout, nodes: Supernodes, stage: Stage, state: State, damping: float
+        self,
+        layout: NewtonLayout,
+        nodes: Supernodes,
+        stage: BarrierStage,
+        state: PrimalDualPoint,
+        damping: float,
     ) -> None:
         self._stage, self._nodes, self._pattern = stage, nodes, layout.system.pattern
         sides, scales, width, point = stage.sides, stage.scales, stage.width, state.point

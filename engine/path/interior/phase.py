@@ -15,12 +15,12 @@ from engine.model.pattern import dot, largest
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.path.factors import supernodes_of
-from engine.path.interior.equations import Equations
-from engine.path.interior.search import Search, Step
-from engine.path.interior.setting import Setting
-from engine.path.interior.stage import Stage, State
-from engine.path.newton import Layout
-from engine.path.ticks import Price
+from engine.path.interior.equations import PrimalDualEquations
+from engine.path.interior.phase_setup import PhaseSetup
+from engine.path.interior.search import ProjectedSearch, SearchStep
+from engine.path.interior.stage import BarrierStage, PrimalDualPoint
+from engine.path.newton import NewtonLayout
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
@@ -57,8 +57,8 @@ _ROOM, _ROUGH = 100.0, 1e-4
 the phase is not finished."""
 
 
-class Guide(NamedTuple):
-    """Where a phase ended, and what it knows there."""
+class WarmStart(NamedTuple):
+    """Where an interior phase ended, with what a descent needs to go on from there."""
 
     point: Point
     duals: Floats
@@ -70,24 +70,26 @@ class Guide(NamedTuple):
     """How far the point may be from a solution, relative to the variables' sizes."""
 
 
-def affordable(problem: Problem, controls: Mapping[str, float], layout: Layout) -> float:
+def affordable(problem: Problem, controls: Mapping[str, float], layout: NewtonLayout) -> float:
     """How many factorisations a phase may take."""
     saved = _LP_EFFORT * problem.pattern.height * len(problem.pattern.rows)
     effort = controls["interioreffort"] * max(_LEAST_EFFORT, saved)
     return effort / layout.operations
 
 
-class Phase:
+class InteriorPhase:
+    """Solves one barrier problem after another, each from the solution of the last."""
+
     def __init__(
         self,
         problem: Problem,
         controls: Mapping[str, float],
-        layout: Layout,
+        layout: NewtonLayout,
         x: Floats,
         sizes: Floats,
         work: Work,
     ) -> None:
-        self._setting = Setting(problem, layout.hessian, controls, x, sizes)
+        self._setup = PhaseSetup(problem, layout.hessian, controls, x, sizes)
         self._controls, self._layout, self._work = controls, layout, work
         self._nodes = supernodes_of(layout.system.analysis)
         self._is_long = layout.operations > _LONG_FACTORISATION
@@ -97,37 +99,39 @@ class Phase:
         self._regularisation = self._needed = self._damping = 0.0
         self._failures = 0
 
-    def run(self) -> Guide | None:
+    def run(self) -> WarmStart | None:
         """None if the model is undefined inside its bounds, or the phase has lost its way."""
-        setting, controls = self._setting, self._controls
-        if not (point := setting.problem.evaluate(setting.x)).finite:
+        setup, controls = self._setup, self._controls
+        if not (point := setup.problem.evaluate(setup.x)).finite:
             return None
-        sides, (scales, slope) = setting.sides, setting.scales(point)
-        drag = setting.drag / scales
-        activities, level = setting.first_activities(point, scales), controls["interiorstart"]
+        sides, (scales, slope) = setup.sides, setup.scales(point)
+        drag = setup.drag / scales
+        activities, level = setup.first_activities(point, scales), controls["interiorstart"]
         # The start is central only if the barrier can stand up to the pull of the rows.
-        pull = Stage(setting, level, scales, slope, drag).missed(point.rows, activities)
-        pull *= setting.stiffness
+        pull = BarrierStage(setup, level, scales, slope, drag).missed(point.rows, activities)
+        pull *= setup.stiffness
         level = max(level, math.sqrt(dot(pull, pull) / max(len(pull), 1)))
         prices = level * slope / sides.gaps(activities)
-        state = State(point=point, activities=activities, duals=np.zeros(len(pull)), prices=prices)
+        state = PrimalDualPoint(
+            point=point, activities=activities, duals=np.zeros(len(pull)), prices=prices
+        )
         last, cut = controls["interiorend"], controls["interiorcut"]
         # A blend's stages are seldom solved, and still lead the right way.
-        has_course = 2 * setting.products.sum() > setting.problem.is_nonlinear_row.sum()
+        has_course = 2 * setup.products.sum() > setup.problem.is_nonlinear_row.sum()
         unsolved = 0
         while True:
-            stage, before = Stage(setting, level, scales, slope, drag), self._steps
+            stage, before = BarrierStage(setup, level, scales, slope, drag), self._steps
             state, solved = self._solve(stage, state)
             has_course |= solved and level <= _UNDER_WAY
             unsolved = 0 if solved else unsolved + 1
             if unsolved >= _ASTRAY and not has_course:
                 return None
-            scales, new_slope = setting.scales(state.point)
+            scales, new_slope = setup.scales(state.point)
             if new_slope < slope:
                 level = min(level * slope / new_slope, max(level, _REOPENED))
             if level <= last or not self._goes_on():
                 finished = solved and level <= last
-                return self._guide(
+                return self._warm_start(
                     stage, state if finished else self._settled(stage, state), finished
                 )
             easy = solved and before - self._steps <= _EASY
@@ -136,7 +140,7 @@ class Phase:
     def _goes_on(self) -> bool:
         return self._steps > 0 and self._factorisations > 0 and self._failures < _FAILURES
 
-    def _solve(self, stage: Stage, state: State) -> tuple[State, bool]:
+    def _solve(self, stage: BarrierStage, state: PrimalDualPoint) -> tuple[PrimalDualPoint, bool]:
         """The state to which the stage gets, and whether that solves it."""
         usual = int(self._controls["stagesteps"])
         for taken in range(1, _PATIENCE * usual + 1):
@@ -149,7 +153,7 @@ class Phase:
                 break
         return state, False
 
-    def _settled(self, stage: Stage, state: State) -> State:
+    def _settled(self, stage: BarrierStage, state: PrimalDualPoint) -> PrimalDualPoint:
         """Back on the rows, by steps so damped that they do little else. A late stage that is left
         unsolved misses them by far more than it gives way, and LPs would pay for that in pivots."""
         for _ in range(_SETTLING if stage.level <= _LATE else 0):
@@ -160,15 +164,15 @@ class Phase:
             state = self._step(stage, state).state or state
         return state
 
-    def _step(self, stage: Stage, state: State) -> Step:
+    def _step(self, stage: BarrierStage, state: PrimalDualPoint) -> SearchStep:
         self._steps -= 1
-        self._work.charge(Price.INTERIOR)
-        self._work.charge(Price.INTERIOR_ENTRY, len(self._layout.system.pattern.rows))
-        equations = Equations(self._layout, self._nodes, stage, state, self._damping)
+        self._work.charge(TickCost.INTERIOR)
+        self._work.charge(TickCost.INTERIOR_ENTRY, len(self._layout.system.pattern.rows))
+        equations = PrimalDualEquations(self._layout, self._nodes, stage, state, self._damping)
         if (used := self._convexify(equations)) is None:
             self._failures = _FAILURES
-            return Step(state=None, length=0.0, cuts=0)
-        step = Search(stage, equations, state, convex=not used).step()
+            return SearchStep(state=None, length=0.0, cuts=0)
+        step = ProjectedSearch(stage, equations, state, convex=not used).step()
         self._failures = 0 if step.state else self._failures + 1
 
         self._regularisation = used / _FALL if used > _LEAST else 0.0
@@ -182,14 +186,14 @@ class Phase:
             self._damping = self._damping / _DAMPING_FALL if matters else 0.0
         return step
 
-    def _convexify(self, equations: Equations) -> float | None:
+    def _convexify(self, equations: PrimalDualEquations) -> float | None:
         """The regularisation with which the equations have been factorised."""
         share, layout = self._regularisation, self._layout
         while share < _MOST:
             self._work.pulse()
             self._factorisations -= 1
-            self._work.charge(Price.BLOCK_ENTRY, int(layout.system.analysis.factor_starts[-1]))
-            self._work.charge(Price.BLOCK_OPERATION, layout.operations)
+            self._work.charge(TickCost.BLOCK_ENTRY, int(layout.system.analysis.factor_starts[-1]))
+            self._work.charge(TickCost.BLOCK_OPERATION, layout.operations)
             if self._work.call(partial(equations.factorise, share), self._is_long):
                 self._needed = share or self._needed
                 return share
@@ -198,12 +202,14 @@ class Phase:
             )
         return None
 
-    def _guide(self, stage: Stage, state: State, finished: bool) -> Guide | None:
+    def _warm_start(
+        self, stage: BarrierStage, state: PrimalDualPoint, finished: bool
+    ) -> WarmStart | None:
         missed = largest(stage.missed(state.point.rows, state.activities))
         if missed > _LOST and self._factorisations > 0:
             return None
         rough = 0.0 if finished else max(stage.level, _ROUGH)
-        return Guide(
+        return WarmStart(
             point=state.point,
             duals=state.duals,
             freedom=stage.freedom(state),

@@ -8,9 +8,9 @@ from engine.controls.table import ALGORITHM
 from engine.measurement import Iterate
 from engine.model.problem import Problem
 from engine.path.globalisation import FEASIBLE
-from engine.path.interior.phase import Guide, Phase, affordable
-from engine.path.interior.setting import product_rows
-from engine.path.newton import Layout, layout_of
+from engine.path.interior.phase import InteriorPhase, WarmStart, affordable
+from engine.path.interior.phase_setup import product_rows
+from engine.path.newton import NewtonLayout, layout_of
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip
 
@@ -27,7 +27,9 @@ _FIRM = 10.0
 _LATE = ALGORITHM.flag("nobounds") | ALGORITHM.flag("oscillation")
 
 
-class Interior:
+class InteriorPolicy:
+    """Decides whether a path has an interior phase, and runs it."""
+
     def __init__(
         self,
         problem: Problem,
@@ -40,7 +42,7 @@ class Interior:
         self._layout = _layout(problem, controls) if np.isnan(given_bounds).all() else None
         self._repairs = int(controls["repairs"]) if controls["restarts"] else 0
 
-    def first(self, start: Iterate) -> Guide | None:
+    def first(self, start: Iterate) -> WarmStart | None:
         """For a blend or a large model. A start that the user chose is kept if the model is small,
         or the start is feasible, or as good as that in a blend. Otherwise the phase stays near."""
         problem, controls = self._problem, self._controls
@@ -55,7 +57,9 @@ class Interior:
         if (seeded := controls["startseed"]) or self._is_chosen():
             works = start.infeasibility <= FEASIBLE or (blend and not seeded and self._is_a_plan())
             return self._near(start.x, {}) if large and not works else None
-        return Phase(problem, controls, self._layout, start.x, self._sizes, self._work).run()
+        return InteriorPhase(
+            problem, controls, self._layout, start.x, self._sizes, self._work
+        ).run()
 
     def _is_chosen(self) -> bool:
         """Zeros may stand for no start at all, unless they are part of a plan."""
@@ -67,7 +71,7 @@ class Interior:
         plan = problem.evaluate(clip(np.nan_to_num(problem.start), bounds.lower, bounds.upper))
         return bool(plan.terms.any()) and problem.infeasibility(plan, self._sizes) <= _WORKS
 
-    def repair(self, x: Floats) -> Guide | None:
+    def repair(self, x: Floats) -> WarmStart | None:
         """The feasibility phase: from an infeasible x, with firm rows, and with the bounds that
         trap the descent loosened. Unlike a restart it keeps what has been won."""
         problem, stiffness = self._problem, self._controls["rowstiffness"]
@@ -78,13 +82,15 @@ class Interior:
         self._repairs -= 1
         return self._near(x, {"productstiffness": stiffness, "rowstiffness": _FIRM * stiffness})
 
-    def _near(self, x: Floats, changes: dict[str, float]) -> Guide | None:
+    def _near(self, x: Floats, changes: dict[str, float]) -> WarmStart | None:
         assert self._layout
         controls = {**self._controls, "interiorstart": _NEAR, "interiorpush": _NEAR, **changes}
-        return Phase(self._problem, controls, self._layout, x, self._sizes, self._work).run()
+        return InteriorPhase(
+            self._problem, controls, self._layout, x, self._sizes, self._work
+        ).run()
 
 
-def _layout(problem: Problem, controls: Mapping[str, float]) -> Layout | None:
+def _layout(problem: Problem, controls: Mapping[str, float]) -> NewtonLayout | None:
     """None where a phase is switched off, or cannot be afforded. It needs a smooth model, and an
     LP that can be kept near its result: so step bounds from the first iteration."""
     if not (controls["acceleration"] and controls["interiorsteps"]) or problem.has_kinks:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.model.pattern import dot, largest
-from engine.path.interior.equations import Direction, Equations
-from engine.path.interior.stage import Stage, State
+from engine.path.interior.equations import Direction, PrimalDualEquations
+from engine.path.interior.stage import BarrierStage, PrimalDualPoint
 from engine.support.arrays import Floats, clip
 
 _TO_THE_BOUNDARY = 0.9
@@ -28,29 +28,35 @@ _SPREAD = 1e10
 """A price stays within this factor of μ / gap."""
 
 
-class Step(NamedTuple):
-    state: State | None
+class SearchStep(NamedTuple):
+    state: PrimalDualPoint | None
     """None if no step was accepted."""
     length: float
     cuts: int
 
 
-class Search:
-    def __init__(self, stage: Stage, equations: Equations, state: State, convex: bool) -> None:
+class ProjectedSearch:
+    def __init__(
+        self,
+        stage: BarrierStage,
+        equations: PrimalDualEquations,
+        state: PrimalDualPoint,
+        convex: bool,
+    ) -> None:
         self._stage, self._equations, self._state, self._convex = stage, equations, state, convex
         self._gaps = stage.sides.gaps(state.activities)
         self._box = stage.sides.towards(state.activities, _TO_THE_BOUNDARY)
         self._residual = stage.residual(state.point.rows, state.activities, state.duals)
         self._cost = stage.cost(state.point.objective, state.activities, state.duals)
 
-    def step(self) -> Step:
+    def step(self) -> SearchStep:
         residual = target = self._residual
         direction, length = corrected, reach = self._towards(residual)
         before = np.inf
         for correction in range(1 + _CORRECTIONS):
             reached, left = self._attempt(corrected, reach)
             if reached:
-                return Step(state=reached, length=reach, cuts=0)
+                return SearchStep(state=reached, length=reach, cuts=0)
             if correction == _CORRECTIONS or not _norm(residual) <= _norm(left) < before:
                 break
             target, before = target + (left - (1 - reach) * residual) / reach, _norm(left)
@@ -58,15 +64,17 @@ class Search:
         for cuts in range(1, _CUTS):
             length /= 2
             if reached := self._attempt(direction, length)[0]:
-                return Step(state=reached, length=length, cuts=cuts)
-        return Step(state=None, length=0.0, cuts=_CUTS)
+                return SearchStep(state=reached, length=length, cuts=cuts)
+        return SearchStep(state=None, length=0.0, cuts=_CUTS)
 
     def _towards(self, residual: Floats) -> tuple[Direction, float]:
         direction = self._equations.solve(residual)
         narrowing = np.maximum(-self._stage.sides.widening(direction.activities) / self._gaps, 0)
         return direction, _OVERSHOOT / max(largest(narrowing), _OVERSHOOT)
 
-    def _attempt(self, direction: Direction, length: float) -> tuple[State | None, Floats]:
+    def _attempt(
+        self, direction: Direction, length: float
+    ) -> tuple[PrimalDualPoint | None, Floats]:
         """The state this far along, if it is accepted; and its residual."""
         stage, state, sides = self._stage, self._state, self._stage.sides
         activities = clip(state.activities + length * direction.activities, *self._box)
@@ -81,7 +89,9 @@ class Search:
         prices = np.maximum(state.prices + length * change, (1 - _TO_THE_BOUNDARY) * state.prices)
         central = stage.weight / sides.gaps(activities)
         prices = clip(prices, central / _SPREAD, central * _SPREAD)
-        return State(point=point, activities=activities, duals=duals, prices=prices), residual
+        return PrimalDualPoint(
+            point=point, activities=activities, duals=duals, prices=prices
+        ), residual
 
     def _accepts(self, cost: float, residual: Floats, direction: Direction) -> bool:
         """A step must lower the merit function. Where the stage is convex, Newton is trusted with

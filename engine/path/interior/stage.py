@@ -14,7 +14,7 @@ import numpy as np
 
 from engine.model.pattern import dot, largest, transposed_times
 from engine.model.point import Point
-from engine.path.interior.setting import Setting
+from engine.path.interior.phase_setup import PhaseSetup
 from engine.support.arrays import Floats
 from engine.support.kernel import kernel
 
@@ -22,7 +22,7 @@ _STIFFEST, _LEAST_GIVE = 1e3, 1e-16
 """How far a row's stiffness grows as μ falls, and the least D of a scaled row."""
 
 
-class State(NamedTuple):
+class PrimalDualPoint(NamedTuple):
     point: Point
     activities: Floats
     duals: Floats
@@ -30,21 +30,21 @@ class State(NamedTuple):
     """The multiplier of each side."""
 
 
-class Stage:
+class BarrierStage:
     """The problem for μ = level·slope. It reports in its `scales`, and relative to that slope."""
 
     def __init__(
-        self, setting: Setting, level: float, scales: Floats, slope: float, drag: Floats
+        self, setup: PhaseSetup, level: float, scales: Floats, slope: float, drag: Floats
     ) -> None:
         """`drag` is a cost per unit of μ, which keeps an activity with one bound near it."""
-        self.problem, self.sides = setting.problem, setting.sides
+        self.problem, self.sides = setup.problem, setup.sides
         self.level, self.scales, self.slope = level, scales, slope
-        self.weight, self.width = level * slope, setting.problem.pattern.width
+        self.weight, self.width = level * slope, setup.problem.pattern.width
         self._drag, rows = self.weight * drag, scales[self.width :]
         self._row_scales = self.sides.used[self.width :] / rows
         # D falls faster than μ, so that a quality that is just missed shows while flows can move.
-        grown = np.minimum(setting.stiffness / math.sqrt(math.sqrt(level)), _STIFFEST)
-        stiffness = np.maximum(setting.stiffness, grown)
+        grown = np.minimum(setup.stiffness / math.sqrt(math.sqrt(level)), _STIFFEST)
+        stiffness = np.maximum(setup.stiffness, grown)
         self.give = np.maximum(level / (stiffness * stiffness), _LEAST_GIVE)
         """D, as it is scaled."""
         self._give = self.give * rows * rows / slope
@@ -66,7 +66,7 @@ class Stage:
         penalty = dot(duals, self._give * duals) / 2
         return (objective + penalty + dot(self._drag, activities) - barrier) / self.slope
 
-    def gradient(self, state: State, prices: Floats) -> Floats:
+    def gradient(self, state: PrimalDualPoint, prices: Floats) -> Floats:
         """Of the Lagrangian in the activities, at these prices for the sides."""
         point, sides = state.point, self.sides
         pull = transposed_times(self.problem.pattern, point.jacobian, state.duals)
@@ -75,7 +75,7 @@ class Stage:
         scaled: Floats = gradient * sides.movable * self.scales / self.slope
         return scaled
 
-    def error(self, state: State) -> float:
+    def error(self, state: PrimalDualPoint) -> float:
         """How far the stage is from solved. Large multipliers excuse a dual error."""
         sides, scales = self.sides, self.scales
         multipliers = dot(np.abs(state.duals), scales[self.width :])
@@ -85,7 +85,7 @@ class Stage:
         dual = max(largest(self.gradient(state, state.prices)), off_centre) / usual
         return max(dual, largest(self.residual(state.point.rows, state.activities, state.duals)))
 
-    def freedom(self, state: State) -> Floats:
+    def freedom(self, state: PrimalDualPoint) -> Floats:
         """Per activity, its least gap over price: above 1 if no bound holds it."""
         sides, scales = self.sides, self.scales[self.sides.owners]
         ratios = sides.gaps(state.activities) / state.prices * self.slope / (scales * scales)

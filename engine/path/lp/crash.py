@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from engine.model.pattern import Pattern
 from engine.path.factors import fill_reducing_order
-from engine.path.ticks import Price
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
@@ -48,7 +48,7 @@ def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flag
     order = fill_reducing_order(below, beside, pattern.height)
     starts = np.searchsorted(rows, np.arange(pattern.height + 1))
     turns = partial(_eliminate, starts, columns, values[kept], weights, order[candidates[order]])
-    work.charge(Price.CRASH_ENTRY, len(kept) + len(below))
+    work.charge(TickCost.CRASH_ENTRY, len(kept) + len(below))
     return work.call(turns, long=pattern.height >= _LONG)
 
 

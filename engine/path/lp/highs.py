@@ -9,8 +9,8 @@ from highspy import HighsBasisStatus, HighsModelStatus, HighsStatus
 
 from engine.model.pattern import Pattern, column_starts
 from engine.path.lp.crash import crash
-from engine.path.lp.watch import Watch
-from engine.path.ticks import Price
+from engine.path.lp.highs_monitor import HighsMonitor
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Floats, Indices
 
@@ -19,19 +19,19 @@ TOLERANCE = 1e-9
 _LARGE_TOLERANCE = 1e-7
 """The primal one of a large LP. Under less, a degenerate one can stall for its whole limit."""
 
-Options = dict[str, bool | int | float | str]
+OptionValues = dict[str, bool | int | float | str]
 
 _Highs: type[highspy.Highs] = getattr(highspy, "_Highs", highspy.Highs)
 """The private base class if it is there, since the public one adds a modelling layer, slowly."""
 
-_OPTIONS: Options = {
+_OPTIONS: OptionValues = {
     "output_flag": False,
     "threads": 1,
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
     "small_matrix_value": 1e-12,
 }
-_LARGE: Options = {
+_LARGE: OptionValues = {
     "primal_feasibility_tolerance": _LARGE_TOLERANCE,
     "dual_feasibility_tolerance": 1e-8,
     "small_matrix_value": 1e-10,
@@ -39,7 +39,7 @@ _LARGE: Options = {
 }
 _DUAL, _PRIMAL = 1, 4
 """HiGHS's numbers for its simplex methods."""
-_WARM: Options = {
+_WARM: OptionValues = {
     "solver": "simplex",
     "presolve": "off",
     "simplex_strategy": _DUAL,
@@ -47,12 +47,12 @@ _WARM: Options = {
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
 }
 """For an LP that comes scaled, and starts from the last one's basis."""
-_FALLBACKS: tuple[Options, ...] = (
+_FALLBACKS: tuple[OptionValues, ...] = (
     {"presolve": "on", "simplex_scale_strategy": 2},
     {"simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
 )
 """Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
-_INTERIOR: Options = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
+_INTERIOR: OptionValues = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
 """Tried before those on a large LP, and at once if it has no basis."""
 _PERTURBATION = "dual_simplex_cost_perturbation_multiplier"
 _WARM_PIVOTS, _WARM_PIVOTS_PER_ROW = 2000, 1.5
@@ -73,13 +73,13 @@ _KEPT, _SPARE = 1e4, 1e-2
 """The freedom, in mending a basis, of its own columns and of the others."""
 
 
-class Solution(NamedTuple):
+class LpSolution(NamedTuple):
     values: Floats
     reduced_costs: Floats
     duals: Floats
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     """An LP's data, but for the costs."""
 
     lower: Floats
@@ -89,7 +89,7 @@ class Program(NamedTuple):
     matrix: Floats
 
 
-class Unsolved(Exception):
+class LpUnsolved(Exception):
     def __init__(self, status: HighsModelStatus) -> None:
         super().__init__(status.name)
         self.unbounded = status in (
@@ -124,7 +124,7 @@ class Simplex:
         self._warm = _WARM | {"simplex_iteration_limit": warm}
         self._set(_OPTIONS | self._warm | (_LARGE if large else {}))
         long = pattern.height >= _LONG_ROWS or len(pattern.rows) >= _LONG_ENTRIES
-        self._call = Watch(self._highs, work).run if long else self._highs.run
+        self._call = HighsMonitor(self._highs, work).run if long else self._highs.run
         self._owns_scheduler = not long  # a watched run has its own thread's
         self._is_near = False
         work.lp_seconds += time.perf_counter() - began
@@ -141,7 +141,7 @@ class Simplex:
             self._is_near = False
             self._set({_PERTURBATION: 1.0})
 
-    def solve(self, cost: Floats, program: Program, aside: bool = False) -> Solution:
+    def solve(self, cost: Floats, program: LinearProgram, aside: bool = False) -> LpSolution:
         """The next LP starts from this one's basis, unless it is solved as an `aside`."""
         highs, began = self._highs, time.perf_counter()
         try:
@@ -152,7 +152,7 @@ class Simplex:
             )  # fmt: skip
             if accepted == HighsStatus.kError:
                 self._work.lp_solves += 1
-                raise Unsolved(HighsModelStatus.kModelError)
+                raise LpUnsolved(HighsModelStatus.kModelError)
             if self._basis is not None:
                 highs.setBasis(self._basis)
             self._run_until_solved(program)
@@ -161,13 +161,13 @@ class Simplex:
                 self._basis = basis if basis.valid else None
         finally:
             self._work.lp_seconds += time.perf_counter() - began
-        return Solution(
+        return LpSolution(
             values=np.array(solution.col_value),
             reduced_costs=np.array(solution.col_dual),
             duals=np.array(solution.row_dual),
         )
 
-    def _run_until_solved(self, program: Program) -> None:
+    def _run_until_solved(self, program: LinearProgram) -> None:
         cold = self.large and self._basis is None
         status = HighsModelStatus.kNotset if cold else self._run()
         if self.large and status in _BROKEN and self._mend_basis(program):
@@ -180,9 +180,9 @@ class Simplex:
             status = self._run()
             self._set(self._warm)
         if status != HighsModelStatus.kOptimal:
-            raise Unsolved(status)
+            raise LpUnsolved(status)
 
-    def _mend_basis(self, program: Program) -> bool:
+    def _mend_basis(self, program: LinearProgram) -> bool:
         """Swap out the few columns with which the last basis has become almost singular here, as
         it does when a flow falls to almost zero. Return whether there was a basis."""
         if (basis := self._basis) is None:
@@ -213,18 +213,18 @@ class Simplex:
         work, entries = self._work, len(self._rows)
         pivots = self._count("simplex_iteration_count")
         work.lp_solves, work.lp_iterations = work.lp_solves + 1, work.lp_iterations + pivots
-        work.charge(Price.LP)
-        work.charge(Price.LP_ENTRY, entries)
-        work.charge(Price.PIVOT_ROW, pivots * self._height)
-        work.charge(Price.PIVOT_ENTRY, pivots * entries)
+        work.charge(TickCost.LP)
+        work.charge(TickCost.LP_ENTRY, entries)
+        work.charge(TickCost.PIVOT_ROW, pivots * self._height)
+        work.charge(TickCost.PIVOT_ENTRY, pivots * entries)
         if self.large:
-            work.charge(Price.BARRIER_ENTRY, self._count("ipm_iteration_count") * entries)
+            work.charge(TickCost.BARRIER_ENTRY, self._count("ipm_iteration_count") * entries)
 
     def _count(self, name: str) -> int:
         """After a failed run a count is uninitialised memory."""
         known, count = self._highs.getInfoValue(name)
         return int(count) if known == HighsStatus.kOk else 0
 
-    def _set(self, options: Options) -> None:
+    def _set(self, options: OptionValues) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from engine.model.pattern import largest
-from engine.path.lp.highs import Unsolved
+from engine.path.lp.highs import LpUnsolved
 from engine.path.lp.subproblem import LpStep, Subproblem
 
 _CEILING = 1e9
@@ -73,7 +73,7 @@ class Penalty:
         while True:
             try:
                 lp = subproblem.solve(penalty)
-            except Unsolved as failure:
+            except LpUnsolved as failure:
                 if not failure.unbounded or penalty >= ceiling:
                     raise
                 penalty *= self._rise

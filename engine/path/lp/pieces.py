@@ -6,7 +6,7 @@ run along it. Elsewhere t would float, so it is tied to the piece that is larges
 
 import numpy as np
 
-from engine.model.lifted import Lifted
+from engine.model.lifted import LiftedProblem
 from engine.model.pattern import times
 from engine.model.point import Bounds, Point
 from engine.path.linearisation import Linearisation
@@ -20,7 +20,7 @@ _TIGHT = 10.0
 class Pieces:
     """Which kinks are convex, at one assumed point. A kink that floats there stays tied."""
 
-    def __init__(self, problem: Lifted, assumed: Point, previous: "Pieces | None") -> None:
+    def __init__(self, problem: LiftedProblem, assumed: Point, previous: "Pieces | None") -> None:
         self._problem, self._owners = problem, problem.owners
         width, count = problem.width, problem.pattern.width - problem.width
         self.convex: Flags = previous.convex if previous else np.zeros(count, np.bool_)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.path.linearisation import Linearisation
-from engine.path.lp.highs import Program, Solution
+from engine.path.lp.highs import LinearProgram, LpSolution
 from engine.support.arrays import Flags
 
 _FALL, _LEAST = 1e-2, 1e-8
@@ -28,11 +28,11 @@ class Resting:
 
     def solve(
         self,
-        solve: Callable[[Program], Solution],
-        program: Program,
+        solve: Callable[[LinearProgram], LpSolution],
+        program: LinearProgram,
         linearisation: Linearisation,
         aside: bool,
-    ) -> tuple[Solution, Flags]:
+    ) -> tuple[LpSolution, Flags]:
         """The LP's solution, and the variables that rested in it."""
         width = len(self.variables)
         below, above = -linearisation.lower[:width], linearisation.upper[:width]

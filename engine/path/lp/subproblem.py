@@ -13,7 +13,7 @@ from engine.model.pattern import Pattern, largest
 from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
 from engine.path.lp.crash import crash
-from engine.path.lp.highs import TOLERANCE, Program, Simplex
+from engine.path.lp.highs import TOLERANCE, LinearProgram, Simplex
 from engine.path.lp.resting import Resting
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
@@ -160,7 +160,7 @@ def _program(
     slack_rows: Indices,
     signs: Floats,
     is_elastic: Flags,
-) -> tuple[Program, float]:
+) -> tuple[LinearProgram, float]:
     """The LP in steps of `unit`, and the violation before any step."""
     least, most = linearisation.lower, linearisation.upper
     width, height = len(step_bounds), len(is_elastic)
@@ -183,7 +183,7 @@ def _program(
         matrix[entry] = value
     for slack, sign in enumerate(signs):
         matrix[len(linearisation.jacobian) + slack] = sign
-    program = Program(
+    program = LinearProgram(
         lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper, matrix=matrix
     )
     return program, violation

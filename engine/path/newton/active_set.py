@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.model.pattern import largest, times
 from engine.model.point import excess
-from engine.path.newton.kkt import Factorisation, Shifts, System, convexified, product, solve
+from engine.path.newton.kkt import Factorisation, KktSystem, Shifts, convexified, product, solve
 from engine.path.newton.quadratic import Quadratic
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
@@ -29,7 +29,7 @@ class Minimiser(NamedTuple):
     """Whether the held activities are at their bounds."""
 
 
-class Candidate(NamedTuple):
+class CandidateStep(NamedTuple):
     """A step that keeps the linearised rows."""
 
     activities: Floats
@@ -46,7 +46,11 @@ class Candidate(NamedTuple):
 
 @helper
 def _minimiser(
-    system: System, model: Quadratic, factorisation: Factorisation, working_set: Floats, near: float
+    system: KktSystem,
+    model: Quadratic,
+    factorisation: Factorisation,
+    working_set: Floats,
+    near: float,
 ) -> Minimiser:
     width, size = len(model.gradient), len(working_set)
     right, start = np.zeros(size), np.zeros(size)
@@ -91,12 +95,12 @@ def _nearest(minimiser: Minimiser) -> float:
 
 @helper
 def _candidate(
-    system: System,
+    system: KktSystem,
     model: Quadratic,
     factorisation: Factorisation,
     minimiser: Minimiser,
     weights: Floats,
-) -> Candidate:
+) -> CandidateStep:
     """From the LP's step towards the minimiser, up to the first bound. Its cost is the shifted
     model plus the weighted violations."""
     width, fraction = len(model.gradient), _nearest(minimiser)
@@ -113,7 +117,7 @@ def _candidate(
             missed = excess(activity, model.lower[index], model.upper[index])
             cost += weights[index - width] / model.scale * missed
     cost += quadratic_term
-    return Candidate(
+    return CandidateStep(
         activities=activities,
         cost=cost if factorisation.convex and cost < np.inf else np.inf,
         quadratic_term=quadratic_term * model.scale,
@@ -150,7 +154,7 @@ def _without_wrong_signs(
 
 @kernel
 def best_step(
-    system: System,
+    system: KktSystem,
     model: Quadratic,
     shifts: Shifts,
     weights: Floats,
@@ -158,7 +162,7 @@ def best_step(
     rounds: int,
     back_off: float,
     may_drop: bool,
-) -> tuple[Candidate, float]:
+) -> tuple[CandidateStep, float]:
     """The best step found, and the regularisation that the search needed.
 
     Each round minimises on the working set. It then adds every bound that the minimiser crosses,
@@ -192,7 +196,7 @@ def best_step(
         else:
             break
     if best.factorisation.regularisation != regularisation:
-        best = Candidate(
+        best = CandidateStep(
             activities=best.activities,
             cost=best.cost,
             quadratic_term=best.quadratic_term,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.model.pattern import Pattern, largest, times
-from engine.path.factors import Analysis, Factor, factorise, substitute
+from engine.path.factors import Factor, SymbolicFactor, factorise, substitute
 from engine.path.newton.quadratic import Quadratic
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper
@@ -29,11 +29,11 @@ _REFINEMENTS, _REFINED = 3, 1e-12
 """Most rounds of iterative refinement, and the relative residual at which they stop."""
 
 
-class System(NamedTuple):
+class KktSystem(NamedTuple):
     """What a model's KKT matrices have in common."""
 
     pattern: Pattern
-    analysis: Analysis
+    analysis: SymbolicFactor
     is_nonlinear: Flags
     abandoned: Flags
     """One flag, which ends a factorisation in another thread."""
@@ -65,7 +65,7 @@ class Factorisation(NamedTuple):
 
 @helper
 def _factorised(
-    system: System, model: Quadratic, working_set: Floats, shifts: Shifts, regularisation: float
+    system: KktSystem, model: Quadratic, working_set: Floats, shifts: Shifts, regularisation: float
 ) -> Factorisation:
     """The model is convex on W if there are just as many negative pivots as rows in W."""
     size, width, rows_held = len(working_set), len(system.is_nonlinear), 0
@@ -95,7 +95,7 @@ def _factorised(
 
 @helper
 def convexified(
-    system: System, model: Quadratic, working_set: Floats, shifts: Shifts, least: float
+    system: KktSystem, model: Quadratic, working_set: Floats, shifts: Shifts, least: float
 ) -> Factorisation:
     """With the first regularisation from `least` up that makes the model convex, if any does."""
     regularisation = least
@@ -109,7 +109,7 @@ def convexified(
 
 
 @helper
-def product(system: System, matrix: Floats, shift: Floats, vector: Floats) -> Floats:
+def product(system: KktSystem, matrix: Floats, shift: Floats, vector: Floats) -> Floats:
     """The whole shifted KKT matrix times a vector."""
     result = times(system.pattern, matrix, vector)
     for index, value in enumerate(vector):
@@ -119,7 +119,7 @@ def product(system: System, matrix: Floats, shift: Floats, vector: Floats) -> Fl
 
 @helper
 def solve(
-    system: System, matrix: Floats, factorisation: Factorisation, right: Floats, start: Floats
+    system: KktSystem, matrix: Floats, factorisation: Factorisation, right: Floats, start: Floats
 ) -> Floats:
     """Solve the equations for the used unknowns, and leave the others as they are in `start`."""
     solution, first = start.copy(), 0.0

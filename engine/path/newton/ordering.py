@@ -7,11 +7,11 @@ than the model's, but only in an order of their own.
 import numpy as np
 
 from engine.path.factors import analyse, fill_reducing_order
-from engine.path.newton.kkt import System
+from engine.path.newton.kkt import KktSystem
 from engine.path.newton.quadratic import Quadratic
 
 
-def reordered(system: System, model: Quadratic) -> System:
+def reordered(system: KktSystem, model: Quadratic) -> KktSystem:
     """For the model's working set, and any that holds more: no held variable may be set free."""
     pattern, is_variable = system.pattern, np.arange(len(model.working_set)) < len(model.gradient)
     used = (model.working_set == 0) == is_variable

@@ -8,7 +8,7 @@ from engine.model.pattern import transposed_times
 from engine.model.point import Bounds
 from engine.model.problem import Problem
 from engine.path.globalisation import (
-    Choice,
+    AcceptedStep,
     Domain,
     Merit,
     TrialStep,
@@ -16,18 +16,18 @@ from engine.path.globalisation import (
     while_lp_leans,
 )
 from engine.path.linearisation import Scales, distance, linearise
-from engine.path.newton.step import Base, Newton
+from engine.path.newton.step import BasePoint, NewtonMethod
 
 _FROM_THE_LP = np.zeros(0)
 """In place of a working set."""
 
 
-def first_base(problem: Problem, trial: TrialStep, bounds: Bounds) -> Base:
+def first_base_point(problem: Problem, trial: TrialStep, bounds: Bounds) -> BasePoint:
     """At x0, within `bounds`: the LP's own, or tighter ones."""
     linearisation = trial.linearisation
     if bounds is not trial.bounds:
         linearisation = linearise(problem.pattern, trial.assumed, bounds, _scales(trial))
-    return Base(
+    return BasePoint(
         point=trial.assumed,
         bounds=bounds,
         linearisation=linearisation,
@@ -36,16 +36,16 @@ def first_base(problem: Problem, trial: TrialStep, bounds: Bounds) -> Base:
     )
 
 
-def go_on(
+def further_steps(
     problem: Problem,
     controls: Mapping[str, float],
-    newton: Newton,
+    newton: NewtonMethod,
     domain: Domain,
     merit: Merit,
     trial: TrialStep,
     bounds: Bounds,
-    choice: Choice,
-) -> Choice:
+    choice: AcceptedStep,
+) -> AcceptedStep:
     """Up to newtonsteps in all. None follows an LP that used slacks, or a step that was blocked,
     went poorly or was short; and each must lower the merit."""
     scales, x0, is_nonlinear = _scales(trial), trial.assumed.x, problem.is_nonlinear
@@ -61,7 +61,7 @@ def go_on(
         standing = trial.lp._replace(
             step=np.zeros(len(x0)), duals=last.duals, reduced_costs=linearisation.gradient - pull
         )
-        base = Base(
+        base = BasePoint(
             point=point,
             bounds=bounds,
             linearisation=linearisation,

@@ -14,14 +14,14 @@ from engine.model.pattern import Pattern, dot, largest
 from engine.model.point import Bounds, Point, excess
 from engine.model.problem import Hessian, Problem
 from engine.path.factors import analyse, fill_reducing_order, operations
-from engine.path.globalisation import Merit, NewtonStep, Probe
+from engine.path.globalisation import Merit, NewtonStep, TrialPoint
 from engine.path.linearisation import Linearisation, moved
 from engine.path.lp import LpStep
 from engine.path.newton import kkt
-from engine.path.newton.active_set import Candidate, best_step
+from engine.path.newton.active_set import CandidateStep, best_step
 from engine.path.newton.ordering import reordered
 from engine.path.newton.quadratic import Quadratic, quadratic_model
-from engine.path.ticks import Price
+from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Floats
 from engine.support.kernel import kernel
@@ -38,26 +38,26 @@ _RELAXED = 0.25
 """The regularisation to try first is this share of the last that was needed."""
 
 
-class Layout(NamedTuple):
+class NewtonLayout(NamedTuple):
     """What a model's Newton steps have in common."""
 
     hessian: Hessian
-    system: kkt.System
+    system: kkt.KktSystem
     operations: float
     """In factorising the whole system."""
 
 
-_layouts: WeakKeyDictionary[Problem, Layout | None] = WeakKeyDictionary()
+_layouts: WeakKeyDictionary[Problem, NewtonLayout | None] = WeakKeyDictionary()
 
 
-def layout_of(problem: Problem) -> Layout | None:
+def layout_of(problem: Problem) -> NewtonLayout | None:
     """Worked out once per model. None if it is linear, or too dense for Newton steps."""
     if problem not in _layouts:
         _layouts[problem] = _lay_out(problem, problem.hessian) if problem.hessian else None
     return _layouts[problem]
 
 
-def _lay_out(problem: Problem, hessian: Hessian) -> Layout | None:
+def _lay_out(problem: Problem, hessian: Hessian) -> NewtonLayout | None:
     jacobian = problem.pattern
     size, below = jacobian.width + jacobian.height, jacobian.width + jacobian.rows
     rows = np.concatenate((hessian.pattern.rows, below, jacobian.columns))
@@ -68,17 +68,17 @@ def _lay_out(problem: Problem, hessian: Hessian) -> Layout | None:
     if analysis.factor_starts[size] > FACTOR_LIMIT:
         return None
     pattern = Pattern(rows=rows, columns=columns, height=size, width=size)
-    system = kkt.System(
+    system = kkt.KktSystem(
         pattern=pattern,
         analysis=analysis,
         is_nonlinear=problem.is_nonlinear,
         abandoned=np.zeros(1, np.bool_),
         spent=np.zeros(2),
     )
-    return Layout(hessian=hessian, system=system, operations=operations(analysis))
+    return NewtonLayout(hessian=hessian, system=system, operations=operations(analysis))
 
 
-class Base(NamedTuple):
+class BasePoint(NamedTuple):
     """What a Newton step starts from."""
 
     point: Point
@@ -90,9 +90,9 @@ class Base(NamedTuple):
     """That one's; empty after an LP, whose active set is read from its solution."""
 
 
-class Newton:
+class NewtonMethod:
     def __init__(
-        self, problem: Problem, controls: Mapping[str, float], layout: Layout, work: Work
+        self, problem: Problem, controls: Mapping[str, float], layout: NewtonLayout, work: Work
     ) -> None:
         self._problem, self._controls, self._work = problem, controls, work
         self._hessian = layout.hessian
@@ -106,7 +106,7 @@ class Newton:
         self._regularisation = 0.0
         """The last that was needed."""
 
-    def step(self, base: Base, merit: Merit) -> NewtonStep | None:
+    def step(self, base: BasePoint, merit: Merit) -> NewtonStep | None:
         """A Newton step that the merit function accepts, if ever more damping finds one."""
         controls, linearisation, width = self._controls, base.linearisation, len(base.point.x)
         near = controls["activetolerance"] * base.lp.tolerance
@@ -144,7 +144,7 @@ class Newton:
 
     def _best_step(
         self, model: Quadratic, shifts: kkt.Shifts, weights: Floats, near: float
-    ) -> tuple[Candidate, float]:
+    ) -> tuple[CandidateStep, float]:
         controls, system = self._controls, self._system
         search = partial(
             best_step, system, model, shifts, weights, near,
@@ -161,12 +161,12 @@ class Newton:
         work, entries = self._work, len(self._system.pattern.rows)
         factorisations, arithmetic = self._system.spent.tolist()
         self._system.spent.fill(0)
-        work.charge(Price.NEWTON)
-        work.charge(Price.NEWTON_ENTRY, entries)
-        work.charge(Price.FACTOR_ENTRY, factorisations * entries)
-        work.charge(Price.FACTOR_OPERATION, arithmetic)
+        work.charge(TickCost.NEWTON)
+        work.charge(TickCost.NEWTON_ENTRY, entries)
+        work.charge(TickCost.FACTOR_ENTRY, factorisations * entries)
+        work.charge(TickCost.FACTOR_OPERATION, arithmetic)
 
-    def _model(self, base: Base, near: float) -> Quadratic:
+    def _model(self, base: BasePoint, near: float) -> Quadratic:
         """With H = ∇²f − Σ λ_i·∇²c_i."""
         lp, linearisation = base.lp, base.linearisation
         hessian = self._hessian.at(base.point.x, lp.duals * linearisation.row_scales)
@@ -187,13 +187,13 @@ class Newton:
 
     def _corrected(
         self,
-        end: Probe,
-        base: Base,
+        end: TrialPoint,
+        base: BasePoint,
         merit: Merit,
         model: Quadratic,
-        found: Candidate,
+        found: CandidateStep,
         predicted: float,
-    ) -> Probe:
+    ) -> TrialPoint:
         """Second-order corrections, while the step falls short of its prediction."""
         enough = merit.present - self._controls["correctionratio"] * predicted
         for _ in range(self._corrections):
@@ -221,7 +221,7 @@ class Newton:
 
 @kernel
 def _correction(
-    system: kkt.System,
+    system: kkt.KktSystem,
     matrix: Floats,
     factorisation: kkt.Factorisation,
     activities: Floats,

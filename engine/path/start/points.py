@@ -9,7 +9,7 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, largest_by
 from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
-from engine.path.lp import TOLERANCE, Program, Simplex, Unsolved
+from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, Simplex
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip
 
@@ -127,7 +127,7 @@ def _projected(problem: Problem, x: Floats, work: Work) -> Point:
         height=len(linear),
         width=2 * width,
     )
-    program = Program(
+    program = LinearProgram(
         lower=np.zeros(2 * width),
         upper=np.append(bounds.upper - x, x - bounds.lower),
         row_lower=np.where(linear, (bounds.row_lower - point.rows) / scales, -np.inf),
@@ -136,6 +136,6 @@ def _projected(problem: Problem, x: Floats, work: Work) -> Point:
     )
     try:
         move = Simplex(moves, work).solve(np.tile(1 / np.maximum(1, np.abs(x)), 2), program).values
-    except Unsolved:
+    except LpUnsolved:
         return point  # the LPs' slacks will tell whether the rows miss by a hair or by a mile
     return problem.evaluate(clip(x + move[:width] - move[width:], bounds.lower, bounds.upper))

@@ -7,7 +7,7 @@ import numpy as np
 from engine.model.pattern import largest_by
 from engine.model.point import Point
 from engine.model.problem import Problem
-from engine.model.rows import Rows, parts_of
+from engine.model.rows import RowStructure, parts_of
 from engine.path.linearisation import Scales
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import kernel
@@ -36,7 +36,7 @@ class Scaling:
 
 @kernel
 def _equilibrate(
-    rows: Rows,
+    rows: RowStructure,
     is_nonlinear: Flags,
     point: Point,
     sizes: Floats,

@@ -11,7 +11,7 @@ import numpy as np
 from engine.model.pattern import Pattern
 from engine.model.point import Point
 from engine.model.problem import Problem
-from engine.model.rows import Rows, parts_of
+from engine.model.rows import RowStructure, parts_of
 from engine.path.start.points import inward
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
@@ -93,7 +93,7 @@ def _steepness(places: Indices, point: Point) -> Floats:
 
 @helper
 def _reaches(
-    rows: Rows,
+    rows: RowStructure,
     places: Indices,
     is_nonlinear_row: Flags,
     is_nonlinear: Flags,
@@ -129,7 +129,7 @@ def _reaches(
 
 @kernel
 def _anchored(
-    rows: Rows,
+    rows: RowStructure,
     places: Indices,
     is_nonlinear_row: Flags,
     is_nonlinear: Flags,
@@ -185,7 +185,7 @@ def large_units(problem: Problem, start: Point, least: float) -> Floats:
 
 
 @kernel
-def _average_parts(rows: Rows, point: Point) -> Floats:
+def _average_parts(rows: RowStructure, point: Point) -> Floats:
     """Per row, its magnitude and linear entries over their number; 1 if that is 0 or undefined."""
     parts, counts = parts_of(rows, point), np.zeros(len(rows.constants))
     for row in rows.term_rows:

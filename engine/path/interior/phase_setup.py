@@ -23,7 +23,7 @@ _FLATTEST, _SMALLEST_COLUMN = 1e-2, 1e-8
 """The least slope by which a row is scaled, and the least by which a linear variable is."""
 
 
-class Sides:
+class FiniteBounds:
     """The finite bounds of the activities that can move."""
 
     def __init__(self, bounds: Bounds) -> None:
@@ -84,7 +84,7 @@ def _fades(problem: Problem, x: Floats, sizes: Floats, reach: Floats) -> Flags:
     return far & (there < _FADED * here)
 
 
-class Setting:
+class PhaseSetup:
     def __init__(
         self,
         problem: Problem,
@@ -93,7 +93,7 @@ class Setting:
         x: Floats,
         sizes: Floats,
     ) -> None:
-        self.problem, self.sides, self._origin = problem, Sides(problem.bounds), x
+        self.problem, self.sides, self._origin = problem, FiniteBounds(problem.bounds), x
         widths, bounds = problem.widths, problem.bounds
         boxed = (widths < _WIDEST * sizes) & (widths > _NARROWEST * sizes)
         sidedness, rows = self.sides.total(self.sides.signs), np.zeros(problem.pattern.height)

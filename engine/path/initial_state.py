@@ -11,7 +11,9 @@ from engine.path.start import Units, given_start, large_units, random_start, wit
 from engine.support.arrays import Floats
 
 
-class Outset:
+class InitialState:
+    """The starting point, the variables' sizes there, and random points from which to restart."""
+
     def __init__(
         self, problem: Problem, controls: Mapping[str, float], x: Floats | None = None
     ) -> None:

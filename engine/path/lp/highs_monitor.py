@@ -23,7 +23,9 @@ _Kind = cb.HighsCallbackType
 _INTERRUPTS = _Kind.kCallbackSimplexInterrupt, _Kind.kCallbackIpmInterrupt
 
 
-class Watch:
+class HighsMonitor:
+    """Runs HiGHS in a second thread, and reads its log as it goes."""
+
     def __init__(self, highs: highspy.Highs, work: Work) -> None:
         self._highs, self._work = highs, work
         owner = weakref.proxy(highs)  # the collector cannot see a cycle through C++

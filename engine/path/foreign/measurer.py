@@ -9,13 +9,13 @@ from engine.measurement import Iterate, Measurement
 from engine.model.pattern import transposed_times
 from engine.model.point import Point
 from engine.model.problem import Problem
-from engine.path.foreign.offers import Offer
+from engine.path.foreign.iterates import ForeignIterate
+from engine.path.initial_state import InitialState
 from engine.path.linearisation import linearise
 from engine.path.lp import ElasticForm, cascade, slope_of
 from engine.path.measure import measure, structure_of
 from engine.path.move import Move
 from engine.path.optimality import Optimality, best_multipliers, optimality
-from engine.path.outset import Outset
 from engine.path.start import Scaling, Units
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats
@@ -24,37 +24,39 @@ _STEADY = 1e-5
 """A relative change in the objective, below which a larger kkt may be the fault of the duals."""
 
 
-class Gauge:
+class IterateMeasurer:
+    """Turns each iterate of another solver into the `Measurement` that the judge reads."""
+
     def __init__(
         self, problem: Problem, controls: Mapping[str, float], start: Floats | None = None
     ) -> None:
         self._problem, self._controls = problem, controls
-        self.outset = Outset(problem, controls, start)
-        _disqualify_if_undefined(self.outset.start)
+        self.initial = InitialState(problem, controls, start)
+        _disqualify_if_undefined(self.initial.start)
         self.structure = structure_of(problem, problem.step_bounds)
         self.work = Work()
         """Its own, which is no part of the solver's."""
         is_large = problem.pattern.height >= controls["largerows"]
         self._form = ElasticForm(problem, self.work, is_large)
         self._scaling = Scaling(problem, controls)
-        self._last = problem.evaluate(self.outset.start.x)
+        self._last = problem.evaluate(self.initial.start.x)
         self._duals = np.zeros(problem.pattern.height)
         """The last that were estimated."""
         self._units: Units | None = None
         """From the first point at which the model is defined."""
         self._first_objective = 0.0
 
-    def measure(self, offer: Offer, spent: Work) -> Measurement:
+    def measure(self, iterate: ForeignIterate, spent: Work) -> Measurement:
         problem = self._problem
         with np.errstate(all="ignore"), self.work:
-            assumed = self._last if offer.assumed is None else problem.evaluate(offer.assumed)
-            actual = self._last = problem.evaluate(offer.x)
+            assumed = self._last if iterate.assumed is None else problem.evaluate(iterate.assumed)
+            actual = self._last = problem.evaluate(iterate.x)
             self._follow(base := assumed if assumed.finite else actual)
-            move, sizes = self._move(offer, base, actual), self._sizes(actual)
-            found = self._optimality(offer, move, sizes)
+            move, sizes = self._move(iterate, base, actual), self._sizes(actual)
+            found = self._optimality(iterate, move, sizes)
             spent.iterations += 1
             measured = measure(problem, move._replace(assumed=assumed), sizes, found, np.nan, spent)
-        measured.claimed = offer.claimed
+        measured.claimed = iterate.claimed
         _disqualify_if_undefined(measured.actual)
         return measured
 
@@ -62,15 +64,15 @@ class Gauge:
         if point.finite and self._units:
             self._units.follow(point)
         elif point.finite:
-            self._units = Units(self._problem, self._controls, point, self.outset.natural_units)
+            self._units = Units(self._problem, self._controls, point, self.initial.natural_units)
             self._first_objective = point.objective
 
     def _sizes(self, point: Point) -> Floats:
-        return self._units.sizes(point.x) if self._units else self.outset.reach
+        return self._units.sizes(point.x) if self._units else self.initial.reach
 
-    def _move(self, offer: Offer, base: Point, actual: Point) -> Move:
+    def _move(self, iterate: ForeignIterate, base: Point, actual: Point) -> Move:
         """Without its duals."""
-        problem, multipliers = self._problem, offer.step_bound_multipliers
+        problem, multipliers = self._problem, iterate.step_bound_multipliers
         scales = (
             self._scaling.scales(base, self._sizes(base)) if base.finite else self._scaling.last
         )
@@ -87,19 +89,19 @@ class Gauge:
             radius=np.nan,
         )
 
-    def _optimality(self, offer: Offer, move: Move, sizes: Floats) -> Optimality:
+    def _optimality(self, iterate: ForeignIterate, move: Move, sizes: Floats) -> Optimality:
         problem, actual = self._problem, move.actual
-        duals = self._duals if offer.duals is None else problem.sense * offer.duals
+        duals = self._duals if iterate.duals is None else problem.sense * iterate.duals
         if not actual.finite:
             return Optimality(duals=duals, kkt=np.inf)
-        if offer.duals is None:
+        if iterate.duals is None:
             return self._with_duals(move, sizes, self._estimated(move, sizes))
         found = self._with_duals(move, sizes, duals)
         is_steady = abs(actual.objective - move.assumed.objective) <= _STEADY * max(
             1, abs(actual.objective)
         )
         if (
-            offer.has_rough_duals
+            iterate.has_rough_duals
             and is_steady
             and found.kkt > _STEADY
             and problem.infeasibility(actual, sizes) <= FEASIBLE

@@ -14,7 +14,9 @@ Values = ArrayLike | Mapping[Any, Any]
 """In the model's order, or by name."""
 
 
-class Offer(NamedTuple):
+class ForeignIterate(NamedTuple):
+    """What another solver reports of one iteration."""
+
     x: Floats
     duals: Floats | None = None
     """In the model's own sense."""

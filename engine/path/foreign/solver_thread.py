@@ -8,8 +8,8 @@ import threading
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
-from engine.path.foreign.offers import Offer
-from engine.path.foreign.solver import Farewell, Run
+from engine.path.foreign.iterates import ForeignIterate
+from engine.path.foreign.solver import Run, SolverExit
 
 _GRACE = 1.0
 """Seconds that Python code gets to clean up."""
@@ -17,15 +17,17 @@ _INSISTING = (1e-3,) * 200
 """A bare `except` swallows an interruption, unless that strikes outside its `try`."""
 
 
-class Relay:
+class SolverThread:
+    """Runs a solver, which waits after each iterate until the next is asked for."""
+
     def __init__(self, run: Run, is_python: bool) -> None:
         self._is_python, self._is_asked = is_python, False
         self._wanted = SimpleQueue[bool]()
-        self._answers = SimpleQueue[Offer | Farewell | BaseException]()
+        self._answers = SimpleQueue[ForeignIterate | SolverExit | BaseException]()
         self._thread = threading.Thread(target=self._serve, args=[run], name="solver", daemon=True)
         self._thread.start()
 
-    def next(self, seconds: float) -> Offer | Farewell | None:
+    def next(self, seconds: float) -> ForeignIterate | SolverExit | None:
         """None if the solver is still at work after so long."""
         if not self._is_asked:
             self._is_asked = True
@@ -61,6 +63,6 @@ class Relay:
             except BaseException as error:
                 self._answers.put(error)
 
-    def _emit(self, offer: Offer) -> bool:
-        self._answers.put(offer)
+    def _emit(self, iterate: ForeignIterate) -> bool:
+        self._answers.put(iterate)
         return self._wanted.get()

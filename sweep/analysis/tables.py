@@ -1,8 +1,9 @@
 """Tables that the command prints and the report shows."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from html import escape
 
 import numpy as np
 
@@ -111,3 +112,19 @@ def failures_table(errors: Counter[tuple[str, str]], most: int) -> Table:
         columns=["model", "runs", "error"],
         rows=rows[:most],
     )
+
+
+def as_html(sentences: Iterable[str], tables: Iterable[Table]) -> str:
+    """A paragraph per sentence and then the tables, for a notebook."""
+
+    def row(tag: str, cells: Iterable[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    parts = [f"<p>{escape(sentence)}</p>" for sentence in sentences]
+    for table in tables:
+        body = "".join(row("td", cells) for cells in table.rows)
+        parts.append(
+            f"<h4>{escape(table.title)}</h4><table><thead>{row('th', table.columns)}</thead>"
+            f"<tbody>{body}</tbody></table><p><small>{escape(table.note)}</small></p>"
+        )
+    return "\n".join(parts)

@@ -9,8 +9,8 @@ from engine.support.errors import Say
 from sweep.calibration.bench import BASE, Bench
 from sweep.calibration.goal import Goal
 from sweep.calibration.guarantee import false_groups, groups_needed, upper_bound
-from sweep.calibration.outcome import Guarantee, RaceRecord, Trial
 from sweep.calibration.race import Race
+from sweep.calibration.schema import Guarantee, RaceRecord, Trial
 from sweep.calibration.search import Search, conduct
 from sweep.calibration.space import Space
 from sweep.calibration.split import folds_of

@@ -10,7 +10,7 @@ from scipy import stats
 from engine.support.arrays import Floats, Indices
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.calibration.goal import Goal, Marks
-from sweep.calibration.outcome import FEWEST_GROUPS, Contender, Estimate, Rate
+from sweep.calibration.schema import FEWEST_GROUPS, Contender, Estimate, Rate
 
 _RESAMPLES = 2000
 

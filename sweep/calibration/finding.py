@@ -6,11 +6,11 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
-from sweep.calibration.outcome import (
+from sweep.calibration.schema import (
     FEWEST_GROUPS,
     OWN_STOP,
     WORK_NAMES,
-    Calibration,
+    CalibrationData,
     Contender,
     Guarantee,
 )
@@ -22,18 +22,18 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
-def breaches(found: Calibration) -> list[str]:
+def breaches(found: CalibrationData) -> list[str]:
     """Each way in which the result falls short of what was asked."""
     if found.guarantee and not found.guarantee.certified:
         return _unsupported(found, found.guarantee)
     return [*_false_stops(found), *_other_limits(found)]
 
 
-def finding(found: Calibration) -> list[str]:
+def finding(found: CalibrationData) -> list[str]:
     return [*_verdict(found), *_background(found)]
 
 
-def as_toml(found: Calibration) -> str:
+def as_toml(found: CalibrationData) -> str:
     header = [f"# {line}" for each in _verdict(found) for line in textwrap.wrap(each, 98)]
     lines = [
         f"{name} = {json.dumps(CONTROLS[name].domain.show(value))}"
@@ -56,7 +56,7 @@ def too_few(needed: int, groups: int, all_groups: int, holdout: float, tested: b
     )
 
 
-def _unsupported(found: Calibration, guarantee: Guarantee) -> list[str]:
+def _unsupported(found: CalibrationData, guarantee: Guarantee) -> list[str]:
     first, groups = guarantee.trials[0], guarantee.groups
     lead = (
         "Nothing is recommended: no setting is shown to keep the budget of "
@@ -80,7 +80,7 @@ def _unsupported(found: Calibration, guarantee: Guarantee) -> list[str]:
     return [lead, seen, needed]
 
 
-def _false_stops(found: Calibration) -> Iterator[str]:
+def _false_stops(found: CalibrationData) -> Iterator[str]:
     budget, count = percent(found.budget), len(found.training)
     if found.guarantee is None and found.tuned.training_false > found.budget:
         yield (
@@ -102,7 +102,7 @@ def _false_stops(found: Calibration) -> Iterator[str]:
             )
 
 
-def _other_limits(found: Calibration) -> Iterator[str]:
+def _other_limits(found: CalibrationData) -> Iterator[str]:
     for who, where, each in (
         ("The tuned setting", "on the held-out models", found.contender("tuned")),
         ("This search", "in cross-validation", found.cross_validation),
@@ -122,7 +122,7 @@ def _other_limits(found: Calibration) -> Iterator[str]:
             )
 
 
-def _verdict(found: Calibration) -> list[str]:
+def _verdict(found: CalibrationData) -> list[str]:
     tuned, broken = found.contender("tuned"), breaches(found)
     if found.guarantee and not found.guarantee.certified:
         return [*broken, "The tuned setting is therefore left at the defaults."]
@@ -149,7 +149,7 @@ def _verdict(found: Calibration) -> list[str]:
     return sentences
 
 
-def _gain(found: Calibration, tuned: Contender) -> str:
+def _gain(found: CalibrationData, tuned: Contender) -> str:
     unit, gain = WORK_NAMES[found.work], tuned.versus_defaults
     if not found.tuned.changes:
         supported = "can be certified" if found.guarantee else "was tried"
@@ -177,7 +177,7 @@ def _gain(found: Calibration, tuned: Contender) -> str:
     return "The gain over the present defaults is within the noise."
 
 
-def _record(found: Calibration, each: Contender) -> str:
+def _record(found: CalibrationData, each: Contender) -> str:
     unit, perfect = WORK_NAMES[found.work], each.versus_perfect.value
     ratios = [f"{each.versus_tight.value:.2f} times the {unit} of uniformly tight tolerances"]
     if not math.isnan(perfect):
@@ -195,7 +195,7 @@ def _record(found: Calibration, each: Contender) -> str:
     return sentences
 
 
-def _background(found: Calibration) -> Iterator[str]:
+def _background(found: CalibrationData) -> Iterator[str]:
     defaults = found.contender("defaults")
     if found.solver != ENGINE:
         yield f"The iterates are those of {found.solver}."

@@ -10,7 +10,7 @@ from engine.support.arrays import Indices
 from sweep.analysis.quality import matters
 from sweep.calibration.bench import Bench
 from sweep.calibration.goal import Goal
-from sweep.calibration.outcome import Influence
+from sweep.calibration.schema import Influence
 from sweep.calibration.space import Space, around, scan_values, without
 from sweep.spec.axes import Axis, Range
 from sweep.spec.settings import Settings

@@ -22,12 +22,8 @@ from sweep.calibration.finding import as_toml, too_few
 from sweep.calibration.goal import Goal, Marks
 from sweep.calibration.guarantee import groups_needed
 from sweep.calibration.influence import influences
-from sweep.calibration.outcome import (
-    OWN_STOP,
-    Calibration,
-    Candidate,
-    Contender,
-)
+from sweep.calibration.outcome import Calibration
+from sweep.calibration.schema import OWN_STOP, Candidate, Contender
 from sweep.calibration.search import MOST_CHANGED, Search
 from sweep.calibration.space import Space, is_of_the_path, without
 from sweep.calibration.split import groups_of, held_out

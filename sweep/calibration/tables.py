@@ -11,10 +11,10 @@ from sweep.analysis import quality
 from sweep.analysis.columns import numbers
 from sweep.analysis.tables import Cell, Figure, Table, shown
 from sweep.calibration.finding import percent
-from sweep.calibration.outcome import (
+from sweep.calibration.schema import (
     OWN_STOP,
     WORK_NAMES,
-    Calibration,
+    CalibrationData,
     Candidate,
     Estimate,
     Guarantee,
@@ -26,7 +26,7 @@ from sweep.store.reader import Reader
 _LOSSES = ("objective lost", "training lost", "held-out lost", "lost if set back")
 
 
-def calibration_tables(found: Calibration) -> list[Table]:
+def calibration_tables(found: CalibrationData) -> list[Table]:
     few = {each.setting: (at, each) for at, each in reversed(list(enumerate(found.few_changes, 1)))}
     tables = [
         _held_out(found),
@@ -81,7 +81,7 @@ def _count(share: float | None, models: Sequence[str]) -> Cell:
     return Figure(f"{count} of {len(models)}", share, {"count": count, "of": len(models)})
 
 
-def _held_out(found: Calibration) -> Table:
+def _held_out(found: CalibrationData) -> Table:
     rows: list[list[Cell]] = [
         [
             name,
@@ -113,7 +113,7 @@ def _held_out(found: Calibration) -> Table:
     )
 
 
-def _guarantee(found: Calibration, guarantee: Guarantee) -> Table:
+def _guarantee(found: CalibrationData, guarantee: Guarantee) -> Table:
     groups = guarantee.groups
     return Table(
         name="guarantee",
@@ -136,7 +136,7 @@ def _guarantee(found: Calibration, guarantee: Guarantee) -> Table:
     )
 
 
-def _scores(found: Calibration) -> list[str]:
+def _scores(found: CalibrationData) -> list[str]:
     measures = WORK_NAMES[found.work], "false", "lost"
     return [
         *(f"{side} {each}" for side in ("training", "held-out") for each in measures),
@@ -144,7 +144,7 @@ def _scores(found: Calibration) -> list[str]:
     ]
 
 
-def _scored(found: Calibration, each: Candidate) -> list[Cell]:
+def _scored(found: CalibrationData, each: Candidate) -> list[Cell]:
     return [
         shown(each.training_work, ".2f"),
         _count(each.training_false, found.training),
@@ -156,7 +156,7 @@ def _scored(found: Calibration, each: Candidate) -> list[Cell]:
     ]
 
 
-def _controls(found: Calibration) -> Table:
+def _controls(found: CalibrationData) -> Table:
     def tuned_value(name: str) -> Cell:
         if (value := found.tuned.changes.get(name)) is None:
             return ""
@@ -199,7 +199,9 @@ def _controls(found: Calibration) -> Table:
     )
 
 
-def models_table(found: Calibration, reader: Reader, most: int, only_bad: bool = False) -> Table:
+def models_table(
+    found: CalibrationData, reader: Reader, most: int, only_bad: bool = False
+) -> Table:
     """The tuned setting beside the defaults: false stops first, and then worse objectives."""
     rows = [row for merit, row in sorted(_models(found, reader)) if merit[0] < 2 or not only_bad]
     unit = WORK_NAMES[found.work]
@@ -217,7 +219,7 @@ def models_table(found: Calibration, reader: Reader, most: int, only_bad: bool =
 
 
 def _models(
-    found: Calibration, reader: Reader
+    found: CalibrationData, reader: Reader
 ) -> Iterator[tuple[tuple[int, bool, str], list[Cell]]]:
     models, training = sorted([*found.training, *found.held_out]), set(found.training)
     columns = list(dict.fromkeys(["model", found.work, *quality.COLUMNS]))

@@ -3,15 +3,12 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable
 from html import escape
 from typing import Any
 
 from sweep.analysis import tables
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
-from sweep.calibration.outcome import Calibration
-from sweep.calibration.tables import calibration_tables
 from sweep.execution.observer import Observer
 from sweep.store.current import Current
 from sweep.store.reader import Reader
@@ -75,26 +72,6 @@ def results_as_html(reader: Reader) -> str:
     shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
     if summary.solvers[1:]:
         shown.insert(0, solvers_table(summary, side_by_side(current, summary)))
-    return _html(
+    return tables.as_html(
         sentences, shown + [tables.failures_table(summary.errors, _FAILURES_SHOWN)] * bool(failed)
     )
-
-
-def calibration_as_html(found: Calibration) -> str:
-    return _html(
-        found.finding, [each for each in calibration_tables(found) if each.name != "front"]
-    )
-
-
-def _html(sentences: Iterable[str], shown: Iterable[tables.Table]) -> str:
-    def row(tag: str, cells: Iterable[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    parts = [f"<p>{escape(sentence)}</p>" for sentence in sentences]
-    for table in shown:
-        body = "".join(row("td", cells) for cells in table.rows)
-        parts.append(
-            f"<h4>{escape(table.title)}</h4><table><thead>{row('th', table.columns)}</thead>"
-            f"<tbody>{body}</tbody></table><p><small>{escape(table.note)}</small></p>"
-        )
-    return "\n".join(parts)

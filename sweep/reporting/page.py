@@ -18,7 +18,8 @@ from sweep.analysis.tables import (
     failures_table,
     ranking_table,
 )
-from sweep.calibration.outcome import WORK_NAMES, Calibration
+from sweep.calibration.outcome import Calibration
+from sweep.calibration.schema import WORK_NAMES
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import figures
 from sweep.reporting.convergence import (

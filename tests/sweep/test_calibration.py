@@ -16,7 +16,7 @@ from engine.convergence.stops import STOP
 from engine.measurement import Iterate
 from sweep.analysis import statistics
 from sweep.analysis.quality import matters
-from sweep.calibration.outcome import Rate
+from sweep.calibration.schema import Rate
 from sweep.calibration.split import groups_of, held_out
 from sweep.calibration.tables import models_table
 from sweep.execution.labels import labels_of

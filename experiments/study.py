@@ -24,7 +24,7 @@ from engine.model.problem import Problem
 from engine.path.foreign.ipopt import ipopt_with
 from engine.solving import solve_observed
 from engine.support.text import read_toml
-from sweep.analysis.columns import among
+from sweep.analysis.columns import is_in
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.calibration.bench import BASE
 from sweep.calibration.estimates import Estimator
@@ -150,7 +150,7 @@ def ipopt(files: list[Path], options) -> None:
     ends = reader.table("runs", ["model", "stop", "path_best"], pc.field("setting") == own)
     ends = ends.take(pc.index_in(names, ends["model"].combine_chunks()))
     # Elsewhere a rule could save only by giving up sooner.
-    solved = np.flatnonzero(among(ends["stop"], "solver") & bench.scores.solved[rows[0]])
+    solved = np.flatnonzero(is_in(ends["stop"], "solver") & bench.scores.solved[rows[0]])
     marks = dict(zip(rules, (bench.marks(row, solved) for row in rows[:, None]), strict=True))
     loosened = [
         with_looser_tolerances(

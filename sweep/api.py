@@ -7,7 +7,7 @@ from sweep.regression.baseline import record_spec
 from sweep.regression.checking import check_observed
 from sweep.regression.compare import closeness_of
 from sweep.regression.findings import Comparison
-from sweep.reporting.notebook import observer_here
+from sweep.reporting.notebook import default_observer
 from sweep.results import Results
 from sweep.spec.reader import SpecLike, read_spec
 from sweep.store.folder import Folder, Location
@@ -32,7 +32,7 @@ def run(
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
     With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
     """
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    folder, observer = Folder(out), default_observer()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
     return Results(folder)
@@ -55,7 +55,7 @@ def calibrate(
     """
     from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
 
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    folder, observer = Folder(out), default_observer()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
@@ -71,7 +71,7 @@ def record(
     address: str | None = None,
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
-    folder, observer = Folder(out), observer_here()  # before any of the user's code runs
+    folder, observer = Folder(out), default_observer()  # before any of the user's code runs
     parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
     record_spec(parsed, folder, workers, address, observer)
     return Results(folder)
@@ -92,5 +92,12 @@ def check(
     """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
     closeness = closeness_of(rtol, atol, outcomes_only)
     return check_observed(
-        baseline, controls or {}, closeness, judge_only, update, workers, address, observer_here()
+        baseline,
+        controls or {},
+        closeness,
+        judge_only,
+        update,
+        workers,
+        address,
+        default_observer(),
     )

@@ -1,4 +1,4 @@
-"""How good a run's answer is: beside the end of its own path, and beside the best that is known.
+"""Measures of a run's answer, against the end of its own path and against the best known objective.
 
 A *cost* is the objective, negated if it is maximised.
 """
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.support.arrays import Flags, Floats, Indices
-from sweep.analysis.columns import among, numbers
+from sweep.analysis.columns import as_floats, is_in
 
 Runs: TypeAlias = pa.RecordBatch | pa.Table
 
@@ -19,37 +19,52 @@ COLUMNS = (
     *("stop", "maximize", "objective", "infeasibility", "reference"),
     *("label", "path_best", "perfect_iterations"),
 )
-"""What the functions here read."""
+"""The columns of `runs` that the functions here read."""
 OPTIMAL, AT_REFERENCE = 1e-5, 1e-4
+"""A point counts as solved at this kkt, or at this gap to the reference objective."""
 SIZEABLE_WORK, SIZEABLE_FALSE, SIZEABLE_LOSS = 0.02, 0.01, 0.001
+"""The least differences that `matters` counts: in relative work, in the share of false stops, and
+in the share of the objective that is lost."""
 
 
 def falsely_stopped(runs: Runs) -> Flags:
-    """A claim that was wrong, or giving up on a path that does reach an accurate point."""
-    gave_up = among(runs["label"], "not_converged") & ~np.isnan(numbers(runs["perfect_iterations"]))
-    return among(runs["label"], "too_early", "infeasible_claim") | gave_up
+    """Which runs claimed convergence wrongly, or gave up on a path that reaches an accurate
+    point."""
+    gave_up = is_in(runs["label"], "not_converged") & ~np.isnan(
+        as_floats(runs["perfect_iterations"])
+    )
+    return is_in(runs["label"], "too_early", "infeasible_claim") | gave_up
 
 
 def solved(runs: Runs) -> Flags:
-    """By the point alone, whatever its solver claims. It also reads `kkt` and `reference_gap`."""
-    is_good = (numbers(runs["kkt"]) <= OPTIMAL) | (numbers(runs["reference_gap"]) <= AT_REFERENCE)
-    return (numbers(runs["infeasibility"]) <= FEASIBLE) & is_good
+    """Which runs returned a feasible point that is optimal or at the reference objective, whatever
+    their solver claims. Besides `COLUMNS`, it reads `kkt` and `reference_gap`."""
+    is_good = (as_floats(runs["kkt"]) <= OPTIMAL) | (
+        as_floats(runs["reference_gap"]) <= AT_REFERENCE
+    )
+    return (as_floats(runs["infeasibility"]) <= FEASIBLE) & is_good
 
 
 def as_cost(runs: Runs, column: str) -> Floats:
-    return np.where(numbers(runs["maximize"]) == 1, -1, 1) * numbers(runs[column])
+    """A column of objectives as costs."""
+    return np.where(as_floats(runs["maximize"]) == 1, -1, 1) * as_floats(runs[column])
 
 
 def costs_of(runs: Runs) -> Floats:
-    """Infinite where a run failed or its point is infeasible, and −∞ where it found no end."""
+    """Each run's cost: +∞ if it failed or its point is infeasible, and −∞ if it ended unbounded."""
     costs = as_cost(runs, "objective")
-    costs = np.where((numbers(runs["infeasibility"]) <= FEASIBLE) & ~np.isnan(costs), costs, np.inf)
-    return np.where(among(runs["stop"], "unbounded"), -np.inf, costs)
+    costs = np.where(
+        (as_floats(runs["infeasibility"]) <= FEASIBLE) & ~np.isnan(costs), costs, np.inf
+    )
+    return np.where(is_in(runs["stop"], "unbounded"), -np.inf, costs)
 
 
 def lost(costs: Floats, best: Floats, gap: float) -> Floats:
-    """(cost − best) / max(1, abs(best), abs(cost)), from 0 within the gap to 1 without a feasible
-    point. Nothing is lost on a model that has no best."""
+    """The share of the best known objective that each run misses.
+
+    It is (cost − best) / max(1, abs(best), abs(cost)), but 0 within the gap and 1 without a
+    feasible point. Nothing is lost on a model that has no best.
+    """
     with np.errstate(invalid="ignore"):
         share = (costs - best) / np.maximum(np.maximum(np.abs(costs), np.abs(best)), 1)
         share = np.where(costs == np.inf, 1, np.minimum(share, 1))
@@ -59,8 +74,10 @@ def lost(costs: Floats, best: Floats, gap: float) -> Floats:
 def matters(
     work: Floats, false: Floats, lost: Floats, starts: Sequence[int] | Indices = (0,)
 ) -> bool:
-    """Whether settings differ by enough to care in any of these means, within one of the stretches
-    that have these `starts`."""
+    """Whether settings differ by a sizeable amount in mean work, false stops or objective lost.
+
+    The settings are cut into slices that begin at `starts`, and compared only within a slice.
+    """
     means = np.array([work, false, lost])
     least, most = (end.reduceat(means, starts, axis=1) for end in (np.minimum, np.maximum))
     (work_by, false_by, lost_by), cheapest = most - least, least[0]
@@ -68,21 +85,21 @@ def matters(
     return bool((by_work | (false_by >= SIZEABLE_FALSE) | (lost_by >= SIZEABLE_LOSS)).any())
 
 
-class Bests:
-    """Per model, the least cost that a path or the reference has reached."""
+class BestCosts:
+    """Collects, for each model, the least cost that any path or the reference has reached."""
 
     def __init__(self, models: int, labelled: bool) -> None:
         self._least, self._labelled = np.full((3, models), np.inf), labelled
 
     def add(self, runs: Runs, models: Indices) -> None:
-        """`models` has the place of each run's."""
-        ran = ~np.isnan(numbers(runs["maximize"]))
+        """Take these runs into account. `models` has the index of each run's model."""
+        ran = ~np.isnan(as_floats(runs["maximize"]))
         known = np.fmin(as_cost(runs, "reference"), as_cost(runs, "path_best"))
         found = yardsticks(known, np.where(ran, 0.0, np.inf))
         if not self._labelled:
-            returned = yardsticks(as_cost(runs, "objective"), numbers(runs["infeasibility"]))
+            returned = yardsticks(as_cost(runs, "objective"), as_floats(runs["infeasibility"]))
             found = np.minimum(found, returned)
-        found[:, among(runs["stop"], "unbounded")] = -np.inf
+        found[:, is_in(runs["stop"], "unbounded")] = -np.inf
         for least, costs in zip(self._least, found, strict=True):
             np.minimum.at(least, models, costs)
 

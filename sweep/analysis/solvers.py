@@ -1,4 +1,4 @@
-"""Several solvers side by side, each at its best setting, and all by the same measures."""
+"""Compare several solvers, each at its best setting, by the same measures."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,10 @@ import numpy as np
 from engine.incumbent import FEASIBLE
 from engine.support.arrays import Flags, Floats
 from sweep.analysis import quality
-from sweep.analysis.columns import numbers, places_in
+from sweep.analysis.columns import as_floats, indices_in
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.summary import Summary
-from sweep.analysis.tables import Cell, Table, shown
+from sweep.analysis.tables import Cell, Table, number_cell
 from sweep.store.digests import Lookup
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
@@ -19,30 +19,32 @@ _READ = ("infeasibility", "kkt", "reference_gap", "iterations", "seconds")
 
 
 @dataclass(frozen=True)
-class SideBySide:
-    """A row per entrant, and a column per model."""
+class SolverComparison:
+    """Matrices with a row per solver and a column per model."""
 
     names: dict[int, str]
-    """By the place of the entrant's setting in the summary."""
+    """Each row's name, keyed by the index of its setting in the summary."""
     solved: Flags
     iterations: Floats
     milliseconds: Floats
 
 
-def side_by_side(reader: Reader, summary: Summary) -> SideBySide:
-    names = _entrants(summary)
+def side_by_side(reader: Reader, summary: Summary) -> SolverComparison:
+    """Read the runs of each solver's best setting."""
+    names = _best_settings(summary)
     rows_of = Lookup(summary.keys[list(names)])
     solved, iterations, seconds = found = np.zeros((3, len(names), len(reader.models)))
     for batch in reader.batches("runs", ["model", "setting", *_READ]):
         rows = rows_of(keys_of(batch["setting"]))
         batch = batch.filter(rows >= 0)
-        figures = quality.solved(batch), numbers(batch["iterations"]), numbers(batch["seconds"])
-        found[:, rows[rows >= 0], places_in(batch["model"], reader.models)] = figures
-    return SideBySide(names, solved > 0, iterations, 1000 * seconds)
+        figures = quality.solved(batch), as_floats(batch["iterations"]), as_floats(batch["seconds"])
+        found[:, rows[rows >= 0], indices_in(batch["model"], reader.models)] = figures
+    return SolverComparison(names, solved > 0, iterations, 1000 * seconds)
 
 
-def _entrants(summary: Summary) -> dict[int, str]:
-    """A solver that is left to its own stop enters a second time."""
+def _best_settings(summary: Summary) -> dict[int, str]:
+    """For each solver, the index of the setting that solves most, and a name for it. A solver that
+    was also run with `ownstop` gets a second entry for that."""
     order = summary.order[np.argsort(-summary.solved[summary.order], kind="stable")]
     own = summary.values_of("ownstop")[order] != 0
     kinds, firsts = np.unique(2 * summary.solver_of[order] + own, return_index=True)
@@ -52,7 +54,8 @@ def _entrants(summary: Summary) -> dict[int, str]:
     }
 
 
-def solvers_table(summary: Summary, sides: SideBySide) -> Table:
+def solvers_table(summary: Summary, sides: SolverComparison) -> Table:
+    """A row per solver, with what it solved and its mean work."""
     able: Flags = sides.solved.sum(axis=1) > 0
     common = sides.solved[able].all(axis=0) & able.any()
 
@@ -68,9 +71,9 @@ def solvers_table(summary: Summary, sides: SideBySide) -> Table:
             int(sides.solved[row].sum()),
             int(summary.converged[place]),
             int(summary.failed[place]),
-            shown(summary.lost[place], ".2%"),
-            shown(mean(sides.iterations, row), ".1f"),
-            shown(mean(sides.milliseconds, row), ".1f"),
+            number_cell(summary.lost[place], ".2%"),
+            number_cell(mean(sides.iterations, row), ".1f"),
+            number_cell(mean(sides.milliseconds, row), ".1f"),
             summary.id_of(place),
         ]
         for row, (place, name) in enumerate(sides.names.items())

@@ -1,4 +1,4 @@
-"""Summaries for benchmarks. In a matrix, rows are solvers and columns are problems."""
+"""Statistics for benchmarks. In a matrix, rows are solvers and columns are problems."""
 
 import numpy as np
 
@@ -13,6 +13,7 @@ def shifted_log(work: Floats) -> Floats:
 
 
 def from_mean_log(mean: Floats) -> Floats:
+    """The shifted geometric mean, given the mean of `shifted_log`."""
     return np.exp(mean) - SHIFT
 
 
@@ -22,14 +23,14 @@ def shifted_geometric_mean(work: Floats, axis: int = -1) -> Floats:
 
 
 def standard_error(samples: Floats) -> Floats:
-    """Of the mean of each row."""
+    """The standard error of each row's mean."""
     error: Floats = samples.std(axis=1) / np.sqrt(max(samples.shape[1] - 1, 1))
     return error
 
 
 def exact_interval(share: float, trials: int) -> tuple[float, float]:
-    """The 95% interval of Clopper and Pearson (1934). A share that is no whole number of these
-    trials is taken as by Korn and Graubard (1998)."""
+    """The 95% interval for a binomial share, after Clopper and Pearson (1934). A share that is no
+    whole number of these trials is treated as by Korn and Graubard (1998)."""
     from scipy.special import betaincinv  # slow to import
 
     hits, misses = share * trials, (1 - share) * trials
@@ -38,9 +39,9 @@ def exact_interval(share: float, trials: int) -> tuple[float, float]:
 
 
 def pareto_front(work: Floats, error: Floats) -> Indices:
-    """The points that no other beats on one count without losing on the other, by rising error.
+    """The indices of the points that no other point dominates, by rising error.
 
-    Of equal points, the first.
+    Of equal points, only the first is kept.
     """
     order = np.lexsort((work, error))
     least_before = np.append(np.inf, np.minimum.accumulate(work[order])[:-1])
@@ -63,5 +64,6 @@ def data_profiles(work: Floats) -> list[tuple[Floats, Floats]]:
 
 
 def _cumulative(values: Floats) -> tuple[Floats, Floats]:
+    """The empirical distribution: each distinct finite value, and the share that is no larger."""
     steps, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     return steps, np.cumsum(counts) / len(values)

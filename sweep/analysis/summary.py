@@ -1,4 +1,4 @@
-"""A sweep summed up per setting, in memory that does not grow with the number of runs."""
+"""Sum up a sweep's runs by setting, in memory that does not grow with the number of runs."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from engine.controls import ENGINE_CONTROLS, FOREIGN_CONTROLS, PATH_CONTROLS
 from engine.convergence.stops import STOPS
 from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis import quality
-from sweep.analysis.columns import among, numbers, places_in
+from sweep.analysis.columns import as_floats, indices_in, is_in
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.spec.ids import ENGINE, as_text, key_of, keys_from, mixed, share_of
 from sweep.spec.settings import briefly, changed, describe
@@ -28,26 +28,30 @@ Effect = Literal["matters", "slight", "none", "unknown"]
 
 
 class Summary:
-    """Arrays have an entry per setting, in the order of `keys`."""
+    """Counts and means over the models, for each setting of a results folder.
+
+    Arrays have an entry per setting, in the order of `keys`. A *place* is an index into them.
+    """
 
     def __init__(self, reader: Reader, work: str = "iterations") -> None:
         self._reader, self.labelled = reader, reader.snapshot.gap is not None
         self.constants, varied = self._controls()
         self.solvers = [ENGINE, *reader.snapshot.solvers]
-        """In the end, only those that have runs."""
+        """The names of the solvers that have runs."""
         self.paths_vary = bool(self.solvers[1:]) or any(name in PATH_CONTROLS for name in varied)
-        self.keys, self.best = self._survey()
+        self.keys, self.best = self._keys_and_best_costs()
         size, self._work = len(self.keys), work
         self.controls = {name: np.zeros(size) for name in varied}
         self.solver_of = np.zeros(size, dtype=np.int16)
-        """A place among `solvers`."""
+        """The index of each setting's solver in `solvers`."""
         self.solved = np.zeros(size, dtype=np.int32)
-        """Counted only in a folder that has other solvers than the engine."""
+        """The models solved. They are counted only if the folder has other solvers than the
+        engine."""
         self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
             (5, size), dtype=np.int32
         )
         self.stop_names = [*STOPS, FAILED]
-        """And after them any that only the engine which made the folder has."""
+        """Today's stops, followed by any that only the engine which made the folder had."""
         self.stops: dict[str, Integers] = {}
         self.errors: Counter[tuple[str, str]] = Counter()
         self._log_work, self._lost = np.zeros((2, size))
@@ -81,72 +85,79 @@ class Summary:
         """Where paths vary, the mean share of the best known objective that a run misses."""
 
     def places(self, keys: np.ndarray) -> Indices:
+        """The place of the setting with each of these keys."""
         return np.searchsorted(self.keys, keys)
 
     def values_of(self, name: str) -> Floats:
-        """Of any control. It is at its default where it does not apply."""
+        """A control's value in each setting, or its default where it does not apply to the
+        solver."""
         values = self.controls[name] if name in self.controls else self.constants[name]
         return np.where(self._applies(name), values, self._reader.defaults[name])
 
     def _applies(self, name: str) -> Flags:
+        """For each setting, whether its solver uses this control."""
         return np.where(self._is_engine, name not in FOREIGN_CONTROLS, name not in ENGINE_CONTROLS)
 
     def _controls(self) -> tuple[dict[str, float], list[str]]:
-        """The controls that never vary, with their value, and those that do."""
+        """The controls that never vary, with their values, and the names of those that do."""
         ranges = self._reader.control_ranges()
         constants = {name: low for name, (low, high) in ranges.items() if low == high}
         return constants, [name for name in ranges if name not in constants]
 
-    def _survey(self) -> tuple[np.ndarray, Floats]:
-        """The settings, and each model's best cost."""
+    def _keys_and_best_costs(self) -> tuple[np.ndarray, Floats]:
+        """A first pass over the runs: the sorted keys of the settings, and each model's best
+        cost."""
         reader, known = self._reader, np.zeros(0, dtype=np.uint64)
-        bests = quality.Bests(len(reader.models), self.labelled)
+        bests = quality.BestCosts(len(reader.models), self.labelled)
         columns = ["setting", *(["model", *quality.COLUMNS] if self.paths_vary else ())]
         for batch in reader.batches("runs", columns):
             keys = keys_of(batch["setting"])
             if not len(known) or (known.take(known.searchsorted(keys), mode="clip") != keys).any():
                 known = np.union1d(known, keys)
             if self.paths_vary:
-                bests.add(batch, places_in(batch["model"], reader.models))
+                bests.add(batch, indices_in(batch["model"], reader.models))
         return known, bests.costs
 
     def _add(self, batch: pa.RecordBatch) -> None:
-        places, failed = self.places(keys_of(batch["setting"])), among(batch["stop"], FAILED)
-        models = places_in(batch["model"], self._reader.models)
-        near = (numbers(batch["reference_gap"]) <= quality.AT_REFERENCE) & (
-            numbers(batch["feasible"]) == 1
+        """Add a batch of runs to the totals of their settings."""
+        places, failed = self.places(keys_of(batch["setting"])), is_in(batch["stop"], FAILED)
+        models = indices_in(batch["model"], self._reader.models)
+        near = (as_floats(batch["reference_gap"]) <= quality.AT_REFERENCE) & (
+            as_floats(batch["feasible"]) == 1
         )
         for total, counted in (
             (self.runs, slice(None)),
-            (self.converged, numbers(batch["converged"]) == 1),
-            (self.accurate, among(batch["label"], "accurate")),
+            (self.converged, as_floats(batch["converged"]) == 1),
+            (self.accurate, is_in(batch["label"], "accurate")),
             (self.false, quality.falsely_stopped(batch)),
             (self.at_reference, near),
         ):
             np.add.at(total, places[counted], np.int32(1))
         present = pc.unique(batch["stop"]).to_pylist()
         self.stop_names += [name for name in present if name not in self.stop_names]
-        stops = places_in(batch["stop"], self.stop_names)
+        stops = indices_in(batch["stop"], self.stop_names)
         for stop in np.unique(stops):
             counts = self.stops.setdefault(
                 self.stop_names[stop], np.zeros(len(self.keys), dtype=np.int32)
             )
             np.add.at(counts, places[stops == stop], np.int32(1))
-        np.add.at(self._log_work, places[~failed], shifted_log(numbers(batch[self._work])[~failed]))
+        np.add.at(
+            self._log_work, places[~failed], shifted_log(as_floats(batch[self._work])[~failed])
+        )
         if self.paths_vary:
             gap = self._reader.snapshot.gap or quality.AT_REFERENCE
             lost = quality.lost(quality.costs_of(batch), self.best[models], gap)
             np.add.at(self._lost, places, lost)
         for name, values in self.controls.items():
-            values[places] = numbers(batch[name])
+            values[places] = as_floats(batch[name])
 
         if self.solvers[1:]:
-            self.solver_of[places] = places_in(batch["solver"], self.solvers)
+            self.solver_of[places] = indices_in(batch["solver"], self.solvers)
             np.add.at(self.solved, places[quality.solved(batch)], np.int32(1))
 
         outcome = key_of("model", models) + self.solver_of[places].astype(np.uint64)
         for name in _OUTCOME:
-            outcome = mixed(outcome + key_of("value", numbers(batch[name])))
+            outcome = mixed(outcome + key_of("value", as_floats(batch[name])))
         np.add.at(self._outcomes, places, outcome)
         np.add.at(self._reasons, places, mixed(outcome + key_of("stop", stops)))
         broken = batch.filter(failed)
@@ -156,18 +167,22 @@ class Summary:
 
     @property
     def successes(self) -> Integers:
+        """The accurate runs; in a sweep without labels, the converged ones."""
         return self.accurate if self.labelled else self.converged
 
     @property
     def error_rates(self) -> Floats:
-        """Of false convergence; or of no convergence, in a sweep without labels."""
+        """The share of runs that stop falsely; without labels, the share that do not converge."""
         errors = self.false if self.labelled else self.runs - self.converged
         return errors / self.runs
 
     @cached_property
     def order(self) -> Indices:
-        """Least objective lost, to a tenth of a percent; most successes; most at the reference;
-        least work; fewest changes to the defaults."""
+        """The places of the settings, best first.
+
+        They are ranked by least objective lost, to a tenth of a percent; then most successes, most
+        runs at the reference, least work, and fewest changes to the defaults.
+        """
         changes = np.zeros(len(self.keys), dtype=np.int32)
         for name, values in self.controls.items():
             changes += values != self._reader.defaults[name]
@@ -176,24 +191,28 @@ class Summary:
 
     @cached_property
     def ranking(self) -> Indices:
-        """That order, with only the first of settings that are twins."""
+        """`order`, with only the first of any settings that have the same work and answers."""
         _, firsts = np.unique(self._outcomes[self.order], return_index=True)
         return self.order[np.sort(firsts)]
 
     @cached_property
     def twins(self) -> Indices:
-        """How many other settings have the same work and answers."""
+        """For each setting, how many others have the same work and answers on every model."""
         _, kinds, counts = np.unique(self._outcomes, return_inverse=True, return_counts=True)
         return counts[kinds] - 1
 
     def place_of(self, setting: str) -> int:
+        """The place of the setting with this id."""
         return int(self.places(keys_from([setting])).item())
 
     def id_of(self, place: int) -> str:
         return as_text(self.keys[place])
 
     def name_of(self, place: int) -> str:
-        """The controls that vary and act; where many do, only those not at their defaults."""
+        """A setting as NAME=VALUE words, for the controls that vary and have an effect.
+
+        If there are many of those, the ones at their defaults are left out.
+        """
         idle = FOREIGN_CONTROLS if self._is_engine[place] else ENGINE_CONTROLS
         varied = [name for name in self.controls if name not in idle]
         acting = [name for name in varied if self.effects[name] != "none"]
@@ -207,7 +226,7 @@ class Summary:
 
     @cached_property
     def effects(self) -> dict[str, Effect]:
-        """Of each varied control, where two settings differ in it alone."""
+        """Each varied control's effect, judged from settings that differ in that control alone."""
         return dict(self._effects())
 
     def _effects(self) -> Iterator[tuple[str, Effect]]:

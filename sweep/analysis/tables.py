@@ -1,4 +1,4 @@
-"""Tables that the command prints and the report shows."""
+"""Tables of results, which the command prints and reports and notebooks show."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,29 +11,34 @@ from sweep.analysis.summary import Summary
 
 
 @dataclass(frozen=True)
-class Figure:
-    """A cell that reads as text, and is sorted and exported as numbers."""
+class NumberCell:
+    """A table cell that is shown as text, but sorted and exported as a number."""
 
     text: str
     value: float
     more: dict[str, float | None] = field(default_factory=dict)
-    """Each gets a column of its own in an export."""
+    """Further numbers, such as the ends of an interval. Each gets its own column in an export."""
 
     def __str__(self) -> str:
         return self.text
 
 
-Cell = str | int | float | Figure
+Cell = str | int | float | NumberCell
 
 
-def shown(value: float | None, form: str) -> Cell:
+def number_cell(value: float | None, form: str) -> Cell:
+    """The value in this format, or an empty cell if it is missing or not finite."""
     return (
-        "" if value is None or not np.isfinite(value) else Figure(f"{value:{form}}", float(value))
+        ""
+        if value is None or not np.isfinite(value)
+        else NumberCell(f"{value:{form}}", float(value))
     )
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table with its title and the note under it. The report finds it by `name`."""
+
     name: str
     title: str
     note: str
@@ -41,13 +46,14 @@ class Table:
     rows: Sequence[Sequence[Cell]]
 
     def without(self, *names: str) -> "Table":
+        """The table without these columns."""
         kept = [place for place, name in enumerate(self.columns) if name not in names]
         rows = [[row[place] for place in kept] for row in self.rows]
         return Table(self.name, self.title, self.note, [self.columns[at] for at in kept], rows)
 
 
 def ranking_table(summary: Summary, most: int) -> Table:
-    """The best settings, and the worst for contrast."""
+    """The `most` best settings, and the worst one for contrast."""
     order = summary.ranking
     ranks = sorted({*range(min(most, len(order))), len(order) - 1} - {-1})
     counts = {"runs": summary.runs, "converged": summary.converged}
@@ -60,8 +66,8 @@ def ranking_table(summary: Summary, most: int) -> Table:
             rank + 1,
             summary.id_of(place),
             *(int(count[place]) for count in counts.values()),
-            shown(summary.lost[place], ".2%"),
-            shown(summary.work[place], ".2f"),
+            number_cell(summary.lost[place], ".2%"),
+            number_cell(summary.work[place], ".2f"),
             int(summary.twins[place]),
             summary.name_of(place),
         ]
@@ -88,6 +94,7 @@ def ranking_table(summary: Summary, most: int) -> Table:
 
 
 def effects_in_words(summary: Summary) -> list[str]:
+    """A sentence for each kind of effect, naming the controls that have it."""
     kinds = {
         "matters": "Changed some run",
         "slight": "Changed runs only slightly",
@@ -102,6 +109,7 @@ def effects_in_words(summary: Summary) -> list[str]:
 
 
 def failures_table(errors: Counter[tuple[str, str]], most: int) -> Table:
+    """The number of failed runs for each model and error, in at most `most` rows."""
     rows: list[list[Cell]] = [
         [model, runs, error] for (model, error), runs in sorted(errors.items())
     ]

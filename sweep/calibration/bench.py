@@ -50,7 +50,10 @@ class Bench:
         if len(new):
             scores = self.run(new, np.arange(len(self.best)), keep=True)
             self._rows |= {key: len(self.settings) + at for at, key in enumerate(new.keys.tolist())}
-            self.settings, self.scores = self.settings.followed_by(new), self.scores.above(scores)
+            self.settings, self.scores = (
+                self.settings.followed_by(new),
+                self.scores.with_settings(scores),
+            )
         return np.array([self._rows[key] for key in keys], dtype=np.intp)
 
     def marks(self, rows: Indices, models: Indices) -> Marks:

@@ -173,7 +173,7 @@ class Race:
         for place, entrant in enumerate(entrants):
             own = scores.of(np.arange(place * size, (place + 1) * size), slice(None))
             self.spent += float(own.ticks.max(axis=0).sum()) / self._pass
-            entrant.scores = entrant.scores.beside(own) if entrant.scores else own
+            entrant.scores = entrant.scores.with_models(own) if entrant.scores else own
             entrant.models = np.append(entrant.models, models)
 
     def _survivors(self, entrants: list[_Entrant], models: Indices) -> list[_Entrant]:

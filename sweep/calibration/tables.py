@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 
 from engine.controls import CONTROLS
 from sweep.analysis import quality
-from sweep.analysis.columns import numbers
-from sweep.analysis.tables import Cell, Figure, Table, shown
+from sweep.analysis.columns import as_floats
+from sweep.analysis.tables import Cell, NumberCell, Table, number_cell
 from sweep.calibration.finding import percent
 from sweep.calibration.schema import (
     OWN_STOP,
@@ -64,21 +64,21 @@ def _estimate(estimate: Estimate | None, form: str) -> Cell:
     if estimate is None or np.isnan(estimate.value):
         return ""
     ends = (estimate.low, estimate.high) if estimate.has_interval else (None, None)
-    return Figure(
+    return NumberCell(
         estimate.show(form), estimate.value, dict(zip(("low", "high"), ends, strict=True))
     )
 
 
 def _rate(rate: Rate) -> Cell:
     more = {"count": rate.count, "of": rate.of, "low": rate.low, "high": rate.high}
-    return Figure(rate.show(), rate.value, dict(more))
+    return NumberCell(rate.show(), rate.value, dict(more))
 
 
 def _count(share: float | None, models: Sequence[str]) -> Cell:
     if share is None:
         return ""
     count = round(share * len(models))
-    return Figure(f"{count} of {len(models)}", share, {"count": count, "of": len(models)})
+    return NumberCell(f"{count} of {len(models)}", share, {"count": count, "of": len(models)})
 
 
 def _held_out(found: CalibrationData) -> Table:
@@ -89,7 +89,7 @@ def _held_out(found: CalibrationData) -> Table:
             _rate(each.false_convergence),
             _estimate(each.lost, ".2%"),
             _estimate(each.versus_defaults, ".2f"),
-            shown(each.versus_tight.value, ".2f"),
+            number_cell(each.versus_tight.value, ".2f"),
             _estimate(each.versus_own_stop, ".2f"),
             _estimate(each.versus_perfect, ".2f"),
         ]
@@ -126,8 +126,8 @@ def _guarantee(found: CalibrationData, guarantee: Guarantee) -> Table:
         rows=[
             [
                 step,
-                Figure(f"{each.false_groups} of {groups}", each.false_groups, {"of": groups}),
-                shown(each.bound, ".1%"),
+                NumberCell(f"{each.false_groups} of {groups}", each.false_groups, {"of": groups}),
+                number_cell(each.bound, ".1%"),
                 "passes" if each.passed else "fails",
                 briefly(each.changes) or "none",
             ]
@@ -146,12 +146,12 @@ def _scores(found: CalibrationData) -> list[str]:
 
 def _scored(found: CalibrationData, each: Candidate) -> list[Cell]:
     return [
-        shown(each.training_work, ".2f"),
+        number_cell(each.training_work, ".2f"),
         _count(each.training_false, found.training),
-        shown(each.training_lost, ".2%"),
-        shown(each.held_out_work, ".2f"),
+        number_cell(each.training_lost, ".2%"),
+        number_cell(each.held_out_work, ".2f"),
         _count(each.held_out_false, found.held_out),
-        shown(each.held_out_lost, ".2%"),
+        number_cell(each.held_out_lost, ".2%"),
         briefly(each.changes) or "none",
     ]
 
@@ -160,7 +160,7 @@ def _controls(found: CalibrationData) -> Table:
     def tuned_value(name: str) -> Cell:
         if (value := found.tuned.changes.get(name)) is None:
             return ""
-        return Figure(CONTROLS[name].typed(value), value)
+        return NumberCell(CONTROLS[name].typed(value), value)
 
     order = sorted(
         found.influences, key=lambda each: (-each.matters, -each.changes_runs, each.alone)
@@ -188,11 +188,11 @@ def _controls(found: CalibrationData) -> Table:
             [
                 each.control,
                 "matters" if each.matters else "slight" if each.changes_runs else "did nothing",
-                shown(each.alone if each.suffices else None, ".3f"),
+                number_cell(each.alone if each.suffices else None, ".3f"),
                 tuned_value(each.control),
-                shown(each.reset_work, ".3f"),
+                number_cell(each.reset_work, ".3f"),
                 _count(each.reset_false, found.training),
-                shown(each.reset_lost, ".2%"),
+                number_cell(each.reset_lost, ".2%"),
             ]
             for each in order
         ],
@@ -228,7 +228,7 @@ def _models(
         runs = reader.table("runs", columns, pc.field("setting") == setting)
         sides.append(runs.take(pc.index_in(models, runs["model"].combine_chunks())))
     tuned, defaults = sides
-    is_false = quality.falsely_stopped(tuned) | np.isnan(numbers(tuned[found.work]))
+    is_false = quality.falsely_stopped(tuned) | np.isnan(as_floats(tuned[found.work]))
     is_worse = quality.lost(quality.costs_of(tuned), quality.costs_of(defaults), found.gap) > 0
     kinds = np.select(
         [is_false, is_worse, quality.falsely_stopped(defaults)], [0, 1, 2], 3
@@ -243,8 +243,11 @@ def _models(
                 model,
                 "training" if model in training else "held out",
                 *((run["label"] or "failed").replace("_", " ") for run in pair),
-                *(shown(run[found.work], ".1f" if found.work == "ticks" else "d") for run in pair),
-                *(shown(run["objective"], ".7g") for run in pair),
+                *(
+                    number_cell(run[found.work], ".1f" if found.work == "ticks" else "d")
+                    for run in pair
+                ),
+                *(number_cell(run["objective"], ".7g") for run in pair),
                 shlex.join([*words, f"--setting={found.tuned.setting}"]),
             ],
         )

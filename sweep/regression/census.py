@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Flags, Indices, Integers
-from sweep.analysis.columns import places_in
+from sweep.analysis.columns import indices_in
 from sweep.regression.batches import Shelves, batches_of, ranges, stretches
 from sweep.regression.compare import RUN_FIELDS, TRACE_FIELDS
 from sweep.regression.paths import Paths
@@ -127,7 +127,7 @@ class Census:
         return self.find(*names), firsts, lengths
 
     def _names(self, rows: pa.RecordBatch) -> tuple[Integers, Keys]:
-        models = places_in(rows["model"].cast(pa.string()), self.scope.models)
+        models = indices_in(rows["model"].cast(pa.string()), self.scope.models)
         return models.astype(np.int32), keys_of(rows["setting"])
 
 

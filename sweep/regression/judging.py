@@ -13,7 +13,7 @@ from engine.convergence.user import Callback
 from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
-from sweep.analysis.columns import numbers
+from sweep.analysis.columns import as_floats
 from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import RunOptions, Task
 from sweep.regression.batches import Shelves, stretches
@@ -62,7 +62,7 @@ def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
     of_one_model = pc.field("model") == baseline.models[0]
     runs = baseline.table("runs", ["setting", "path", *varied], of_one_model)
     runs = runs.take(Lookup(keys_of(runs["setting"]))(keys))
-    return keys_of(runs["path"]), controls | {name: numbers(runs[name]) for name in varied}
+    return keys_of(runs["path"]), controls | {name: as_floats(runs[name]) for name in varied}
 
 
 def _judged(

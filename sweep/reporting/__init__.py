@@ -1,1 +1,1 @@
-"""One HTML file that works offline, and whose size does not grow with the sweep."""
+"""Show results in notebooks, and as one offline HTML file that does not grow with the sweep."""

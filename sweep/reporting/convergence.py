@@ -1,13 +1,13 @@
-"""Per model, one path's trace, and where the settings on that path stop."""
+"""The data of the convergence plots: a path's trace per model, and where settings stop on it."""
 
 from collections import Counter, defaultdict
 
 import numpy as np
 import pyarrow as pa
 
-from sweep.analysis.columns import numbers, places_in
+from sweep.analysis.columns import as_floats, indices_in
 from sweep.analysis.summary import Summary
-from sweep.reporting.figures import Data, plain, rounded, spread
+from sweep.reporting.figures import FigureData, escaped, evenly_spaced, rounded
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
@@ -17,8 +17,14 @@ _POINTS_IN_ALL, _MOST_POINTS = 80_000, 400
 _TRACED = ["model", "setting", "iteration", "objective", "infeasibility", "kkt", "status"]
 
 
-def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uint64]) -> list[Data]:
-    """Of the path of the first `marked` setting, on which the longest traced run shows the most."""
+def convergence_plots(
+    reader: Reader, summary: Summary, marked: dict[str, np.uint64]
+) -> list[FigureData]:
+    """A plot per model, of the path that the first `marked` setting takes.
+
+    The longest traced run on that path is drawn, since it shows the most. The end of each `marked`
+    setting is labelled with its name.
+    """
     models, traced = sorted(reader.models)[:MOST_MODELS], None
     if not reader.snapshot.traces:  # a calibration traces a few settings all the same
         found = [
@@ -28,13 +34,13 @@ def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uin
     shown, paths = _longest_runs(reader, models, next(iter(marked.values())), traced)
     pieces = []
     for batch in reader.batches("traces", _TRACED):
-        owners = places_in(batch["model"], models)
+        owners = indices_in(batch["model"], models)
         pieces.append(batch.filter((owners >= 0) & (keys_of(batch["setting"]) == shown[owners])))
     if not pieces:
         return []
     traces = pa.Table.from_batches(pieces).combine_chunks()
     owners, most = (
-        places_in(traces["model"], models),
+        indices_in(traces["model"], models),
         min(_POINTS_IN_ALL // len(models), _MOST_POINTS),
     )
     stops, ends = _stops(reader, models, paths, marked)
@@ -43,16 +49,16 @@ def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uin
         rows = np.flatnonzero(owners == place)
         if not len(rows):
             continue
-        trace = traces.take(rows[spread(len(rows), most)])
+        trace = traces.take(rows[evenly_spaced(len(rows), most)])
         marks = sorted(stops[place].most_common(most))
         plots.append(
             {
                 "model": model,
                 "setting": summary.name_of(int(summary.places(shown[[place]])[0])),
                 "iteration": trace["iteration"].to_pylist(),
-                "objective": rounded(numbers(trace["objective"]), 9),
-                "infeasibility": rounded(numbers(trace["infeasibility"]), 2),
-                "kkt": rounded(numbers(trace["kkt"]), 2),
+                "objective": rounded(as_floats(trace["objective"]), 9),
+                "infeasibility": rounded(as_floats(trace["infeasibility"]), 2),
+                "kkt": rounded(as_floats(trace["kkt"]), 2),
                 "status": "".join(trace["status"].to_pylist()),
                 "stops": [[iteration, stop, count] for (iteration, stop), count in marks],
                 "marks": [
@@ -63,23 +69,25 @@ def convergence_plots(reader: Reader, summary: Summary, marked: dict[str, np.uin
     return plots
 
 
-def plots_by_solver(reader: Reader, summary: Summary, names: dict[int, str]) -> list[Data]:
-    """For each model, the path of each solver's first entrant, unless that has no iteration."""
+def plots_by_solver(reader: Reader, summary: Summary, names: dict[int, str]) -> list[FigureData]:
+    """A plot per model and solver, at the settings in `names`. Runs with no iteration have none."""
     plots = []
     for number, solver in enumerate(summary.solvers):
         own = {
             name: summary.keys[at] for at, name in names.items() if summary.solver_of[at] == number
         }
-        found = convergence_plots(reader, summary, {plain(name): key for name, key in own.items()})
+        found = convergence_plots(
+            reader, summary, {escaped(name): key for name, key in own.items()}
+        )
         plots += [each | {"model": f"{each['model']}, {solver}"} for each in found if each["marks"]]
     return sorted(plots, key=lambda plot: plot["model"])
 
 
-def most_telling(plots: list[Data]) -> int:
-    """The plot in which the marked settings end at the most different objectives; or else that
-    with the most places to stop."""
+def most_informative_plot(plots: list[FigureData]) -> int:
+    """The index of the plot to show first: that in which the marked settings' final objectives are
+    furthest apart, or else that with the most iterations at which some setting stops."""
 
-    def merit(plot: Data) -> tuple[float, int, int]:
+    def merit(plot: FigureData) -> tuple[float, int, int]:
         x, objectives = plot["iteration"], np.nan_to_num(np.array(plot["objective"], dtype=float))
         ends = np.interp([at for _, at in plot["marks"]] or [0], x, objectives)
         apart = np.ptp(ends) / max(1, np.abs(ends).max())
@@ -91,7 +99,10 @@ def most_telling(plots: list[Data]) -> int:
 def _longest_runs(
     reader: Reader, models: list[str], focus: np.uint64, traced: Keys | None
 ) -> tuple[Keys, Keys]:
-    """Per model, the setting to draw and its path."""
+    """For each model, the keys of the setting to draw and of its path.
+
+    That is the longest traced run, on the path of the setting `focus` if any is.
+    """
     home = np.zeros(0, dtype=np.uint64)
     for batch in reader.batches("runs", ["setting", "path"]):
         home = keys_of(batch["path"])[keys_of(batch["setting"]) == focus]
@@ -101,11 +112,11 @@ def _longest_runs(
     settings, paths = np.zeros((2, len(models)), dtype=np.uint64)
     for batch in reader.batches("runs", ["model", "setting", "path", "iterations"]):
         model, keys, path = (
-            places_in(batch["model"], models),
+            indices_in(batch["model"], models),
             keys_of(batch["setting"]),
             keys_of(batch["path"]),
         )
-        merit = np.nan_to_num(numbers(batch["iterations"]) + 2.0**32 * (path == home[0]))
+        merit = np.nan_to_num(as_floats(batch["iterations"]) + 2.0**32 * (path == home[0]))
         merit *= (model >= 0) & (traced is None or np.isin(keys, traced))
         order = np.lexsort((keys, merit, model))
         for row in order[np.append(np.diff(model[order]) != 0, True)]:
@@ -121,12 +132,13 @@ def _longest_runs(
 def _stops(
     reader: Reader, models: list[str], paths: Keys, marked: dict[str, np.uint64]
 ) -> tuple[dict[int, Counter[tuple[int, str]]], dict[int, dict[int, list[str]]]]:
-    """Per model: how many settings stop at each iteration and why, and which of the `marked` do."""
+    """For each model, how many settings stop at each iteration and why, and where the `marked` ones
+    stop."""
     stops: dict[int, Counter[tuple[int, str]]] = defaultdict(Counter)
     ends: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for batch in reader.batches("runs", ["model", "setting", "path", "iterations", "stop"]):
-        model, reasons = places_in(batch["model"], models), batch["stop"].dictionary_encode()
-        iterations = np.nan_to_num(numbers(batch["iterations"])).astype(np.int64)
+        model, reasons = indices_in(batch["model"], models), batch["stop"].dictionary_encode()
+        iterations = np.nan_to_num(as_floats(batch["iterations"])).astype(np.int64)
         on_path = (model >= 0) & (keys_of(batch["path"]) == paths[model]) & (iterations > 0)
         cells = pa.table({"model": model, "at": iterations, "stop": reasons}).filter(on_path)
         for row in cells.group_by(cells.column_names).aggregate([([], "count_all")]).to_pylist():

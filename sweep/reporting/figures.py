@@ -10,54 +10,60 @@ from engine.controls import CONTROLS
 from engine.support.arrays import Flags, Floats, Indices
 from sweep.analysis.quality import AT_REFERENCE, lost
 from sweep.analysis.scores import read_scores
-from sweep.analysis.solvers import SideBySide
+from sweep.analysis.solvers import SolverComparison
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.spec.ids import keys_from
 from sweep.store.reader import Reader
 
-Data = dict[str, Any]
+FigureData = dict[str, Any]
 
 _CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS = 5000, 300, 8, 10
 
 
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
-    """Short numbers for JSON, which has no NaN or infinity."""
+    """The values cut to a few digits for JSON, with None for NaN and infinity, which JSON lacks."""
     return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values]
 
 
-def plain(name: str) -> str:
-    """Plotly reads tags in its texts, and a solver's name is the user's."""
+def escaped(name: str) -> str:
+    """A name made safe for Plotly, which reads HTML tags in its texts. Users name their solvers."""
     return html.escape(name, quote=False)
 
 
-def spread(count: int, most: int) -> Indices:
-    """At most `most` places, evenly from the first to the last."""
+def evenly_spaced(count: int, most: int) -> Indices:
+    """At most `most` indices below `count`, evenly spaced from the first to the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
-def cross_section(summary: Summary, most: int) -> dict[int, str]:
-    """Settings that are spread evenly over the ranking, each named by its rank."""
+def sample_of_ranking(summary: Summary, most: int) -> dict[int, str]:
+    """At most `most` settings, evenly spaced over the ranking: their places, and ranks as names."""
     order = summary.ranking
-    return {int(order[rank]): f"#{rank + 1}" for rank in spread(len(order), most)}
+    return {int(order[rank]): f"#{rank + 1}" for rank in evenly_spaced(len(order), most)}
 
 
-def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> Data:
+def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> FigureData:
+    """The performance, data and quality profiles of the named settings."""
     scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
     gap = reader.snapshot.gap or AT_REFERENCE
     losses = np.maximum(lost(scores.cost, summary.best, gap), gap)[:, np.isfinite(summary.best)]
     quality = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
-    return _of_work(names, scores.solved, scores.work) | {"quality": quality}
+    return _work_profiles(names, scores.solved, scores.work) | {"quality": quality}
 
 
-def solver_profiles(sides: SideBySide) -> Data:
-    """To replace those of work, since no solver's own path can be the yardstick of another."""
-    times = _of_work(sides.names, sides.solved, sides.milliseconds)
-    return _of_work(sides.names, sides.solved, sides.iterations) | {"time": times["performance"]}
+def solver_profiles(sides: SolverComparison) -> FigureData:
+    """Performance and data profiles that compare solvers by the points that they return.
+
+    They replace those of `profiles`, whose labels compare a run only with its own solver's path.
+    """
+    times = _work_profiles(sides.names, sides.solved, sides.milliseconds)
+    return _work_profiles(sides.names, sides.solved, sides.iterations) | {
+        "time": times["performance"]
+    }
 
 
-def _of_work(names: dict[int, str], solved: Flags, work: Floats) -> Data:
+def _work_profiles(names: dict[int, str], solved: Flags, work: Floats) -> FigureData:
     costs = np.where(solved, work, np.inf)
     return {
         "performance": _lines(names, performance_profiles(costs)),
@@ -65,17 +71,18 @@ def _of_work(names: dict[int, str], solved: Flags, work: Floats) -> Data:
     }
 
 
-def _lines(names: dict[int, str], curves: list[tuple[Floats, Floats]]) -> list[Data]:
-    """Curves that coincide are one, under all their names."""
+def _lines(names: dict[int, str], curves: list[tuple[Floats, Floats]]) -> list[FigureData]:
+    """The curves as lines to draw. Curves that coincide become one line, under all their names."""
     merged: dict[tuple[Any, ...], list[str]] = {}
     for name, curve in zip(names.values(), curves, strict=True):
-        points = (tuple(rounded(each[spread(len(each), _STEPS)])) for each in curve)
-        merged.setdefault(tuple(points), []).append(plain(name))
+        points = (tuple(rounded(each[evenly_spaced(len(each), _STEPS)])) for each in curve)
+        merged.setdefault(tuple(points), []).append(escaped(name))
     return [{"name": " = ".join(same), "x": x, "y": y} for (x, y), same in merged.items()]
 
 
-def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> Data:
-    """Every setting's aim against its errors. Settings at one point are drawn once."""
+def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> FigureData:
+    """The scatter plot of each setting's work, or objective lost, against its error rate, with the
+    Pareto front. Settings at the same point are drawn once."""
     errors, aims, order = summary.error_rates, summary.work, summary.ranking
     allowed = np.ones(len(aims), dtype=np.bool_)
     if found is None:
@@ -93,11 +100,11 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
     )
     cloud = order[np.sort(firsts)]
 
-    def series(places: Indices, name: str = "") -> Data:
-        places = places[spread(len(places), _CLOUD)]
-        labels = [plain(summary.name_of(place)) for place in places]
+    def series(places: Indices, name: str = "") -> FigureData:
+        places = places[evenly_spaced(len(places), _CLOUD)]
+        labels = [escaped(summary.name_of(place)) for place in places]
         return {
-            "name": plain(name),
+            "name": escaped(name),
             "x": rounded(errors[places]),
             "y": rounded(aims[places]),
             "text": labels,
@@ -112,8 +119,9 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
     }
 
 
-def heat_maps(summary: Summary, found: Calibration | None) -> Data:
-    """Means over the settings in each cell, for pairs of the controls that explain most."""
+def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
+    """Heat maps of mean work and error rate, for pairs of the controls that explain most
+    variance."""
     mapped = summary.solver_of == 0  # means over several solvers would say little
     if found is not None:  # its rivals lie outside the space that was searched
         searched = {found.tuned.setting, found.contender("defaults").setting, None}
@@ -153,7 +161,7 @@ def heat_maps(summary: Summary, found: Calibration | None) -> Data:
 
 
 def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
-    """Each setting's bin, and the bins' names. Automatic has a bin of its own."""
+    """Each setting's bin for one control, and the bins' labels. Automatic has a bin of its own."""
     distinct, places = np.unique(values, return_inverse=True)
     automatic = int(distinct[0] < 0)
     explicit = len(distinct) - automatic
@@ -166,10 +174,11 @@ def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
     return bins[places], labels
 
 
-def stop_reasons(summary: Summary, names: dict[int, str]) -> Data:
+def stop_reasons(summary: Summary, names: dict[int, str]) -> FigureData:
+    """For each named setting, how many runs ended by each stop."""
     present = [stop for stop in summary.stop_names if stop in summary.stops]
     counts = {stop: summary.stops[stop][list(names)].tolist() for stop in present}
     return {
-        "settings": list(map(plain, names.values())),
+        "settings": list(map(escaped, names.values())),
         "counts": [(stop, runs) for stop, runs in counts.items() if any(runs)],
     }

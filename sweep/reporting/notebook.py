@@ -1,4 +1,4 @@
-"""What a notebook shows: a progress bar, and a summary of results or of a calibration."""
+"""What a notebook shows: a progress bar, and a summary of results."""
 
 import sys
 import time
@@ -17,16 +17,16 @@ _REDRAW_SECONDS = 0.2
 _BEST_SHOWN, _FAILURES_SHOWN = 8, 20
 
 
-def observer_here() -> Observer:
-    """A bar in a Jupyter kernel, and silence in any other program."""
+def default_observer() -> Observer:
+    """An observer that draws a progress bar in a Jupyter kernel, and is silent elsewhere."""
     ipython = sys.modules.get("IPython")
     if ipython is None or getattr(ipython.get_ipython(), "kernel", None) is None:
         return Observer()
-    return _Bar(ipython.display.display)
+    return _ProgressBar(ipython.display.display)
 
 
-class _Bar(Observer):
-    """One output that is drawn over, which needs no widget extension."""
+class _ProgressBar(Observer):
+    """Redraws one notebook output, which needs no widget extension."""
 
     def __init__(self, display: Any) -> None:
         self._display, self._output = display, None
@@ -60,6 +60,7 @@ class _Bar(Observer):
 
 
 def results_as_html(reader: Reader) -> str:
+    """A few sentences on a results folder, with its best settings and any failures."""
     summary = Summary(current := Current(reader))
     runs, failed = int(summary.runs.sum()), summary.errors.total()
     sentences = [

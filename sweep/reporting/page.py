@@ -1,4 +1,4 @@
-"""Put the report together."""
+"""`sweep.report`: fill the HTML template with a folder's findings, tables and figures."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from engine.support.errors import InputError
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import (
-    Figure,
+    NumberCell,
     Table,
     effects_in_words,
     failures_table,
@@ -25,7 +25,7 @@ from sweep.reporting import figures
 from sweep.reporting.convergence import (
     MOST_MODELS,
     convergence_plots,
-    most_telling,
+    most_informative_plot,
     plots_by_solver,
 )
 from sweep.spec.ids import keys_from
@@ -38,30 +38,30 @@ _RANKED, _FEATURED = 200, 6
 _SCRIPTS = ("figures.js", "page.js")
 
 
-class _Content(NamedTuple):
-    """What a sweep's page and a calibration's differ in."""
+class _PageContent(NamedTuple):
+    """The parts of the page that differ between a sweep and a calibration."""
 
     finding: list[str]
     runs: int
     settings: int
     tables: list[Table]
     key: dict[str, str]
-    """What the short names in legends stand for."""
-    data: figures.Data
+    """The setting that each short name in the legends stands for."""
+    data: figures.FigureData
 
 
 @restart_if_a_part_goes
 def report(folder: Location) -> str:
     """Write report.html into a results folder, and return where it is."""
     reader = Current(folder).warn_of_damage()
-    found = _calibration(reader)
-    content = _of_a_sweep(reader) if found is None else _of_a_calibration(reader, found)
+    found = _read_calibration(reader)
+    content = _sweep_content(reader) if found is None else _calibration_content(reader, found)
     labelled, here = reader.snapshot.gap is not None, Path(__file__).parent
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(here), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters["exported"] = exported
+    environment.filters["exported"] = extra_csv_columns
     page = environment.get_template("page.html").render(
         title=Path(reader.folder.root).name,
         finding=content.finding,
@@ -74,7 +74,7 @@ def report(folder: Location) -> str:
         labelled=labelled,
         found=found,
         most_models=MOST_MODELS,
-        first_model=most_telling(content.data["models"]),
+        first_model=most_informative_plot(content.data["models"]),
         tables={table.name: table for table in content.tables if table.rows},
         data=content.data
         | {"errorName": "false convergence" if labelled else "runs that did not converge"},
@@ -86,11 +86,11 @@ def report(folder: Location) -> str:
     return reader.folder.shown(REPORT)
 
 
-def _of_a_sweep(reader: Current) -> _Content:
+def _sweep_content(reader: Current) -> _PageContent:
     summary = Summary(reader)
     if not len(summary.keys):
         raise InputError(f"{reader.folder}: holds no runs yet")
-    names, best = figures.cross_section(summary, _FEATURED), int(summary.ranking[0])
+    names, best = figures.sample_of_ranking(summary, _FEATURED), int(summary.ranking[0])
     tables = [ranking_table(summary, _RANKED), failures_table(summary.errors, _RANKED)]
     finding, of_solvers = _finding(summary), {}
     if summary.solvers[1:]:
@@ -112,7 +112,7 @@ def _of_a_sweep(reader: Current) -> _Content:
         if of_solvers
         else convergence_plots(reader, summary, {"#1": summary.keys[best]}),
     }
-    return _Content(
+    return _PageContent(
         finding=finding,
         runs=int(summary.runs.sum()),
         settings=len(summary.keys),
@@ -122,8 +122,8 @@ def _of_a_sweep(reader: Current) -> _Content:
     )
 
 
-def _of_a_calibration(reader: Current, found: Calibration) -> _Content:
-    """It has no ranking over all models, which would recommend a setting in sample."""
+def _calibration_content(reader: Current, found: Calibration) -> _PageContent:
+    """There is no ranking over all models here, since it would recommend a setting in sample."""
     rivals = {name: each.setting for name, each in found.rivals.items() if each.setting}
     tested = reader.narrowed(found.held_out, also=keys_from(rivals.values()))
     sides = Summary(reader.narrowed(found.training), found.work), Summary(tested, found.work)
@@ -154,7 +154,7 @@ def _of_a_calibration(reader: Current, found: Calibration) -> _Content:
     errors = sides[0].errors + sides[1].errors
     if found.failed:
         errors += Summary(reader.narrowed(found.failed)).errors
-    return _Content(
+    return _PageContent(
         finding=found.finding,
         runs=reader.count("runs"),
         settings=found.settings_tried,
@@ -168,13 +168,14 @@ def _of_a_calibration(reader: Current, found: Calibration) -> _Content:
     )
 
 
-def exported(table: Table, place: int) -> list[str]:
-    """The further columns that one of a table's columns becomes in a CSV file."""
+def extra_csv_columns(table: Table, place: int) -> list[str]:
+    """The names of the further columns that one column of a table gains in a CSV export."""
     cells = (row[place] for row in table.rows)
-    return next((list(cell.more) for cell in cells if isinstance(cell, Figure)), [])
+    return next((list(cell.more) for cell in cells if isinstance(cell, NumberCell)), [])
 
 
-def _calibration(reader: Current) -> Calibration | None:
+def _read_calibration(reader: Current) -> Calibration | None:
+    """The folder's calibration, or None if it holds none or that is not finished."""
     if reader.snapshot.kind != "calibration" or reader.awaits_calibration:
         return None
     try:
@@ -185,9 +186,10 @@ def _calibration(reader: Current) -> Calibration | None:
 
 
 def _finding(summary: Summary) -> list[str]:
+    """The sentences that open a sweep's report."""
     order, verb = summary.ranking, "is accurate" if summary.labelled else "converges"
 
-    def record(place: int) -> str:
+    def performance(place: int) -> str:
         effort = f", in {summary.work[place]:.1f} iterations on average" * bool(
             np.isfinite(summary.work[place])
         )
@@ -198,16 +200,16 @@ def _finding(summary: Summary) -> list[str]:
         return f"{verb} on {summary.successes[place]} of {summary.runs[place]} models{effort}{lost}"
 
     if (count := len(summary.keys)) == 1:
-        sentences = [f"The one setting {record(order[0])}."]
+        sentences = [f"The one setting {performance(order[0])}."]
     elif len(order) == 1:
         sentences = [
-            f"Each of the {count:,} settings {record(order[0])}.",
+            f"Each of the {count:,} settings {performance(order[0])}.",
             *effects_in_words(summary),
         ]
     else:
         sentences = [
-            f"The best of {count:,} settings {record(order[0])}.",
-            f"It is {summary.name_of(order[0])}. The worst {record(order[-1])}.",
+            f"The best of {count:,} settings {performance(order[0])}.",
+            f"It is {summary.name_of(order[0])}. The worst {performance(order[-1])}.",
             *effects_in_words(summary),
         ]
     if not summary.labelled:

@@ -23,10 +23,10 @@ from engine.incumbent import FEASIBLE
 from engine.path import Path as SolvePath
 from engine.walk import walk
 from sweep.analysis.scores import Scores
-from sweep.calibration.bench import BASE, Bench
-from sweep.calibration.choice import choose
+from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal
-from sweep.calibration.space import Space
+from sweep.calibration.selection import select_setting
+from sweep.calibration.space import SearchSpace
 from sweep.cli.output import show, show_table
 from sweep.execution.labels import ACCURATE, NOT_CONVERGED, TO_THE_END, labels_of
 from sweep.execution.replay import Replay
@@ -52,7 +52,7 @@ class Solver:
     def __init__(self, first: int, count: int) -> None:
         self.first, self.ticks, self._kept = first, 0.0, {}
         self.everyone = np.arange(count)
-        self.bench = Bench(self, {}, self(Settings.of([{}]), self.everyone, True), SPEC.gap)
+        self.evaluator = Evaluator(self, {}, self(Settings.of([{}]), self.everyone, True), SPEC.gap)
 
     def __call__(self, settings: Settings, models: np.ndarray, keep: bool) -> Scores:
         shape, best = (len(settings), len(models)), np.full(len(models), np.inf)
@@ -102,15 +102,21 @@ def raced(seed: int) -> tuple[dict, float, int]:
         SPEC.calibrate.model_copy(update={"seed": seed}),
     )
     held_out = np.zeros(TRAINING, dtype=bool)
-    choice = choose(
-        Space(SPEC), GOAL, options, solver.bench, solver.everyone, held_out, lambda _: None
+    selection = select_setting(
+        SearchSpace(SPEC),
+        GOAL,
+        options,
+        solver.evaluator,
+        solver.everyone,
+        held_out,
+        lambda _: None,
     )
-    return choice.search.changes_of(choice.place), solver.ticks, choice.race.paths
+    return selection.search.changes_of(selection.place), solver.ticks, selection.race.paths
 
 
 def sampled(name: str, seed: int, ticks: float) -> tuple[dict, float, int]:
     solver = Solver(1000 * (seed + 1), TRAINING)
-    bench, models = solver.bench, solver.everyone
+    evaluator, models = solver.evaluator, solver.everyone
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=SAMPLERS[name](seed=seed))
     defaults = resolve({})
@@ -124,11 +130,11 @@ def sampled(name: str, seed: int, ticks: float) -> tuple[dict, float, int]:
             else trial.suggest_categorical(axis.name, axis.values)
             for axis in SPEC.axes
         })  # fmt: skip
-        marks = bench.marks_of(bench.run(Settings.of(tried[-1:]), models), models)
-        standing = GOAL.standing(marks, bench.marks(BASE, models))
-        over = standing.excess[0] + max(standing.false[0] - GOAL.budget, 0)
-        study.tell(trial, math.log(standing.work[0]) + (over > 0) * 10 * (1 + over))
-        spent += marks.work.sum()
+        metrics = evaluator.metrics_of(evaluator.run(Settings.of(tried[-1:]), models), models)
+        means = GOAL.means(metrics, evaluator.metrics(DEFAULTS_ROW, models))
+        over = means.excess[0] + max(means.false[0] - GOAL.budget, 0)
+        study.tell(trial, math.log(means.work[0]) + (over > 0) * 10 * (1 + over))
+        spent += metrics.work.sum()
     return tried[study.best_trial.number], spent, len(tried)
 
 
@@ -137,14 +143,17 @@ def contest(seed: int) -> list[list]:
     answers = {"race": raced(seed)}
     answers |= {name: sampled(name, seed, answers["race"][1]) for name in SAMPLERS}
     solver, rows = Solver(0, HELD_OUT), []
-    bench, models = solver.bench, solver.everyone
-    scores = bench.run(Settings.of([changes for changes, _, _ in answers.values()]), models)
-    marks, defaults = bench.marks_of(scores, models), bench.marks(BASE, models)
-    standing, usual = (GOAL.standing(each, defaults, caution=0) for each in (marks, defaults))
-    given_up = GOAL.given_up(marks.lost, defaults.lost).mean(axis=1)
+    evaluator, models = solver.evaluator, solver.everyone
+    scores = evaluator.run(Settings.of([changes for changes, _, _ in answers.values()]), models)
+    metrics, defaults = (
+        evaluator.metrics_of(scores, models),
+        evaluator.metrics(DEFAULTS_ROW, models),
+    )
+    means, usual = (GOAL.means(each, defaults, caution=0) for each in (metrics, defaults))
+    given_up = GOAL.given_up(metrics.lost, defaults.lost).mean(axis=1)
     for at, (name, (changes, ticks, paths)) in enumerate(answers.items()):
-        ratio, false = standing.work[at] / usual.work[0], standing.false[at]
-        keeps = not standing.excess[at] and false <= GOAL.budget
+        ratio, false = means.work[at] / usual.work[0], means.false[at]
+        keeps = not means.excess[at] and false <= GOAL.budget
         score = ratio if keeps else max(ratio, 1)
         rows.append(
             [

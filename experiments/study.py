@@ -26,9 +26,9 @@ from engine.solving import solve_observed
 from engine.support.text import read_toml
 from sweep.analysis.columns import is_in
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.calibration.bench import BASE
-from sweep.calibration.estimates import Estimator
-from sweep.calibration.goal import Goal, Marks
+from sweep.calibration.estimates import BootstrapEstimator
+from sweep.calibration.evaluator import DEFAULTS_ROW
+from sweep.calibration.goal import Goal, RunMetrics
 from sweep.calibration.split import groups_of
 from sweep.calibration.study import Study, without_vetoes
 from sweep.calibration.tables import calibration_tables
@@ -55,20 +55,20 @@ def spec_of(name: str, models: list[str], **more):
 
 @contextmanager
 def calibrating(spec, options) -> Iterator:
-    """A function from a spec with these models to its calibration and its bench."""
+    """A function from a spec with these models to its calibration and its evaluator."""
     folder = Folder(options.out)
     with open_runner(spec, folder, "calibration", options.workers, None, Observer()) as runner:
 
         def calibrate(title, spec):
             study = Study(spec, complain)
-            bench = study.begin(runner)
-            found = study.conduct(runner, bench)
+            evaluator = study.run_defaults(runner)
+            found = study.calibrate(runner, evaluator)
             show(f"\n== {title}")
             for table in calibration_tables(found):
                 show(f"\n{table.title}")
                 show_table(table.columns, table.rows)
             show("\n" + "\n".join(found.finding))
-            return found, bench
+            return found, evaluator
 
         yield calibrate
 
@@ -77,11 +77,11 @@ def tune(files: list[Path], options) -> None:
     models = list(map(str, files))
     spec = spec_of("calibration.toml", models)
     with calibrating(spec, options) as calibrate:
-        found, bench = calibrate("Stop controls", spec)
+        found, evaluator = calibrate("Stop controls", spec)
         calibrate("Defaults", spec_of("defaults.toml", models))
     tested = np.isin(sorted([*found.training, *found.held_out]), found.held_out)
-    row = bench.rows(Settings.of([found.tuned.changes]))[0]
-    work, perfect = bench.scores.work[row, tested], bench.scores.perfect[row, tested]
+    row = evaluator.rows(Settings.of([found.tuned.changes]))[0]
+    work, perfect = evaluator.scores.work[row, tested], evaluator.scores.perfect[row, tested]
     ratio = shifted_geometric_mean(work) / shifted_geometric_mean(np.nan_to_num(perfect, nan=1))
     show(
         f"\n{np.isnan(perfect).sum()} test models have no accurate point. If the perfect rule gave "
@@ -95,21 +95,21 @@ def textbook(files: list[Path], options) -> None:
     with calibrating(spec, options) as calibrate:
         for title, fixed in (("With vetoes", spec.fixed), ("Without", without_vetoes(spec.fixed))):
             settings = spec.settings.under(fixed)
-            found, bench = calibrate(title, replace(spec, fixed=fixed, settings=settings))
+            found, evaluator = calibrate(title, replace(spec, fixed=fixed, settings=settings))
             values.append(found.tuned.changes)
             mask, pairs = int(resolve(fixed)["convergenceops"]), []
             for test in TESTS:
                 on = SWITCHED_ON.get(test, {})
                 pairs += [on, on | {"convergenceops": mask & ~SWITCHES.flag(test)}]
-            rows = bench.rows(Settings.of(pairs))
+            rows = evaluator.rows(Settings.of(pairs))
             for test, on, off in zip(TESTS, rows[::2], rows[1::2], strict=True):
                 work, false = (
-                    bench.scores.work[[on, off]],
-                    bench.scores.false[[on, off]].sum(axis=1),
+                    evaluator.scores.work[[on, off]],
+                    evaluator.scores.false[[on, off]].sum(axis=1),
                 )
                 with_it, without = shifted_geometric_mean(work)
                 worth[test] += [f"{1 - with_it / without:.1%}", f"{false[1]} to {false[0]}"]
-    show(f"\n== Each test, added to all the others, on {len(bench.best)} models")
+    show(f"\n== Each test, added to all the others, on {len(evaluator.best)} models")
     show_table(
         ["test", "vetoes: saves", "false stops", "no vetoes: saves", "false stops"],
         [[test.upper(), *cells] for test, cells in worth.items()],
@@ -142,16 +142,18 @@ def ipopt(files: list[Path], options) -> None:
     spec = spec_of("calibration.toml", list(map(str, files)), solver="ipopt")
     spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": 0.0}))
     with calibrating(spec, options) as calibrate:
-        found, bench = calibrate("Ipopt", spec)
+        found, evaluator = calibrate("Ipopt", spec)
         rules = {"own stop": {"ownstop": 1}, "tuned": found.tuned.changes, "defaults": {}}
-        rows = bench.rows(Settings.of(list(rules.values())))
+        rows = evaluator.rows(Settings.of(list(rules.values())))
     names = np.array(sorted([*found.training, *found.held_out]))
-    reader, own = Reader(options.out), as_text(bench.settings.keys[rows[0]])
+    reader, own = Reader(options.out), as_text(evaluator.settings.keys[rows[0]])
     ends = reader.table("runs", ["model", "stop", "path_best"], pc.field("setting") == own)
     ends = ends.take(pc.index_in(names, ends["model"].combine_chunks()))
     # Elsewhere a rule could save only by giving up sooner.
-    solved = np.flatnonzero(is_in(ends["stop"], "solver") & bench.scores.solved[rows[0]])
-    marks = dict(zip(rules, (bench.marks(row, solved) for row in rows[:, None]), strict=True))
+    solved = np.flatnonzero(is_in(ends["stop"], "solver") & evaluator.scores.solved[rows[0]])
+    metrics = dict(
+        zip(rules, (evaluator.metrics(row, solved) for row in rows[:, None]), strict=True)
+    )
     loosened = [
         with_looser_tolerances(
             Problem(reader.model(names[at])), spec, ends["path_best"][at].as_py()
@@ -160,24 +162,24 @@ def ipopt(files: list[Path], options) -> None:
     ]
     for place, tolerance in enumerate(IPOPT_TOLERANCES):
         work, false = np.array(loosened)[:, place].T[:, None]
-        marks[f"tol = {tolerance:g}"] = Marks(work, false > 0, np.zeros_like(work))
+        metrics[f"tol = {tolerance:g}"] = RunMetrics(work, false > 0, np.zeros_like(work))
     groups = np.array(groups_of(names.tolist(), spec.calibrate, {name: {} for name in names}))[
         solved
     ]
     goal, tested = Goal.of(spec.calibrate, spec.gap, False), np.isin(names[solved], found.held_out)
-    perfect, table = bench.scores.perfect[rows[:1]][:, solved[tested]], []
-    usual = marks["own stop"].of(BASE, tested)
-    for name, each in marks.items():
-        estimator = Estimator(groups[tested], spec.calibrate.seed, goal, usual, usual)
-        figures = estimator.contender(name, None, each.of(BASE, tested), perfect)
+    perfect, table = evaluator.scores.perfect[rows[:1]][:, solved[tested]], []
+    usual = metrics["own stop"].of(DEFAULTS_ROW, tested)
+    for name, each in metrics.items():
+        estimator = BootstrapEstimator(groups[tested], spec.calibrate.seed, goal, usual, usual)
+        figures = estimator.contender(name, None, each.of(DEFAULTS_ROW, tested), perfect)
         ratios = figures.versus_defaults.show(".2f"), figures.versus_perfect.show(".2f")
         false = int(each.false[0, ~tested].sum()), figures.false_convergence.show()
         table.append([name, *false, f"{figures.work.value:.1f}", *ratios])
     show(f"\n== Where Ipopt succeeds: {(~tested).sum()} training models, {tested.sum()} held out")
     show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], table)
-    both = tested & ~marks["tuned"].false[0]
-    tuned, own = (marks[name].of(BASE, both) for name in ("tuned", "own stop"))
-    estimator = Estimator(groups[both], spec.calibrate.seed, goal, own, own)
+    both = tested & ~metrics["tuned"].false[0]
+    tuned, own = (metrics[name].of(DEFAULTS_ROW, both) for name in ("tuned", "own stop"))
+    estimator = BootstrapEstimator(groups[both], spec.calibrate.seed, goal, own, own)
     ratio = estimator.contender("tuned", None, tuned, own.work).versus_defaults
     show(f"Where both are accurate, on {both.sum()}, tuned needs {ratio.show('.2f')} of own stop.")
 

@@ -1,1 +1,1 @@
-"""Choose a setting on some models, and say what it is worth on others."""
+"""Choose a setting on training models, and measure it on held-out ones."""

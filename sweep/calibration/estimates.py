@@ -1,4 +1,4 @@
-"""Figures on some models, with intervals that take related models as one."""
+"""Estimate a setting's figures on a set of models, with bootstrap intervals over their groups."""
 
 import math
 import warnings
@@ -9,32 +9,38 @@ from scipy import stats
 
 from engine.support.arrays import Floats, Indices
 from sweep.analysis.statistics import from_mean_log, shifted_log
-from sweep.calibration.goal import Goal, Marks
+from sweep.calibration.goal import Goal, RunMetrics
 from sweep.calibration.schema import FEWEST_GROUPS, Contender, Estimate, Rate
 
 _RESAMPLES = 2000
 
 
-class Estimator:
-    """Its arguments have one row, with an entry for each of its models."""
+class BootstrapEstimator:
+    """Compares settings with the defaults, with tight tolerances, and with the solver's own stop.
+
+    All metrics here have one row, with a column for each model in `groups`.
+    """
 
     def __init__(
         self,
         groups: Indices,
         seed: int,
         goal: Goal,
-        defaults: Marks,
-        tight: Marks,
-        own: Marks | None = None,
+        defaults: RunMetrics,
+        tight: RunMetrics,
+        own: RunMetrics | None = None,
     ) -> None:
         self._groups = np.unique(groups, return_inverse=True)[1]
         self._seed, self._goal, self._defaults, self._tight = seed, goal, defaults, tight
         self._own = own
 
-    def contender(self, name: str, setting: str | None, marks: Marks, perfect: Floats) -> Contender:
+    def contender(
+        self, name: str, setting: str | None, metrics: RunMetrics, perfect: Floats
+    ) -> Contender:
+        """All the figures of one setting. `perfect` is the perfect rule's work on its paths."""
         logs, given_up = (
-            shifted_log(marks.work),
-            self._goal.given_up(marks.lost, self._defaults.lost),
+            shifted_log(metrics.work),
+            self._goal.given_up(metrics.lost, self._defaults.lost),
         )
 
         def versus(work: Floats) -> Estimate:
@@ -45,20 +51,21 @@ class Estimator:
             setting=setting,
             work=self._estimate(from_mean_log, logs),
             false_convergence=Rate.among(
-                marks.false.sum(), marks.false.size, self._groups.max() + 1
+                metrics.false.sum(), metrics.false.size, self._groups.max() + 1
             ),
             versus_defaults=versus(self._defaults.work),
             versus_tight=versus(self._tight.work),
             versus_perfect=self._versus_perfect(logs, perfect),
             versus_own_stop=versus(self._own.work) if self._own else None,
-            lost=self._estimate(np.positive, marks.lost),
+            lost=self._estimate(np.positive, metrics.lost),
             given_up=self._estimate(np.positive, given_up, least=-math.inf),
             worse=int(np.sum(given_up > 0)),
             better=int(np.sum(given_up < 0)),
         )
 
     def _versus_perfect(self, logs: Floats, perfect: Floats) -> Estimate:
-        """Over the models whose path has an accurate point, since elsewhere no stop is right."""
+        """The work relative to the perfect rule's. It covers only the models whose path has an
+        accurate point, since elsewhere no stop is right."""
 
         def ratio(mine: Floats, theirs: Floats, share: Floats) -> Floats:
             share = np.maximum(share, 1e-12)
@@ -73,7 +80,7 @@ class Estimator:
     def _estimate(
         self, of_means: Callable[..., Floats], *samples: Floats, least: float = 0.0
     ) -> Estimate:
-        """A function of means over the models. The bootstrap draws whole groups."""
+        """Estimate a function of the samples' means over the models, resampling whole groups."""
         sizes = np.bincount(self._groups)
         totals = [np.bincount(self._groups, sample.ravel()) for sample in samples]
 
@@ -97,4 +104,5 @@ class Estimator:
 
 
 def _ratio(mine: Floats, theirs: Floats) -> Floats:
+    """The ratio of two shifted geometric means, given their mean logarithms."""
     return np.maximum(from_mean_log(mine), 1e-9) / np.maximum(from_mean_log(theirs), 1e-9)

@@ -1,4 +1,4 @@
-"""A calibration in words, with bad news first."""
+"""Describe a calibration's result in sentences, with bad news first."""
 
 import json
 import math
@@ -23,17 +23,19 @@ def percent(share: float) -> str:
 
 
 def breaches(found: CalibrationData) -> list[str]:
-    """Each way in which the result falls short of what was asked."""
+    """A sentence for each way in which the result falls short of what was asked."""
     if found.guarantee and not found.guarantee.certified:
-        return _unsupported(found, found.guarantee)
-    return [*_false_stops(found), *_other_limits(found)]
+        return _why_not_certified(found, found.guarantee)
+    return [*_false_stop_breaches(found), *_loss_and_work_breaches(found)]
 
 
 def finding(found: CalibrationData) -> list[str]:
+    """The verdict on the tuned setting, followed by how it was reached."""
     return [*_verdict(found), *_background(found)]
 
 
 def as_toml(found: CalibrationData) -> str:
+    """The tuned controls as TOML, under the verdict as a comment."""
     header = [f"# {line}" for each in _verdict(found) for line in textwrap.wrap(each, 98)]
     lines = [
         f"{name} = {json.dumps(CONTROLS[name].domain.show(value))}"
@@ -42,8 +44,14 @@ def as_toml(found: CalibrationData) -> str:
     return "\n".join([*header, *lines, ""])
 
 
-def too_few(needed: int, groups: int, all_groups: int, holdout: float, tested: bool = False) -> str:
-    """Once false stops are `tested` and seen, another split would be a second try at the test."""
+def too_few_groups(
+    needed: int, groups: int, all_groups: int, holdout: float, tested: bool = False
+) -> str:
+    """Say how many groups of models the guarantee needs, and which `holdout` would give them.
+
+    No other `holdout` is suggested once the test has seen false stops (`tested`), since another
+    split would be a second try at the test.
+    """
     in_all = math.floor((needed - 1) / holdout) + 1
     sentence = (
         f"The guarantee takes {needed:,} held-out models or groups of related ones, and there "
@@ -56,7 +64,7 @@ def too_few(needed: int, groups: int, all_groups: int, holdout: float, tested: b
     )
 
 
-def _unsupported(found: CalibrationData, guarantee: Guarantee) -> list[str]:
+def _why_not_certified(found: CalibrationData, guarantee: Guarantee) -> list[str]:
     first, groups = guarantee.trials[0], guarantee.groups
     lead = (
         "Nothing is recommended: no setting is shown to keep the budget of "
@@ -70,7 +78,7 @@ def _unsupported(found: CalibrationData, guarantee: Guarantee) -> list[str]:
         return [lead, "The safest breaks a limit on the held-out models."]
     if first.false_groups > found.budget * groups:
         return [lead, seen]
-    needed = too_few(
+    needed = too_few_groups(
         guarantee.groups_needed,
         groups,
         guarantee.all_groups,
@@ -80,7 +88,7 @@ def _unsupported(found: CalibrationData, guarantee: Guarantee) -> list[str]:
     return [lead, seen, needed]
 
 
-def _false_stops(found: CalibrationData) -> Iterator[str]:
+def _false_stop_breaches(found: CalibrationData) -> Iterator[str]:
     budget, count = percent(found.budget), len(found.training)
     if found.guarantee is None and found.tuned.training_false > found.budget:
         yield (
@@ -102,7 +110,7 @@ def _false_stops(found: CalibrationData) -> Iterator[str]:
             )
 
 
-def _other_limits(found: CalibrationData) -> Iterator[str]:
+def _loss_and_work_breaches(found: CalibrationData) -> Iterator[str]:
     for who, where, each in (
         ("The tuned setting", "on the held-out models", found.contender("tuned")),
         ("This search", "in cross-validation", found.cross_validation),
@@ -123,6 +131,7 @@ def _other_limits(found: CalibrationData) -> Iterator[str]:
 
 
 def _verdict(found: CalibrationData) -> list[str]:
+    """The breaches, or else the gain; then the tuned setting's figures on the held-out models."""
     tuned, broken = found.contender("tuned"), breaches(found)
     if found.guarantee and not found.guarantee.certified:
         return [*broken, "The tuned setting is therefore left at the defaults."]
@@ -136,7 +145,7 @@ def _verdict(found: CalibrationData) -> list[str]:
             f"{percent(found.budget)} of new {new} of the same kind have a false stop."
         )
     who = "the tuned setting" if found.tuned.changes else "the default setting"
-    sentences.append(f"On the held-out models {who} {_record(found, tuned)}.")
+    sentences.append(f"On the held-out models {who} {_performance(found, tuned)}.")
     if ratio := tuned.versus_own_stop:
         worse = tuned.worse_than_own_stop
         sentences.append(
@@ -150,6 +159,7 @@ def _verdict(found: CalibrationData) -> list[str]:
 
 
 def _gain(found: CalibrationData, tuned: Contender) -> str:
+    """One sentence on what the tuned setting gains over the defaults."""
     unit, gain = WORK_NAMES[found.work], tuned.versus_defaults
     if not found.tuned.changes:
         supported = "can be certified" if found.guarantee else "was tried"
@@ -177,7 +187,8 @@ def _gain(found: CalibrationData, tuned: Contender) -> str:
     return "The gain over the present defaults is within the noise."
 
 
-def _record(found: CalibrationData, each: Contender) -> str:
+def _performance(found: CalibrationData, each: Contender) -> str:
+    """A setting's false stops, work and losses, as the predicate of a sentence."""
     unit, perfect = WORK_NAMES[found.work], each.versus_perfect.value
     ratios = [f"{each.versus_tight.value:.2f} times the {unit} of uniformly tight tolerances"]
     if not math.isnan(perfect):
@@ -196,6 +207,7 @@ def _record(found: CalibrationData, each: Contender) -> str:
 
 
 def _background(found: CalibrationData) -> Iterator[str]:
+    """Sentences on the defaults, the search, and any models or runs that were left out."""
     defaults = found.contender("defaults")
     if found.solver != ENGINE:
         yield f"The iterates are those of {found.solver}."
@@ -219,7 +231,7 @@ def _background(found: CalibrationData) -> Iterator[str]:
         )
     if validated := found.cross_validation:
         what = "the search on the race's finalists" if found.race else "the whole search"
-        yield f"In cross-validation over all models, {what} {_record(found, validated)}."
+        yield f"In cross-validation over all models, {what} {_performance(found, validated)}."
     if (groups := found.held_out_groups) < len(found.held_out):
         yield f"Related models count as one in intervals, which leaves {groups} held out."
     if groups < FEWEST_GROUPS:

@@ -10,34 +10,39 @@ from sweep.analysis.statistics import from_mean_log, shifted_log, standard_error
 from sweep.spec.schema import CalibrateTable
 
 ALLOWANCE = 1e-3
-"""Where path controls vary and the spec states none."""
+"""The allowance where path controls vary and the spec states none."""
 
 
-class Marks(NamedTuple):
-    """A row per setting and a column per model."""
+class RunMetrics(NamedTuple):
+    """What a calibration measures of each run, with a row per setting and a column per model."""
 
     work: Floats
     false: Flags
     lost: Floats
     """The share of the best known objective that a run misses."""
 
-    def of(self, rows: Indices | slice, models: Indices | slice = slice(None)) -> "Marks":
-        return Marks._make(each[rows][:, models] for each in self)
+    def of(self, rows: Indices | slice, models: Indices | slice = slice(None)) -> "RunMetrics":
+        """The metrics of some of the settings on some of the models."""
+        return RunMetrics._make(each[rows][:, models] for each in self)
 
 
-class Standing(NamedTuple):
-    """An entry per setting."""
+class MeanMetrics(NamedTuple):
+    """Metrics averaged over the models, with an entry per setting."""
 
     work: Floats
     false: Floats
     lost: Floats
     aim: Floats
-    """What is to be least."""
+    """What the goal minimises: the work, or the objective lost in units of the gap."""
     excess: Floats
-    """How far it is over the allowance or the budget of work."""
+    """How far the setting is over the allowance or the work budget, or 0."""
 
     def ranking(self, most_false: float, changes: Indices | None = None) -> Indices:
-        """Least excess; least over `most_false`; then aim, work, false stops and changes."""
+        """The settings' indices, best first.
+
+        They are ranked by excess, then by how far their false stops exceed `most_false`, and then
+        by aim, work, false stops and the number of `changes`.
+        """
         over = np.maximum(self.false - most_false, 0)
         keys = self.false, self.work, self.aim, over, self.excess
         return np.lexsort(keys if changes is None else (changes, *keys))
@@ -45,12 +50,15 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Goal:
+    """What a calibration minimises, and within which limits."""
+
     budget: float
+    """The largest share of models on which a setting may stop falsely."""
     gap: float
     allowance: float | None
-    """Most objective lost beyond the defaults' loss, where the goal is the least work."""
+    """Where the goal is the least work: how much more objective than the defaults it may lose."""
     work_budget: float | None
-    """Most work, as a multiple of the defaults', where the goal is the best objective."""
+    """Where the goal is the best objective: the most work, as a multiple of the defaults'."""
 
     @classmethod
     def of(cls, options: CalibrateTable, gap: float, paths_vary: bool) -> Self:
@@ -62,19 +70,23 @@ class Goal:
 
     @property
     def weighs_losses(self) -> bool:
+        """Whether the objective lost plays any part in the ranking."""
         return self.allowance is not None or self.work_budget is not None
 
-    def aims(self, marks: Marks) -> Floats:
-        """Per run, what is to be least on average."""
-        return shifted_log(marks.work) if self.work_budget is None else marks.lost
+    def aims(self, metrics: RunMetrics) -> Floats:
+        """For each run, the quantity whose mean the goal minimises."""
+        return shifted_log(metrics.work) if self.work_budget is None else metrics.lost
 
-    def standing(self, marks: Marks, defaults: Marks, caution: float = 1.0) -> Standing:
-        """The excess is taken `caution` standard errors above its mean over the models, so that a
-        lucky draw of them does not pass."""
-        logs = shifted_log(marks.work)
+    def means(self, metrics: RunMetrics, defaults: RunMetrics, caution: float = 1.0) -> MeanMetrics:
+        """Average each setting's metrics over the models.
+
+        The excess is taken `caution` standard errors above its mean, so that a lucky draw of models
+        does not pass.
+        """
+        logs = shifted_log(metrics.work)
         # Rounded, so that equal work ties whatever the last bit of a logarithm.
         aim = work = np.round(from_mean_log(logs.mean(axis=1)), 9)
-        lost, excess = marks.lost.mean(axis=1), np.zeros(len(work))
+        lost, excess = metrics.lost.mean(axis=1), np.zeros(len(work))
 
         def upper(differences: Floats) -> Floats:
             bound: Floats = differences.mean(axis=1) + caution * standard_error(differences)
@@ -86,10 +98,10 @@ class Goal:
             excess = from_mean_log(usual.mean() + upper(logs - usual)) - most
             aim = np.round(lost / self.gap)
         elif self.allowance is not None:
-            excess = upper(self.given_up(marks.lost, defaults.lost)) - self.allowance
+            excess = upper(self.given_up(metrics.lost, defaults.lost)) - self.allowance
         excess = np.maximum(np.round(excess, 9), 0)
-        return Standing(work, marks.false.mean(axis=1), lost, aim, excess)
+        return MeanMetrics(work, metrics.false.mean(axis=1), lost, aim, excess)
 
     def given_up(self, lost: Floats, by_defaults: Floats) -> Floats:
-        """Against the defaults. Two answers within the gap are the same."""
+        """The objective lost beyond what the defaults lose. A difference within the gap is 0."""
         return np.where(np.abs(lost - by_defaults) > self.gap, lost - by_defaults, 0.0)

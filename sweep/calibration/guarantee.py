@@ -15,20 +15,22 @@ from engine.support.arrays import Flags, Indices
 
 
 def false_groups(false: Flags, groups: Indices) -> Indices:
-    """Per setting, the groups in which any model stops falsely. Groups are independent trials,
-    where related models are not."""
+    """For each setting, the number of groups in which any model stops falsely.
+
+    Groups count as independent trials, which related models are not.
+    """
     members = np.unique(groups)[:, None] == groups
     counts: Indices = np.count_nonzero(false.astype(np.int64) @ members.T.astype(np.int64), axis=1)
     return counts
 
 
 def upper_bound(false: int, groups: int, confidence: float) -> float:
-    """The rate above which so few false stops are less likely than 1 − confidence."""
+    """The one-sided Clopper-Pearson bound on the true rate, from `false` of `groups` trials."""
     return float(stats.beta.ppf(confidence, false + 1, groups - false)) if false < groups else 1.0
 
 
 def groups_needed(budget: float, confidence: float, false: int = 0) -> int:
-    """The fewest groups among which this many false ones would pass."""
+    """The fewest groups among which `false` false ones still give a bound within the budget."""
     rough = math.log1p(-confidence) / math.log1p(-budget) if budget < 1 else 0
     low = high = max(int(rough) - 1, false)
     while not high or upper_bound(false, high, confidence) > budget:

@@ -1,4 +1,4 @@
-"""What each control does, alone and as part of the tuned setting."""
+"""Measure each control's effect, alone and as part of the tuned setting."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -8,60 +8,67 @@ import numpy as np
 from engine.controls import Given, resolve
 from engine.support.arrays import Indices
 from sweep.analysis.quality import matters
-from sweep.calibration.bench import Bench
+from sweep.calibration.evaluator import Evaluator
 from sweep.calibration.goal import Goal
 from sweep.calibration.schema import Influence
-from sweep.calibration.space import Space, around, scan_values, without
+from sweep.calibration.space import SearchSpace, scan_values, scans_through, without
 from sweep.spec.axes import Axis, Range
 from sweep.spec.settings import Settings
 
 
 def influences(
-    space: Space, goal: Goal, bench: Bench, tuned: Given, models: Indices, raced: bool
+    space: SearchSpace, goal: Goal, evaluator: Evaluator, tuned: Given, models: Indices, raced: bool
 ) -> Iterator[Influence]:
-    """Each control is scanned from the defaults and, unless that needs new paths, from `tuned`.
-    A raced one is tried at a single value."""
+    """The influence of each control that the spec varies.
+
+    A control is scanned from the defaults and, unless that needs new paths, from `tuned`. If paths
+    were `raced`, a path control is tried at a single value.
+    """
     axes = [*space.path_axes, *space.stop_axes]
     lists = [each for axis in axes for each in _variations(space, axis, tuned, raced)]
     if not lists:
         return
-    settings = space.acting(Settings.of([*chain(*lists)]))
-    marks = bench.marks_of(bench.run(settings, models, keep=True), models)
-    standing = goal.standing(marks, marks.of(slice(1)))
+    settings = space.normalised(Settings.of([*chain(*lists)]))
+    metrics = evaluator.metrics_of(evaluator.run(settings, models, keep=True), models)
+    means = goal.means(metrics, metrics.of(slice(1)))
     spans = np.split(np.arange(len(settings)), np.cumsum(list(map(len, lists)))[:-1])
     for axis, alone, near in zip(axes, spans[::2], spans[1::2], strict=True):
-        allowed = alone[(standing.false[alone] <= goal.budget) & (standing.excess[alone] == 0)]
-        usual, reset = standing.work[alone[0]], near[1] if axis.name in tuned else None
+        allowed = alone[(means.false[alone] <= goal.budget) & (means.excess[alone] == 0)]
+        usual, reset = means.work[alone[0]], near[1] if axis.name in tuned else None
         yield Influence(
             control=axis.name,
             matters=any(
-                matters(standing.work[each], standing.false[each], standing.lost[each])
+                matters(means.work[each], means.false[each], means.lost[each])
                 for each in (alone, near)
             ),
             changes_runs=any(
                 (values[each] != values[each[0]]).any()
-                for values in (marks.work, marks.false, marks.lost)
+                for values in (metrics.work, metrics.false, metrics.lost)
                 for each in (alone, near)
             ),
-            alone=min(standing.work[allowed], default=usual) / usual if usual else 1.0,
+            alone=min(means.work[allowed], default=usual) / usual if usual else 1.0,
             suffices=len(allowed) > 0,
-            reset_work=reset and standing.work[reset] / (standing.work[near[0]] or 1),
-            reset_false=reset and standing.false[reset],
-            reset_lost=reset and standing.lost[reset],
+            reset_work=reset and means.work[reset] / (means.work[near[0]] or 1),
+            reset_false=reset and means.false[reset],
+            reset_lost=reset and means.lost[reset],
         )
 
 
-def _variations(space: Space, axis: Axis, tuned: Given, raced: bool) -> list[list[Given]]:
-    """Of the defaults; and of `tuned`, where the first is to set the control back."""
+def _variations(space: SearchSpace, axis: Axis, tuned: Given, raced: bool) -> list[list[Given]]:
+    """Two lists of settings that vary one control: from the defaults, and from `tuned`.
+
+    Each begins with the unvaried setting. Next after `tuned` comes `tuned` with the control reset.
+    """
     near = [tuned, without(tuned, axis.name)]
     if axis in space.stop_axes:
-        return [around({}, [axis]), near + around(tuned, [axis])]
+        return [scans_through({}, [axis]), near + scans_through(tuned, [axis])]
     if not raced:
-        return [around({}, [axis]), near]
+        return [scans_through({}, [axis]), near]
     return [[{}, {axis.name: tuned.get(axis.name, _farthest(space, axis))}], near]
 
 
-def _farthest(space: Space, axis: Axis) -> float | str:
+def _farthest(space: SearchSpace, axis: Axis) -> float | str:
+    """A value of this axis that is far from its default."""
     values = scan_values(axis)
     if isinstance(axis, Range):
         return values[-1 if axis.fraction_of(space.base[axis.name]) < 0.5 else 0]

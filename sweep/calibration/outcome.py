@@ -35,7 +35,7 @@ class Calibration(CalibrationData):
         return data | {"contenders": contenders}
 
     @model_validator(mode="after")
-    def _no_budget_is_broken(self) -> Self:
+    def _check_contents_and_budgets(self) -> Self:
         if not {"tuned", "defaults", "tight"} <= {each.name for each in self.contenders}:
             raise ValueError("a contender is missing")
         if self.work not in WORK_NAMES:

@@ -1,4 +1,4 @@
-"""What a calibration found: the content of calibration.json."""
+"""The content of calibration.json, as pydantic models. Field names are its keys."""
 
 import math
 from typing import Self, SupportsInt
@@ -16,14 +16,14 @@ WORK_NAMES = {
 }
 OWN_STOP = "own stop"
 FEWEST_GROUPS = 10
-"""A bootstrap of fewer says more about the draw than about the models."""
+"""With fewer groups than this, a bootstrap says more about the draw than about the models."""
 
 
-class _Record(BaseModel, ser_json_inf_nan="strings"):
+class _JsonModel(BaseModel, ser_json_inf_nan="strings"):
     pass
 
 
-class Estimate(_Record):
+class Estimate(_JsonModel):
     """A figure with its 95% interval, which is unbounded where the groups are too few for one."""
 
     value: float
@@ -47,6 +47,7 @@ class Rate(Estimate):
 
     @classmethod
     def among(cls, count: SupportsInt, of: int, groups: SupportsInt) -> Self:
+        """The rate of `count` among `of` models, which form so many groups."""
         share = int(count) / of
         low, high = exact_interval(share, int(groups))
         return cls(
@@ -57,8 +58,8 @@ class Rate(Estimate):
         return f"{self.count} of {self.of} ({self.low:{form}} to {self.high:{form}})"
 
 
-class Contender(_Record):
-    """A setting, or the perfect rule, on the held-out models."""
+class Contender(_JsonModel):
+    """The figures of a setting, or of the perfect rule, on the held-out models."""
 
     name: str
     setting: str | None
@@ -68,19 +69,20 @@ class Contender(_Record):
     versus_tight: Estimate
     versus_perfect: Estimate
     versus_own_stop: Estimate | None = None
+    """The work relative to the solver's own stop, where it has one."""
     worse_than_own_stop: int | None = None
-    """Where the solver has one: the work over its work, and the models with a worse objective."""
+    """The number of models on which the objective is worse than at that stop."""
     lost: Estimate | None = None
     """The mean share of the best known objective that it misses."""
     given_up: Estimate | None = None
-    """That, less the defaults' loss."""
+    """The same, less the share that the defaults miss."""
     worse: int | None = None
     better: int | None = None
-    """The models on which its objective is worse than the defaults', and better."""
+    """The numbers of models on which its objective is worse than the defaults', and better."""
 
 
-class Candidate(_Record):
-    """A setting that the search tried."""
+class Candidate(_JsonModel):
+    """A setting that the search tried, with its means on the training and held-out models."""
 
     setting: str
     changes: dict[str, float]
@@ -92,54 +94,59 @@ class Candidate(_Record):
     held_out_lost: float | None = None
 
 
-class Influence(_Record):
+class Influence(_JsonModel):
     """What one control does on the training models."""
 
     control: str
     matters: bool
     """Whether some value of it had a sizeable effect, at the defaults or at the tuned setting."""
     changes_runs: bool = False
-    """Whether it had any."""
+    """Whether some value of it changed any run at all."""
     alone: float
-    """The least work within the budgets from changing it alone, over the defaults' work."""
+    """The least work within the budgets when only it is changed, relative to the defaults'."""
     suffices: bool = True
-    """Whether any value of it keeps them alone; if none does, `alone` is 1."""
+    """Whether changing only it can keep the budgets. If not, `alone` is 1."""
     reset_work: float | None
     reset_false: float | None
     reset_lost: float | None = None
-    """Of the tuned setting with this control set back. The work is over the tuned work."""
+    """The figures of the tuned setting with this control reset. Work is relative to the tuned."""
 
 
-class Trial(_Record):
+class Trial(_JsonModel):
     """A setting that was tested for the guarantee."""
 
     setting: str
     changes: dict[str, float]
     false_groups: int
     bound: float
-    """On its true rate, at the guarantee's confidence."""
+    """The upper bound on its true rate of false stops, at the guarantee's confidence."""
     passed: bool
 
 
-class Guarantee(_Record):
+class Guarantee(_JsonModel):
+    """The result of testing settings in sequence on the held-out groups."""
+
     confidence: float
     certified: bool
     groups: int
     groups_needed: int
-    """Held out, for the first trial to pass with no more false groups than it had."""
+    """How many held-out groups the first trial needs to pass, with its count of false ones."""
     holdout: float
     all_groups: int
     trials: list[Trial]
 
 
-class RaceRecord(_Record):
+class RaceSummary(_JsonModel):
+    """How many paths were raced, and what that cost."""
+
     paths: int
     passes: float
     budget: float
-    """Both as multiples of the ticks that the training models take at the defaults."""
+    """The ticks spent and allowed, as multiples of what the training models take at the
+    defaults."""
 
 
-class CalibrationData(_Record):
+class CalibrationData(_JsonModel):
     """The fields of calibration.json, and what follows directly from them."""
 
     controls: dict[str, float]
@@ -160,16 +167,17 @@ class CalibrationData(_Record):
     held_out: list[str]
     held_out_groups: int
     failed: list[str]
+    """The models that were left out because even the defaults failed on them."""
     failed_runs: int = 0
-    """On the models that are not left out."""
+    """The number of runs that failed on the other models."""
     contenders: list[Contender]
     cross_validation: Contender | None = None
-    """The whole search, on every model from a fold that it did not see."""
+    """The figures of the search itself: each model under the setting chosen without its fold."""
     guarantee: Guarantee | None = None
-    race: RaceRecord | None = None
+    race: RaceSummary | None = None
     tuned: Candidate
     few_changes: list[Candidate]
-    """The best with at most one, two and three changed controls."""
+    """The best settings with at most one, two and three changed controls."""
     front: list[Candidate]
     influences: list[Influence]
 
@@ -178,11 +186,12 @@ class CalibrationData(_Record):
 
     @property
     def weighs_losses(self) -> bool:
+        """Whether the objective lost played any part in the ranking."""
         return self.allowance is not None or self.work_budget is not None
 
     @property
     def rivals(self) -> dict[str, Contender]:
-        """The contenders by name, where those that are one setting are one."""
+        """The contenders by name. Those with the same setting are merged, under a joint name."""
         alike: dict[str | None, list[Contender]] = {}
         for each in self.contenders:
             alike.setdefault(each.setting, []).append(each)

@@ -1,4 +1,4 @@
-"""The settings that a spec lets a calibration try: paths, and ways to stop on them."""
+"""The search space: the paths and stop settings that a spec lets a calibration try."""
 
 from collections.abc import Sequence
 from random import Random
@@ -14,56 +14,64 @@ from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, resolved
 
 _SCAN_POINTS = 17
-_RUNGS = 4
+_TIGHTER_STEPS = 4
 _LOOSENING = {
     *(name for name, control in CONTROLS.items() if isinstance(control.domain, Tolerance)),
     *("validationtarget_r", "validationtarget_k", "autovariable", "autoobjective", "djtol"),
 }
-"""The larger one of these, the sooner a run stops."""
-_PANEL = 512
-"""Most stop settings that are judged on every path."""
+"""The controls for which a larger value stops a run sooner."""
+_MOST_STOP_SETTINGS = 512
+"""The most stop settings that are judged on every path."""
 
 
-def is_of_the_path(name: str) -> bool:
+def is_path_control(name: str) -> bool:
     return name in ("preset", "solver") or CONTROLS[name].kind == "path"
 
 
 def round_value(axis: Axis, fraction: float) -> float | str:
-    """One significant digit on a logarithmic range, and two on a linear one."""
+    """The value at this fraction of an axis: to one digit on a logarithmic range, otherwise two."""
     return axis.at(fraction, 1 if isinstance(axis, Range) and axis.logarithmic else 2)
 
 
 def scan_values(axis: Axis) -> list[float | str]:
+    """The values at which to try a control: all of a list, or evenly spaced ones of a range."""
     if not isinstance(axis, Range):
         return list(axis.values)
     fractions = np.linspace(0, 1, _SCAN_POINTS).tolist()
     return list(dict.fromkeys(round_value(axis, fraction) for fraction in fractions))
 
 
-def around(changes: Given, axes: Sequence[Axis]) -> list[Given]:
-    """The setting itself, and every scan of one axis through it."""
+def scans_through(changes: Given, axes: Sequence[Axis]) -> list[Given]:
+    """The setting itself, and then the setting with each axis in turn at each of its scan
+    values."""
     return [changes, *(changes | {axis.name: each} for axis in axes for each in scan_values(axis))]
 
 
 def without(changes: Given, name: str) -> Given:
+    """The setting without its value for this control."""
     return {other: value for other, value in changes.items() if other != name}
 
 
-class Space:
+class SearchSpace:
+    """A spec's axes and settings, split into path controls and stop controls."""
+
     def __init__(self, spec: Spec) -> None:
         self.fixed, self.base = spec.fixed, resolved(spec.fixed)
-        self.path_axes = [axis for axis in spec.axes if is_of_the_path(axis.name)]
-        self.stop_axes = [axis for axis in spec.axes if not is_of_the_path(axis.name)]
+        self.path_axes = [axis for axis in spec.axes if is_path_control(axis.name)]
+        self.stop_axes = [axis for axis in spec.axes if not is_path_control(axis.name)]
         own = _rounded(spec.settings, spec.axes)
-        self.listed = self.acting(Settings.of(around({}, spec.axes)).followed_by(own)).distinct()
+        self.listed = self.normalised(
+            Settings.of(scans_through({}, spec.axes)).followed_by(own)
+        ).distinct()
         """The defaults, a scan of each control from them, and the spec's own settings."""
-        self.paths = self._parts(self.listed, of_the_path=True)
-        stops = self._parts(self.listed, of_the_path=False)
-        self.panel = stops.take(np.arange(min(len(stops), _PANEL)))
-        """Both begin with the defaults."""
+        self.paths = self._parts(self.listed, path_controls=True)
+        stops = self._parts(self.listed, path_controls=False)
+        self.stop_settings = stops.take(np.arange(min(len(stops), _MOST_STOP_SETTINGS)))
+        """The distinct path parts and stop parts of `listed`. Both begin with the defaults."""
 
-    def acting(self, settings: Settings) -> Settings:
-        """With the fixed controls, and without any change to a control that cannot act."""
+    def normalised(self, settings: Settings) -> Settings:
+        """The settings with the fixed controls added, and any control reset that cannot act because
+        another is 0."""
         settings = settings.over(self.fixed)
         given = dict(settings.given)
         for name in given.keys() & NEEDS.keys():
@@ -72,39 +80,41 @@ class Space:
                 given[name] = np.where(is_off, self.fixed.get(name, np.nan), given[name])
         return Settings(given, len(settings))
 
-    def on(self, paths: Settings) -> Settings:
-        """Path by path, the whole panel."""
-        return paths.crossed(self.panel)
+    def with_stop_settings(self, paths: Settings) -> Settings:
+        """Each path with each of `stop_settings`, path by path."""
+        return paths.crossed(self.stop_settings)
 
     def changes_of(self, settings: Settings, place: int) -> dict[str, float]:
-        """As plain values, with any preset written out."""
+        """The controls in which a setting differs from the defaults, with any preset written
+        out."""
         values = settings.resolved(place)
         return {name: value for name, value in values.items() if value != self.base[name]}
 
     def path_of(self, settings: Settings, place: int) -> Given:
-        """Its path controls as given, but for those that change nothing."""
-        given = {n: v for n, v in settings.as_given(place).items() if is_of_the_path(n)}
+        """A setting's path controls as they were given, without those that change nothing."""
+        given = {n: v for n, v in settings.as_given(place).items() if is_path_control(n)}
         values = resolve(self.fixed | given)
         return {n: v for n, v in given.items() if resolve(self.fixed | without(given, n)) != values}
 
     def changes_in(self, settings: Settings) -> np.ndarray:
-        """How many controls each one changes."""
+        """For each setting, the number of controls in which it differs from the defaults."""
         counts = np.zeros(len(settings), dtype=np.int64)
         for name, values in settings.columns.items():
             counts += values != self.base[name]
         return counts
 
     def tighter(self, changes: Given) -> list[Given]:
-        """From every tolerance at the least that the spec offers, in even steps up to these."""
-        values, rungs = self.base | changes, [dict(changes) for _ in range(_RUNGS)]
+        """Tighter forms of a setting, in even steps from the spec's least tolerances to its own."""
+        values, steps = self.base | changes, [dict(changes) for _ in range(_TIGHTER_STEPS)]
         for axis in (each for each in self.stop_axes if each.name in _LOOSENING):
             scan = sorted(map(float, scan_values(axis)))
             below = [each for each in scan if 0 <= each < float(values[axis.name])]
-            for step, rung in enumerate(rungs if below else ()):
-                rung[axis.name] = below[step * len(below) // _RUNGS]
-        return rungs
+            for step, tightened in enumerate(steps if below else ()):
+                tightened[axis.name] = below[step * len(below) // _TIGHTER_STEPS]
+        return steps
 
     def sampled_paths(self, count: int, seed: int) -> list[Given]:
+        """Paths at Sobol points over all the path axes."""
         if not (axes := self.path_axes):
             return []
         return [
@@ -113,8 +123,11 @@ class Space:
         ]
 
     def path_near(self, parent: Given, spread: float, draw: Random) -> Given:
-        """Some controls of the parent drawn anew: a range's from a normal distribution about the
-        parent's value, and a list's evenly. The fewer and the nearer, the smaller the spread."""
+        """A random variation of the parent path.
+
+        Some controls are drawn anew: a range's from a normal distribution about the parent's value,
+        and a list's uniformly. A smaller `spread` changes fewer of them, and by less.
+        """
         child, values = dict(parent), resolve(self.fixed | parent)
         chances = [draw.random() for _ in self.path_axes]
         for axis, chance in zip(self.path_axes, chances, strict=True):
@@ -127,11 +140,13 @@ class Space:
             child[axis.name] = round_value(axis, fraction)
         return child
 
-    def _parts(self, settings: Settings, of_the_path: bool) -> Settings:
+    def _parts(self, settings: Settings, path_controls: bool) -> Settings:
+        """The distinct settings that remain when only the path controls, or the others, are
+        kept."""
         given = {
             name: values
             for name, values in settings.given.items()
-            if is_of_the_path(name) == of_the_path
+            if is_path_control(name) == path_controls
         }
         parts = Settings(given, len(settings))
         _, firsts = np.unique(parts.over(self.fixed).keys, return_index=True)
@@ -139,6 +154,7 @@ class Space:
 
 
 def _rounded(settings: Settings, axes: Sequence[Axis]) -> Settings:
+    """The settings with each value that lies in a range rounded as `round_value` does."""
     given = dict(settings.given)
     for axis in (each for each in axes if isinstance(each, Range)):
         values, places = np.unique(given[axis.name], return_inverse=True)

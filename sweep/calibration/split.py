@@ -22,8 +22,12 @@ def groups_of(
     options: CalibrateTable,
     arguments: Mapping[str, Mapping[str, object]] | None = None,
 ) -> list[str]:
-    """Each model's group: the first pattern of `groups` that fits its name; else its values of the
-    `arguments` that `group_by` names, or the part of its name that it matches; else the name."""
+    """The name of each model's group.
+
+    It is the first pattern of `groups` that fits the model's name. Failing that, it is the model's
+    values of the `arguments` that `group_by` names, or the part of its name that `group_by`
+    matches. Otherwise the model is a group of its own.
+    """
     by, arguments = options.group_by or [], arguments or {}
     known = set[str]().union(*arguments.values())
     names, pattern = [by] if isinstance(by, str) else by, None
@@ -60,8 +64,11 @@ def groups_of(
 
 
 def held_out(groups: Sequence[str], options: CalibrateTable) -> list[bool]:
-    """Whole groups, in a seeded order, until they hold the share `holdout` of the models. For a
-    guarantee it is that share of the groups, so that their sizes cannot bias the draw."""
+    """For each model, whether it is held out.
+
+    Whole groups are taken, in a seeded order, until they hold the share `holdout` of the models.
+    For a guarantee it is that share of the groups, so that their sizes cannot bias the draw.
+    """
     order = _in_seeded_order(set(groups), options.seed)
     if len(order) < 2:
         raise InputError("a calibration needs at least two models or groups: one is held out")
@@ -74,7 +81,8 @@ def held_out(groups: Sequence[str], options: CalibrateTable) -> list[bool]:
 
 
 def folds_of(groups: Indices, most: int, seed: int) -> list[Indices]:
-    """The places in each fold, with whole groups dealt out in turn. None from a single group."""
+    """The indices of the models in each of at most `most` folds, with whole groups dealt out in
+    turn. A single group gives no folds."""
     order = _in_seeded_order(set(groups.tolist()), f"folds {seed}")
     count = min(most, len(order)) if len(order) > 1 else 0
     return [np.flatnonzero(np.isin(groups, order[first::count])) for first in range(count)]

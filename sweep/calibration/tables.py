@@ -1,4 +1,4 @@
-"""A calibration's tables."""
+"""The tables that describe a calibration's result."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -24,30 +24,32 @@ from sweep.spec.settings import briefly
 from sweep.store.reader import Reader
 
 _LOSSES = ("objective lost", "training lost", "held-out lost", "lost if set back")
+"""The columns that are hidden where the objective lost played no part."""
 
 
 def calibration_tables(found: CalibrationData) -> list[Table]:
+    """The tables that need no stored runs, without any empty table or column."""
     few = {each.setting: (at, each) for at, each in reversed(list(enumerate(found.few_changes, 1)))}
     tables = [
-        _held_out(found),
-        *([_guarantee(found, found.guarantee)] if found.guarantee else ()),
+        _held_out_table(found),
+        *([_guarantee_table(found, found.guarantee)] if found.guarantee else ()),
         Table(
             name="few-changes",
             title="The best with few changes",
             note="Chosen on the training models, within the budget where that is possible."
             + " Of the raced paths, only the finalists count." * bool(found.race)
             + " No guarantee covers these." * bool(found.guarantee),
-            columns=["at most", *_scores(found)],
-            rows=[[count, *_scored(found, each)] for count, each in sorted(few.values())],
+            columns=["at most", *_candidate_columns(found)],
+            rows=[[count, *_candidate_row(found, each)] for count, each in sorted(few.values())],
         ),
-        _controls(found),
+        _controls_table(found),
         Table(
             name="front",
             title="The Pareto front",
             note="Settings that no other beats on both the goal and false convergence, on the "
             "training models.",
-            columns=_scores(found),
-            rows=[_scored(found, each) for each in found.front],
+            columns=_candidate_columns(found),
+            rows=[_candidate_row(found, each) for each in found.front],
         ),
     ]
     hidden = () if found.weighs_losses else _LOSSES
@@ -60,7 +62,7 @@ def _empty_columns(table: Table) -> list[str]:
     ]
 
 
-def _estimate(estimate: Estimate | None, form: str) -> Cell:
+def _estimate_cell(estimate: Estimate | None, form: str) -> Cell:
     if estimate is None or np.isnan(estimate.value):
         return ""
     ends = (estimate.low, estimate.high) if estimate.has_interval else (None, None)
@@ -69,29 +71,30 @@ def _estimate(estimate: Estimate | None, form: str) -> Cell:
     )
 
 
-def _rate(rate: Rate) -> Cell:
+def _rate_cell(rate: Rate) -> Cell:
     more = {"count": rate.count, "of": rate.of, "low": rate.low, "high": rate.high}
     return NumberCell(rate.show(), rate.value, dict(more))
 
 
-def _count(share: float | None, models: Sequence[str]) -> Cell:
+def _count_cell(share: float | None, models: Sequence[str]) -> Cell:
+    """A share of these models, as "3 of 20"."""
     if share is None:
         return ""
     count = round(share * len(models))
     return NumberCell(f"{count} of {len(models)}", share, {"count": count, "of": len(models)})
 
 
-def _held_out(found: CalibrationData) -> Table:
+def _held_out_table(found: CalibrationData) -> Table:
     rows: list[list[Cell]] = [
         [
             name,
-            _estimate(each.work, ".1f"),
-            _rate(each.false_convergence),
-            _estimate(each.lost, ".2%"),
-            _estimate(each.versus_defaults, ".2f"),
+            _estimate_cell(each.work, ".1f"),
+            _rate_cell(each.false_convergence),
+            _estimate_cell(each.lost, ".2%"),
+            _estimate_cell(each.versus_defaults, ".2f"),
             number_cell(each.versus_tight.value, ".2f"),
-            _estimate(each.versus_own_stop, ".2f"),
-            _estimate(each.versus_perfect, ".2f"),
+            _estimate_cell(each.versus_own_stop, ".2f"),
+            _estimate_cell(each.versus_perfect, ".2f"),
         ]
         for name, each in found.rivals.items()
     ]
@@ -113,7 +116,7 @@ def _held_out(found: CalibrationData) -> Table:
     )
 
 
-def _guarantee(found: CalibrationData, guarantee: Guarantee) -> Table:
+def _guarantee_table(found: CalibrationData, guarantee: Guarantee) -> Table:
     groups = guarantee.groups
     return Table(
         name="guarantee",
@@ -136,7 +139,7 @@ def _guarantee(found: CalibrationData, guarantee: Guarantee) -> Table:
     )
 
 
-def _scores(found: CalibrationData) -> list[str]:
+def _candidate_columns(found: CalibrationData) -> list[str]:
     measures = WORK_NAMES[found.work], "false", "lost"
     return [
         *(f"{side} {each}" for side in ("training", "held-out") for each in measures),
@@ -144,19 +147,19 @@ def _scores(found: CalibrationData) -> list[str]:
     ]
 
 
-def _scored(found: CalibrationData, each: Candidate) -> list[Cell]:
+def _candidate_row(found: CalibrationData, each: Candidate) -> list[Cell]:
     return [
         number_cell(each.training_work, ".2f"),
-        _count(each.training_false, found.training),
+        _count_cell(each.training_false, found.training),
         number_cell(each.training_lost, ".2%"),
         number_cell(each.held_out_work, ".2f"),
-        _count(each.held_out_false, found.held_out),
+        _count_cell(each.held_out_false, found.held_out),
         number_cell(each.held_out_lost, ".2%"),
         briefly(each.changes) or "none",
     ]
 
 
-def _controls(found: CalibrationData) -> Table:
+def _controls_table(found: CalibrationData) -> Table:
     def tuned_value(name: str) -> Cell:
         if (value := found.tuned.changes.get(name)) is None:
             return ""
@@ -191,7 +194,7 @@ def _controls(found: CalibrationData) -> Table:
                 number_cell(each.alone if each.suffices else None, ".3f"),
                 tuned_value(each.control),
                 number_cell(each.reset_work, ".3f"),
-                _count(each.reset_false, found.training),
+                _count_cell(each.reset_false, found.training),
                 number_cell(each.reset_lost, ".2%"),
             ]
             for each in order
@@ -202,8 +205,13 @@ def _controls(found: CalibrationData) -> Table:
 def models_table(
     found: CalibrationData, reader: Reader, most: int, only_bad: bool = False
 ) -> Table:
-    """The tuned setting beside the defaults: false stops first, and then worse objectives."""
-    rows = [row for merit, row in sorted(_models(found, reader)) if merit[0] < 2 or not only_bad]
+    """A row per model, comparing the tuned setting with the defaults.
+
+    False stops come first, and then worse objectives. With `only_bad`, there are no other rows.
+    """
+    rows = [
+        row for merit, row in sorted(_model_rows(found, reader)) if merit[0] < 2 or not only_bad
+    ]
     unit = WORK_NAMES[found.work]
     note = "False stops of the tuned setting come first, then objectives worse than the defaults'."
     return Table(
@@ -218,9 +226,10 @@ def models_table(
     )
 
 
-def _models(
+def _model_rows(
     found: CalibrationData, reader: Reader
 ) -> Iterator[tuple[tuple[int, bool, str], list[Cell]]]:
+    """Each model's row, after the key by which it is sorted."""
     models, training = sorted([*found.training, *found.held_out]), set(found.training)
     columns = list(dict.fromkeys(["model", found.work, *quality.COLUMNS]))
     sides = []

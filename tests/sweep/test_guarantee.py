@@ -9,11 +9,11 @@ from scipy import stats
 import sweep
 from engine import InputError
 from sweep.analysis.scores import Scores
-from sweep.calibration.bench import Bench
-from sweep.calibration.choice import choose
+from sweep.calibration.evaluator import Evaluator
 from sweep.calibration.goal import Goal
 from sweep.calibration.guarantee import false_groups, groups_needed, upper_bound
-from sweep.calibration.space import Space
+from sweep.calibration.selection import select_setting
+from sweep.calibration.space import SearchSpace
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings
 from tests.support import ROOT
@@ -40,10 +40,10 @@ def true_rate_of_the_choice(space, options, seed):
         zero = np.zeros(false.shape)
         return Scores(work, work, false, ~false, zero, work, zero[0])
 
-    bench = Bench(solve, {}, solve(Settings.of([{}]), np.arange(len(groups)), True), 1e-4)
+    evaluator = Evaluator(solve, {}, solve(Settings.of([{}]), np.arange(len(groups)), True), 1e-4)
     goal = Goal.of(options, 1e-4, paths_vary=False)
-    choice = choose(space, goal, options, bench, groups, groups % 2 == 0, print)
-    return max(choice.search.values_of(choice.place).get("atol_a", 0), 0)
+    selection = select_setting(space, goal, options, evaluator, groups, groups % 2 == 0, print)
+    return max(selection.search.values_of(selection.place).get("atol_a", 0), 0)
 
 
 @pytest.mark.slow
@@ -51,7 +51,7 @@ def test_a_certified_setting_breaks_its_budget_no_more_often_than_the_confidence
     table = {"budget": BUDGET, "confidence": CONFIDENCE, "rounds": 0, "folds": 0}
     grid = {"atol_a": RATES, "xcount": [2, 3, 4, 5]}
     spec = read_spec({"models": "builtin:hs1", "grid": grid, "calibrate": table})
-    space = Space(spec)
+    space = SearchSpace(spec)
 
     def rates(options, trials):
         return np.array([true_rate_of_the_choice(space, options, seed) for seed in range(trials)])

@@ -1,4 +1,4 @@
-"""Have settings run on models, and mark the runs."""
+"""Run settings on models for a calibration, and keep their scores."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,19 +9,23 @@ from engine.controls import Given
 from engine.support.arrays import Flags, Floats, Indices
 from sweep.analysis.quality import lost
 from sweep.analysis.scores import Scores
-from sweep.calibration.goal import Marks
+from sweep.calibration.goal import RunMetrics
 from sweep.spec.settings import Settings
 
 Solve = Callable[[Settings, Indices, bool], Scores]
-"""From settings, the places of some models, and whether their paths will be needed again."""
+"""Runs settings on the models with these indices. The flag says to keep their paths for later."""
 
-BASE = np.zeros(1, dtype=np.intp)
-"""The row of the defaults, which are run first."""
+DEFAULTS_ROW = np.zeros(1, dtype=np.intp)
+"""The row of the default setting, which is run first, as an index that keeps a matrix 2-D."""
 
 
-class Bench:
-    """It knows only the runs that it was asked for, so a resumed calibration chooses as an
-    unbroken one does. A run that fails is a false stop that loses the whole objective."""
+class Evaluator:
+    """Runs the settings that a calibration asks for, and keeps a row of scores for each.
+
+    It knows only the runs that it was asked for, whatever else is stored, so a resumed calibration
+    chooses as an unbroken one does. A run that fails counts as a false stop that loses the whole
+    objective.
+    """
 
     def __init__(self, solve: Solve, fixed: Given, defaults: Scores, gap: float) -> None:
         self._solve, self.fixed, self._gap = solve, fixed, gap
@@ -30,10 +34,11 @@ class Bench:
         self.failed_runs = 0
         self.settings = Settings.of([fixed])
         self.scores = defaults
-        """Of the settings that have been run on every model."""
+        """A row for each of `settings`: those that have been run on every model."""
         self._rows = {int(self.settings.keys[0]): 0}
 
     def run(self, settings: Settings, models: Indices, keep: bool = False) -> Scores:
+        """Run the settings on these models, and return their scores without giving them rows."""
         scores = self._solve(settings.over(self.fixed), models, keep)
         self.best[models] = np.minimum(self.best[models], scores.best)
         if not (failed := np.isnan(scores.work)).any():
@@ -43,7 +48,7 @@ class Bench:
         return replace(scores, work=work, false=scores.false | failed)
 
     def rows(self, settings: Settings) -> Indices:
-        """Run those that are new on every model, and say where each one is."""
+        """The row of each setting in `scores`. New settings are first run on every model."""
         settings = settings.over(self.fixed)
         keys = settings.keys.tolist()
         new = settings.take(np.flatnonzero([key not in self._rows for key in keys])).distinct()
@@ -56,14 +61,19 @@ class Bench:
             )
         return np.array([self._rows[key] for key in keys], dtype=np.intp)
 
-    def marks(self, rows: Indices, models: Indices) -> Marks:
-        return self.marks_of(self.scores.of(rows, models), models)
+    def metrics(self, rows: Indices, models: Indices) -> RunMetrics:
+        """The metrics of the settings in these rows, on these models."""
+        return self.metrics_of(self.scores.of(rows, models), models)
 
-    def marks_of(self, scores: Scores, models: Indices) -> Marks:
-        return Marks(scores.work, scores.false, lost(scores.cost, self.best[models], self._gap))
+    def metrics_of(self, scores: Scores, models: Indices) -> RunMetrics:
+        """The metrics of runs on these models, with losses against the best costs so far."""
+        return RunMetrics(
+            scores.work, scores.false, lost(scores.cost, self.best[models], self._gap)
+        )
 
 
-def usable(defaults: Scores, unbuilt: Flags) -> Flags:
-    """The models that the defaults can be run on. Whatever is stored of an unbuilt one is stale."""
+def usable_models(defaults: Scores, unbuilt: Flags) -> Flags:
+    """Which models were built and ran at the defaults. Stored runs of an unbuilt model are
+    stale."""
     ran: Flags = ~np.isnan(defaults.work[0]) & ~unbuilt
     return ran

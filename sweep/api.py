@@ -4,9 +4,9 @@ from engine.controls import ControlsLike
 from sweep.calibration.outcome import Calibration
 from sweep.execution.runner import run_spec
 from sweep.regression.baseline import record_spec
-from sweep.regression.checking import check_observed
-from sweep.regression.compare import closeness_of
+from sweep.regression.checking import check_baseline
 from sweep.regression.findings import Comparison
+from sweep.regression.first_difference import checked_tolerances
 from sweep.reporting.notebook import default_observer
 from sweep.results import Results
 from sweep.spec.reader import SpecLike, read_spec
@@ -90,11 +90,11 @@ def check(
     address: str | None = None,
 ) -> Comparison:
     """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
-    closeness = closeness_of(rtol, atol, outcomes_only)
-    return check_observed(
+    tolerances = checked_tolerances(rtol, atol, outcomes_only)
+    return check_baseline(
         baseline,
         controls or {},
-        closeness,
+        tolerances,
         judge_only,
         update,
         workers,

@@ -199,16 +199,16 @@ def check(
     """Run a baseline again, and say what moved."""
     from engine.controls import parse_assignments
     from sweep.cli.sweeping import Display, show_comparison
-    from sweep.regression.checking import check_observed
-    from sweep.regression.compare import closeness_of
+    from sweep.regression.checking import check_baseline
+    from sweep.regression.first_difference import checked_tolerances
 
-    controls, closeness = (
+    controls, tolerances = (
         parse_assignments(assignments or []),
-        closeness_of(rtol, atol, outcomes_only),
+        checked_tolerances(rtol, atol, outcomes_only),
     )
     junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
-    found = check_observed(
-        directory, controls, closeness, judge_only, update, workers, address, Display()
+    found = check_baseline(
+        directory, controls, tolerances, judge_only, update, workers, address, Display()
     )
     code = show_comparison(found, junit)
     if update:

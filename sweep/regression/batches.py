@@ -1,4 +1,4 @@
-"""Rows in batches: read from a folder, cut into stretches, and put aside in a temporary file."""
+"""Work on rows in batches: read them from a folder, group them, and spill them to a file."""
 
 import os
 import tempfile
@@ -22,9 +22,12 @@ _IN_MEMORY, _CODEC = 4 * MEBIBYTE, "lz4"
 
 
 def batches_of(reader: Reader, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-    """As `Reader.batches`, but repeated text stays coded, which is quicker, and a batch is within
-    one row group, which bounds it however wide a row is. Discarded models are only left out of
-    `runs`, through which all else is reached."""
+    """Read some columns of a dataset, as `Reader.batches` does, but more cheaply.
+
+    Repeated text stays dictionary-encoded, which is quicker. A batch lies within one row group,
+    which bounds its size however wide a row is. Discarded models are left out only of `runs`, since
+    all other rows are reached through that.
+    """
     if dataset == "runs":
         yield from reader.batches(dataset, columns)
         return
@@ -38,8 +41,8 @@ def batches_of(reader: Reader, dataset: str, columns: Sequence[str]) -> Iterator
                 yield from file.iter_batches(BATCH_ROWS, [group], columns, use_threads=False)
 
 
-def stretches(*columns: pa.Array | Integers) -> tuple[Indices, Indices]:
-    """The first row and the length of each stretch over which none of the columns changes."""
+def equal_slices(*columns: pa.Array | Integers) -> tuple[Indices, Indices]:
+    """The first row and the length of each slice of rows in which none of the columns changes."""
     begins = np.arange(len(columns[0])) == 0
     for column in columns:
         if isinstance(column, pa.Array):
@@ -49,14 +52,17 @@ def stretches(*columns: pa.Array | Integers) -> tuple[Indices, Indices]:
     return firsts, np.diff(firsts, append=len(begins))
 
 
-def ranges(firsts: Integers, lengths: Integers) -> Indices:
-    """The numbers of several ranges, one after another."""
+def concatenated_ranges(firsts: Integers, lengths: Integers) -> Indices:
+    """The integers of range(first, first + length), for each pair in turn."""
     shifts = np.repeat(firsts + lengths - lengths.cumsum(), lengths)
     return np.asarray(np.arange(len(shifts)) + shifts)
 
 
-class Shelves:
-    """Batches by label, in the order in which they were put, and with their text as strings."""
+class SpillFile:
+    """Keeps batches of rows in a temporary file, by dataset and label, to bound the memory used.
+
+    They come back in the order in which they were put, with their text as plain strings.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -77,12 +83,12 @@ class Shelves:
             yield pa.ipc.read_record_batch(content, self._layouts[dataset])
 
     def table(self, dataset: str, label: Hashable) -> pa.Table:
-        """It has no columns if nothing of this dataset was put."""
+        """All rows under a label. The table has no columns if nothing of this dataset was put."""
         layout = self._layouts.get(dataset, pa.schema({}))
         return pa.Table.from_batches(self.batches(dataset, label), layout)
 
 
 @contextmanager
-def open_shelves() -> Iterator[Shelves]:
+def open_spill_file() -> Iterator[SpillFile]:
     with tempfile.SpooledTemporaryFile(_IN_MEMORY, prefix="slp-sweep-") as file:
-        yield Shelves(file)
+        yield SpillFile(file)

@@ -1,4 +1,4 @@
-"""Check today's engine against a baseline.
+"""`sweep.check`: compare today's engine with a baseline.
 
 The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
 """
@@ -22,19 +22,18 @@ from sweep.regression.baseline import (
     settings_of,
     spec_of,
 )
-from sweep.regression.batches import Shelves, open_shelves
-from sweep.regression.cases import compared
-from sweep.regression.census import Census, Scope
-from sweep.regression.compare import (
+from sweep.regression.batches import SpillFile, open_spill_file
+from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
+from sweep.regression.findings import Change, Comparison
+from sweep.regression.first_difference import (
     EXACT,
-    Closeness,
-    Pairing,
-    Side,
+    ComparisonTolerances,
+    LoadedRuns,
+    PairedRuns,
     change_of,
     version_notes,
 )
-from sweep.regression.findings import Change, Comparison
-from sweep.regression.judging import judged_again
+from sweep.regression.rejudging import judged_again
 from sweep.spec.ids import ENGINE, Keys
 from sweep.spec.models import made_again
 from sweep.spec.reader import Spec
@@ -48,17 +47,18 @@ from sweep.store.reader import Reader
 from sweep.version import engine_versions, platform_versions
 
 
-def check_observed(
+def check_baseline(
     location: Location | Folder,
     controls: ControlsLike,
-    closeness: Closeness,
+    tolerances: ComparisonTolerances,
     judge_only: bool,
     update: bool,
     workers: int | None,
     address: str | None,
     observer: Observer,
 ) -> Comparison:
-    if judge_only and (update or closeness.outcomes_only):
+    """Do the work of `sweep.check`, and report progress to the observer."""
+    if judge_only and (update or tolerances.outcomes_only):
         raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
     overrides, baseline = given_controls(controls), open_baseline(location)
     recorded = settings_of(baseline)
@@ -72,28 +72,30 @@ def check_observed(
         )
     with ExitStack() as stack:
 
-        def shelves() -> Shelves:
-            return stack.enter_context(open_shelves())
+        def new_spill() -> SpillFile:
+            return stack.enter_context(open_spill_file())
 
         if update:
             stack.enter_context(locked(baseline.folder))
-        old = _whole_census(baseline, recorded.keys, shelves())
+        old = _checked_digests(baseline, recorded.keys, new_spill())
         spec = stack.enter_context(spec_of(baseline, settings))
-        edited = {} if judge_only else _edited(spec, comparison, observer)
+        edited = {} if judge_only else _edited_models(spec, comparison, observer)
         if not judge_only:
-            spec = replace(spec, solvers=[_todays(each, comparison) for each in spec.solvers])
+            spec = replace(
+                spec, solvers=[_current_solver(each, comparison) for each in spec.solvers]
+            )
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
         )
         # Under their recorded ids, since a changed control may make two settings one.
         named = Settings(settings.given, len(settings), keys=recorded.keys)
-        sides = [old, judged_again(baseline, old, named, callback, shelves())]
+        sides = [old, judged_again(baseline, old, named, callback, new_spill())]
         runs = [_every_run(side, recorded.keys) for side in sides]
         if fresh:
-            sides.append(Census.of(fresh, "today's results", old.scope, shelves()))
+            sides.append(RunDigests.of(fresh, "today's results", old.scope, new_spill()))
             runs.append(_every_run(sides[-1], settings.keys))
-        found = compared(sides, runs, partial(_changes, closeness))
+        found = compare_runs(sides, runs, partial(_changes, tolerances))
         comparison = replace(comparison, runs=found.runs, changes=found.changes)
         comparison.unmatched.extend(found.unmatched)
         if update and edited:
@@ -108,27 +110,32 @@ def check_observed(
     return comparison
 
 
-def _whole_census(baseline: Reader, settings: Keys, shelves: Shelves) -> Census:
-    """It has every run that the manifest names, once and with its trace, and no other."""
-    census = Census.of(baseline, str(baseline.folder), Scope.of(baseline), shelves)
-    runs = _every_run(census, settings)
+def _checked_digests(baseline: Reader, settings: Keys, spill: SpillFile) -> RunDigests:
+    """The baseline's digests. It must hold every run that it names, once and with its trace, and no
+    other."""
+    digests = RunDigests.of(baseline, str(baseline.folder), ComparisonScope.of(baseline), spill)
+    runs = _every_run(digests, settings)
     if (
-        len(runs) != len(census)
+        len(runs) != len(digests)
         or (runs < 0).any()
-        or census.badly_traced.any()
-        or baseline.count("measurements") < census.iterations.max()
+        or digests.badly_traced.any()
+        or baseline.count("measurements") < digests.iterations.max()
     ):
         raise incomplete(baseline)
-    return census
+    return digests
 
 
-def _every_run(side: Census, settings: Keys) -> Indices:
+def _every_run(side: RunDigests, settings: Keys) -> Indices:
+    """The row of the run for every model and each of these settings, model by model, or −1."""
     models = np.arange(len(side.scope.models))
     return side.find(np.repeat(models, len(settings)), np.tile(settings, len(models)))
 
 
-def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
-    """The models whose sources now give something else than was recorded, as they are now."""
+def _edited_models(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
+    """Build the models again from their sources, and return those that differ from the stored ones.
+
+    Their names, and any source that no longer builds, are added to the comparison.
+    """
     again = made_again(spec.models, spec.watchdog, observer.say)
     failed = [source for source in again.values() if source.error]
     if absent := [source for source in failed if source.absent]:
@@ -147,8 +154,11 @@ def _edited(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str,
     return edited
 
 
-def _todays(solver: Source, comparison: Comparison) -> Source:
-    """A user's solver is under test as the engine is, so it is run as it is today."""
+def _current_solver(solver: Source, comparison: Comparison) -> Source:
+    """A user's solver from its source as that is now, since it is under test as the engine is.
+
+    If that cannot be had, the stored copy is returned, and the comparison says so.
+    """
     stored = f"Only the stored copy could be checked of the solver {solver.name}"
     if solver.origin is None:
         comparison.notes.extend([f"{stored}, which was passed as a function."] * bool(solver.files))
@@ -167,16 +177,21 @@ def _todays(solver: Source, comparison: Comparison) -> Source:
 
 
 def _changes(
-    closeness: Closeness, recorded: Side, rejudged: Side, solved_again: Side | None = None
+    tolerances: ComparisonTolerances,
+    recorded: LoadedRuns,
+    rejudged: LoadedRuns,
+    solved_again: LoadedRuns | None = None,
 ) -> Iterator[Change | None]:
-    judged = Pairing(recorded, rejudged, EXACT)
-    solved = Pairing(recorded, solved_again, closeness) if solved_again else None
+    """For each case, the judge's first difference on the recording, and the path's in a new
+    solve."""
+    judged = PairedRuns(recorded, rejudged, EXACT)
+    solved = PairedRuns(recorded, solved_again, tolerances) if solved_again else None
     for place, (old, again) in enumerate(judged):
-        judge, new, path = judged.in_the_verdicts("judge", old, again), None, None
+        judge, new, path = judged.verdict_difference("judge", old, again), None, None
         if solved and solved_again:
             new = solved_again.runs[place]
-            path = solved.in_the_path(old, new)
+            path = solved.path_difference(old, new)
             if not path and not judge:
                 # The same judge on close measurements: the path ended, or crossed a threshold.
-                path = solved.in_the_verdicts("path", old, new)
-        yield change_of(old, new, (judge, path), closeness)
+                path = solved.verdict_difference("path", old, new)
+        yield change_of(old, new, (judge, path), tolerances)

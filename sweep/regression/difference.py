@@ -1,4 +1,4 @@
-"""Compare two results folders."""
+"""`sweep.diff`: compare the runs of two results folders."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,19 +9,18 @@ import numpy as np
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from sweep.analysis.summary import Summary
-from sweep.regression.batches import open_shelves
-from sweep.regression.cases import compared
-from sweep.regression.census import Census, Scope
-from sweep.regression.compare import (
-    Closeness,
-    Pairing,
+from sweep.regression.batches import open_spill_file
+from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
+from sweep.regression.findings import Change, Comparison, Difference
+from sweep.regression.first_difference import (
+    ComparisonTolerances,
+    LoadedRuns,
+    PairedRuns,
     Run,
-    Side,
     change_of,
-    closeness_of,
+    checked_tolerances,
     version_notes,
 )
-from sweep.regression.findings import Change, Comparison, Difference
 from sweep.spec.ids import Keys, key_of, solver_code
 from sweep.spec.settings import describe
 from sweep.store.digests import Lookup
@@ -42,28 +41,29 @@ def diff(
     outcomes_only: bool = False,
 ) -> Comparison:
     """Compare the runs of two folders, without solving anything."""
-    closeness = closeness_of(rtol, atol, outcomes_only)
+    tolerances = checked_tolerances(rtol, atol, outcomes_only)
     readers = earlier, later = Reader(old), Reader(new)
     damage = [*earlier.damage, *later.damage]
     nothing = InputError(
         " ".join([*damage, f"{earlier.folder} and {later.folder} have no run in common"])
     )
-    summaries, scope = (Summary(earlier), Summary(later)), Scope.of(earlier, later)
+    summaries, scope = (Summary(earlier), Summary(later)), ComparisonScope.of(earlier, later)
     if not all(len(summary.keys) for summary in summaries):
         raise nothing
-    with open_shelves() as old_shelves, open_shelves() as new_shelves:
-        before = Census.of(earlier, str(earlier.folder), scope, old_shelves)
-        after = Census.of(later, str(later.folder), scope, new_shelves)
-        ours, theirs = _paired(before, after, *summaries)
+    with open_spill_file() as old_spill, open_spill_file() as new_spill:
+        before = RunDigests.of(earlier, str(earlier.folder), scope, old_spill)
+        after = RunDigests.of(later, str(later.folder), scope, new_spill)
+        ours, theirs = _matching_runs(before, after, *summaries)
         if not (theirs >= 0).any():
             raise nothing
-        found = compared([before, after], [ours, theirs], partial(_changes, closeness))
+        found = compare_runs([before, after], [ours, theirs], partial(_changes, tolerances))
     damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
     notes = [*damage, *_notes(earlier, later), *_fixed_notes(*summaries)]
     return replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
 
 
 def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
+    """Notes on the versions, models and solvers that differ, and on a lack of traces."""
     first, second = earlier.snapshot, later.snapshot
     yield from version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
@@ -85,6 +85,7 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
 
 
 def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
+    """Notes on the solvers and fixed controls that differ."""
     if old.solvers != new.solvers:
         yield f"The solvers differ: {', '.join(old.solvers)} -> {', '.join(new.solvers)}."
     moved = [
@@ -103,9 +104,13 @@ def _differ(old: Stored, new: Stored) -> bool:
     return old.digest != new.digest and as_code[0] == as_code[1]
 
 
-def _paired(before: Census, after: Census, old: Summary, new: Summary) -> tuple[Indices, Indices]:
-    """The earlier runs, model by model, and the later run that answers to each, or −1.
-    Settings pair up by the controls that vary, since a fixed control or a default may differ."""
+def _matching_runs(
+    before: RunDigests, after: RunDigests, old: Summary, new: Summary
+) -> tuple[Indices, Indices]:
+    """The rows of the earlier runs, model by model, and of the later run that matches each, or −1.
+
+    Settings match by the controls that vary, since a fixed control or a default may differ.
+    """
 
     def by_values(summary: Summary) -> Keys:
         keys = np.zeros_like(summary.keys)
@@ -123,18 +128,23 @@ def _paired(before: Census, after: Census, old: Summary, new: Summary) -> tuple[
     return ours, np.where(partners < 0, -1, after.find(before.models[ours], new.keys[partners]))
 
 
-def _changes(closeness: Closeness, earlier: Side, later: Side) -> Iterator[Change | None]:
-    pairing = Pairing(earlier, later, closeness)
+def _changes(
+    tolerances: ComparisonTolerances, earlier: LoadedRuns, later: LoadedRuns
+) -> Iterator[Change | None]:
+    pairing = PairedRuns(earlier, later, tolerances)
     for old, new in pairing:
-        yield change_of(old, new, [_first(pairing, old, new)], closeness)
+        yield change_of(old, new, [_first_difference(pairing, old, new)], tolerances)
 
 
-def _first(pairing: Pairing, old: Run, new: Run) -> Difference | None:
-    """Another verdict is the judge's doing only while the measurements are still the same."""
-    path = pairing.in_the_path(old, new)
+def _first_difference(pairing: PairedRuns, old: Run, new: Run) -> Difference | None:
+    """The first difference between two runs, attributed to the path or to the judge.
+
+    A different verdict is the judge's doing only while the measurements are still the same.
+    """
+    path = pairing.path_difference(old, new)
     if path and path.iteration == 0:
         return path
-    judge = pairing.in_the_verdicts("judge", old, new)
+    judge = pairing.verdict_difference("judge", old, new)
     if path and (not judge or path.iteration <= judge.iteration):
         return path
     shorter = min(old, new, key=lambda run: run["iterations"] or 0)
@@ -142,5 +152,5 @@ def _first(pairing: Pairing, old: Run, new: Run) -> Difference | None:
     traced = pairing.traced[old["case"]]
     moved = old["iterations"] == new["iterations"] and old["lp_iterations"] != new["lp_iterations"]
     if ended or (not traced and (moved or old["path"] != new["path"])):
-        return pairing.in_the_verdicts("path", old, new)
+        return pairing.verdict_difference("path", old, new)
     return judge

@@ -1,4 +1,4 @@
-"""Why did it stop there? Judge one run again, and put one iteration into words."""
+"""`sweep.explain`: judge one run again, and say in words why it stopped or went on."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from engine.path import ForeignPath, ForeignSolver, Path
 from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
-from sweep.regression.compare import Run
+from sweep.regression.first_difference import Run
 from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import as_it_is_today
 from sweep.spec.unpacking import callback_of, solver_of
@@ -34,27 +34,29 @@ _MOST_VARIABLES = 15
 
 
 @dataclass(frozen=True)
-class _Moment:
-    """One iteration of a run, with what went before it."""
+class _JudgedIteration:
+    """One iteration of a run, with its verdict and what went before it."""
 
     structure: Structure
     controls: Batch
     measured: Measurement
     verdict: Verdict
     history: list[IterationSummary]
-    """The whole run's, from its start."""
+    """Every iteration of the run, from its start."""
     vetoed: list[int]
     saved: list[int]
-    """The iterations, up to this one at least, at which that happened."""
+    """The iterations, at least up to this one, at which a stop was vetoed or WTOL saved a point."""
     is_last: bool = False
-    previous: "_Moment | None" = None
+    previous: "_JudgedIteration | None" = None
 
     @property
     def tightening(self) -> np.ndarray:
+        """The factor by which the earlier vetoes have tightened the automatic tolerances."""
         vetoes = sum(iteration < self.measured.iteration for iteration in self.vetoed)
         return TIGHTENING.take([vetoes], mode="clip")
 
     def tolerance(self, name: str) -> float:
+        """The value of a tolerance that is in force at this iteration."""
         return float(np.ravel(self.controls.tolerance(name, self.tightening))[0])
 
 
@@ -103,9 +105,9 @@ def explain(
     if len(history) - 1 != run["iterations"] or returned.objective != run["objective"]:
         who = "the solver" if solver else "today's engine"
         lines.append(f"Warning: {who} does not repeat this run; what follows is today's.")
-    moment = None
+    judged = None
     for measured, verdict in latest:
-        moment = _Moment(
+        judged = _JudgedIteration(
             structure=trajectory.structure,
             controls=batch,
             measured=measured,
@@ -114,15 +116,22 @@ def explain(
             vetoed=vetoed,
             saved=saved,
             is_last=measured.iteration == run["iterations"],
-            previous=moment,
+            previous=judged,
         )
-    if moment:
-        lines += ["", *_state(moment), "", *_decision(moment, run), "", *_variables(moment)]
+    if judged:
+        lines += [
+            "",
+            *_state_lines(judged),
+            "",
+            *_decision_lines(judged, run),
+            "",
+            *_variable_lines(judged),
+        ]
     return "\n".join(lines).rstrip()
 
 
 def _cause(reader: Reader, run: Run, controls: dict[str, float]) -> list[str]:
-    """What today's engine blames, if it ends in the same way. Only a solve can tell."""
+    """Solve again, and give the cause that today's engine finds, if it ends with the same stop."""
     result = solve_observed(_problem(reader, run), controls, solver=_solver(reader, run))
     return [f"Cause: {result.cause}."] if result.stop == run["stop"] and result.cause else []
 
@@ -132,7 +141,8 @@ def _problem(reader: Reader, run: Run) -> Problem:
 
 
 def _solver(reader: Reader, run: Run) -> ForeignSolver | None:
-    """In its own folder if it is still the same there, so that it finds its data."""
+    """The run's solver, or None for the engine. It is loaded from its original folder if it is
+    unchanged there, so that it finds its data."""
     for source in (each for each in reader.solver_sources() if each.name == run.get("solver")):
         with suppress(InputError):
             if source.origin and (today := as_it_is_today(source)).digest == source.digest:
@@ -142,6 +152,7 @@ def _solver(reader: Reader, run: Run) -> ForeignSolver | None:
 
 
 def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Trajectory:
+    """The run's path: as it was recorded in a baseline, or else to be solved again."""
     if reader.files("paths"):
         where = (pc.field("model") == run["model"]) & (pc.field("path") == run["path"])
         paths, walked = (reader.table(name, where=where) for name in ("paths", "measurements"))
@@ -151,31 +162,34 @@ def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Traject
     return ForeignPath(problem, controls, solver) if solver else Path(problem, controls)
 
 
-def _state(moment: _Moment) -> Iterator[str]:
-    measured, verdict = moment.measured, moment.verdict
+def _state_lines(judged: _JudgedIteration) -> Iterator[str]:
+    """The iteration's status, objective, targets and active step bounds."""
+    measured, verdict = judged.measured, judged.verdict
     status = STATUSES[verdict.status[0]]
     yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
     yield f"  objective      {measured.actual.objective:.10g}"
-    yield from _against_targets(moment, measured.actual)
+    yield from _target_lines(judged, measured.actual)
     if active := int(verdict.active_step_bounds[0]):
         leaning = np.argsort(-measured.step_bound_multipliers, kind="stable")[
             : min(active, _MOST_VARIABLES)
         ]
         names = (
-            moment.structure.variable_names[index] for index in moment.structure.nonlinear[leaning]
+            judged.structure.variable_names[index] for index in judged.structure.nonlinear[leaning]
         )
         yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
 
 
-def _against_targets(moment: _Moment, point: Iterate | IterationSummary) -> Iterator[str]:
+def _target_lines(judged: _JudgedIteration, point: Iterate | IterationSummary) -> Iterator[str]:
+    """Whether the point meets each validation target."""
     for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
-        value, limit = getattr(point, name), moment.controls[target]
+        value, limit = getattr(point, name), judged.controls[target]
         verb = "meets" if value <= limit else "misses"
         yield f"  {name:14} {value:.3g} {verb} {target} = {limit:g}"
 
 
-def _decision(moment: _Moment, run: Run) -> Iterator[str]:
-    measured, verdict, controls = moment.measured, moment.verdict, moment.controls
+def _decision_lines(judged: _JudgedIteration, run: Run) -> Iterator[str]:
+    """Which test proposed a stop, and whether that stop stood."""
+    measured, verdict, controls = judged.measured, judged.verdict, judged.controls
     proposal = None if verdict.proposal[0] == NO_STOP else STOPS[verdict.proposal[0]]
     yield (
         f"{proposal} proposes a stop: {MEANINGS[proposal]}."
@@ -184,14 +198,14 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
     )
     for test in STOP_TESTS:
         if test.window and verdict.status[0] in test.statuses and test.is_on(controls):
-            yield from _window(moment, test.name, test.window)
+            yield from _window_lines(judged, test.name, test.window)
     if proposal == "xlimit":
         yield f"  xlimit: iteration {measured.iteration} > {controls['xlimit']:g}"
     actual: Iterate | IterationSummary = measured.actual
     if proposal == "wtol":
-        actual = moment.history[moment.saved[-1]]
-        yield f"  saved: iteration {moment.saved[-1]}, at {actual.objective:.10g}"
-        yield from _against_targets(moment, actual)
+        actual = judged.history[judged.saved[-1]]
+        yield f"  saved: iteration {judged.saved[-1]}, at {actual.objective:.10g}"
+        yield from _target_lines(judged, actual)
     if verdict.saved[0]:
         yield "WTOL saves this iteration."
     doubt = "its point misses a target"
@@ -199,48 +213,53 @@ def _decision(moment: _Moment, run: Run) -> Iterator[str]:
         doubt = "an earlier feasible point is better"
     if verdict.vetoed[0]:
         yield f"The stop is vetoed, since {doubt}. Automatic tolerances tighten."
-    elif moment.is_last and run["stop"] == "no_progress":
+    elif judged.is_last and run["stop"] == "no_progress":
         count = controls["validationcount"]
         yield f"The stop does not stand, since {doubt}."
         yield f"The veto is waived: nothing has improved in {count:g} iterations."
-    if moment.is_last and run["stop"] == "solver" and proposal != "solver":
+    if judged.is_last and run["stop"] == "solver" and proposal != "solver":
         yield "The solver ends here by its own rule, and that stop stands."
-    elif moment.is_last and (not proposal or verdict.vetoed[0]):
+    elif judged.is_last and (not proposal or verdict.vetoed[0]):
         yield f"The run ends here all the same, by {run['stop']}."
 
 
-def _window(moment: _Moment, test: str, window: Window) -> Iterator[str]:
-    count = int(moment.controls[window.count])
+def _window_lines(judged: _JudgedIteration, test: str, window: Window) -> Iterator[str]:
+    """How far the last objectives are apart, beside the thresholds of a test on them."""
+    count = int(judged.controls[window.count])
     if count < 2:
         return
-    values = [each.objective for each in moment.history[1 : moment.measured.iteration + 1][-count:]]
+    values = [each.objective for each in judged.history[1 : judged.measured.iteration + 1][-count:]]
     if len(values) < count:
         yield f"  {test}: only {len(values)} of {count} objectives so far"
         return
-    relative = float(np.mean(np.abs(values))) * moment.tolerance(window.relative)
+    relative = float(np.mean(np.abs(values))) * judged.tolerance(window.relative)
     yield (
         f"  {test}: the last {count} objectives span {max(values) - min(values):.3g}; thresholds "
-        f"{moment.tolerance(window.absolute):.3g} ({window.absolute}) and "
+        f"{judged.tolerance(window.absolute):.3g} ({window.absolute}) and "
         f"{relative:.3g} ({window.relative})"
     )
 
 
-def _variables(moment: _Moment) -> Iterator[str]:
-    """Those that are unconverged; else those that are only extended; else those that came last."""
-    structure, codes = moment.structure, moment.verdict.codes[:, 0]
+def _variable_lines(judged: _JudgedIteration) -> Iterator[str]:
+    """A table of the variables that held the run back, each with its nearest test.
+
+    Those are the unconverged ones; else those that passed only an extended test; else those that
+    converged last.
+    """
+    structure, codes = judged.structure, judged.verdict.codes[:, 0]
     extended = (codes >= MTOL_A) & (codes < FX)
     if (codes == UNCONVERGED).any():
         title, chosen = "Unconverged variables", codes == UNCONVERGED
     elif extended.any():
         title, chosen = "Variables that converged only by an extended test", extended
-    elif moment.previous and moment.previous.verdict.status[0] != A:
-        yield f"One iteration earlier, at {moment.previous.measured.iteration}:"
-        yield from _variables(moment.previous)
+    elif judged.previous and judged.previous.verdict.status[0] != A:
+        yield f"One iteration earlier, at {judged.previous.measured.iteration}:"
+        yield from _variable_lines(judged.previous)
         return
     else:
         return
-    limits = limits_of(moment.controls, moment.tightening)
-    margins = nearest_tests(structure, moment.measured, limits, strict_only=chosen is extended)
+    limits = limits_of(judged.controls, judged.tightening)
+    margins = nearest_tests(structure, judged.measured, limits, strict_only=chosen is extended)
     places = sorted(
         np.flatnonzero(chosen), key=lambda at: -(m.ratio if (m := margins[at]) else np.inf)
     )

@@ -9,9 +9,10 @@ from operator import itemgetter
 from typing import Literal
 
 from engine.support.errors import some_of
-from sweep.regression.junit import Case, Failure, write_suite
+from sweep.regression.junit import JunitCase, JunitFailure, write_suite
 
 Half = Literal["judge", "path"]
+"""The half of the engine to which a difference is attributed."""
 Outcome = Literal["better", "worse", "same"]
 
 _OUTCOMES: dict[Outcome, str] = {
@@ -23,7 +24,8 @@ _OUTCOMES: dict[Outcome, str] = {
 
 @dataclass(frozen=True)
 class Difference:
-    """Where one half of the engine first does something else."""
+    """The first place at which one half of the engine, the path or the judge, behaves
+    differently."""
 
     half: Half
     iteration: int
@@ -41,14 +43,14 @@ class Difference:
 
 @dataclass(frozen=True)
 class Change:
-    """A run that differs."""
+    """A run that differs between the two sides."""
 
     model: str
     setting: str
     differences: tuple[Difference, ...]
-    """The first in each half that changed, the earlier one first."""
+    """The first difference in each half that changed, the earlier one first."""
     outcome: Outcome | None
-    """None if nothing was solved again."""
+    """Whether the run now ends better or worse. None if nothing was solved again."""
     before: str
     after: str
 
@@ -61,7 +63,10 @@ class Change:
 
 @dataclass(frozen=True)
 class Comparison:
-    """True if nothing differs, so that `assert sweep.check(folder)` shows what does."""
+    """The result of `sweep.check` or `sweep.diff`.
+
+    It is true if nothing differs, so that `assert sweep.check(folder)` shows what does.
+    """
 
     runs: list[tuple[str, str]] = field(default_factory=list)
     """The model and setting of every run that was compared."""
@@ -82,17 +87,18 @@ class Comparison:
 
     @property
     def summary(self) -> str:
+        """The result in a few sentences."""
         if not self.edited:
-            return self._of_runs
+            return self._summary_of_runs
         repeat = " ".join(["The recorded runs still repeat.", *self.unmatched])
-        verdict = self._of_runs if self.changes else repeat
+        verdict = self._summary_of_runs if self.changes else repeat
         return (
             f"The source of {some_of(self.edited)} has changed: it now builds something else than "
             f"the stored model{'s' * (len(self.edited) > 1)}. {verdict} --update takes what is new."
         )
 
     @property
-    def _of_runs(self) -> str:
+    def _summary_of_runs(self) -> str:
         if not self.changes:
             spoilt = self.unmatched and not self.runs
             head = "No run could be compared." if spoilt else f"All {len(self.runs)} runs agree."
@@ -111,14 +117,15 @@ class Comparison:
         return "\n".join([*self.notes, *map(str, self.changes), self.summary])
 
     def write_junit(self, path: str | os.PathLike[str]) -> None:
-        """A test case per run, and a failing one per edited model and entry of `unmatched`."""
+        """Write JUnit XML, with a test case per run and a failing one for each edited model and
+        each entry of `unmatched`."""
         tests, failures = (
             len(each) + len(self.edited) + len(self.unmatched) for each in (self.runs, self.changes)
         )
         output = "\n".join([*self.notes, self.summary])
         write_suite(path, tests, failures, self._test_cases(), output)
 
-    def _test_cases(self) -> Iterator[Case]:
+    def _test_cases(self) -> Iterator[JunitCase]:
         by_model = defaultdict(list)
         for each in self.changes:
             by_model[each.model].append(each)
@@ -128,9 +135,9 @@ class Comparison:
                 failure = None
                 if change := changes.get(setting):
                     first = change.differences[0]
-                    failure = Failure(str(first), first.half, str(change))
+                    failure = JunitFailure(str(first), first.half, str(change))
                 yield model, setting, failure
         for model in self.edited:
-            yield model, "source", Failure("its source now builds something else", "model")
+            yield model, "source", JunitFailure("its source now builds something else", "model")
         for number, message in enumerate(self.unmatched, start=1):
-            yield "slp-sweep", f"unmatched {number}", Failure(message, "unmatched")
+            yield "slp-sweep", f"unmatched {number}", JunitFailure(message, "unmatched")

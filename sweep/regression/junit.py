@@ -19,19 +19,20 @@ _SPECIAL_IN_TEXT = re.compile(r"[&<>\x00-\x08\x0b\x0c\x0e-\x1f]")
 _SPECIAL_IN_ATTRIBUTES = re.compile(r'[&<>"\x00-\x1f]')
 
 
-class Failure(NamedTuple):
+class JunitFailure(NamedTuple):
     message: str
     kind: str
     text: str = ""
 
 
-Case = tuple[str, str, Failure | None]
-"""With its class and its name."""
+JunitCase = tuple[str, str, JunitFailure | None]
+"""A test case's class name, its own name, and its failure if it has one."""
 
 
 def write_suite(
-    path: str | os.PathLike[str], tests: int, failures: int, cases: Iterable[Case], output: str
+    path: str | os.PathLike[str], tests: int, failures: int, cases: Iterable[JunitCase], output: str
 ) -> None:
+    """Write a file with one suite of these cases. `tests` and `failures` are their counts."""
     target = Path(os.path.expanduser(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     with target.open("w", encoding="utf-8", errors="xmlcharrefreplace") as file:
@@ -43,7 +44,7 @@ def write_suite(
         file.write(f"<system-out>{_text(output)}</system-out></testsuite></testsuites>")
 
 
-def _case(group: str, name: str, failure: Failure | None) -> str:
+def _case(group: str, name: str, failure: JunitFailure | None) -> str:
     start = f'<testcase classname="{_attribute(group)}" name="{_attribute(name)}"'
     if failure is None:
         return f"{start} />"

@@ -13,8 +13,8 @@ import pytest
 
 import sweep
 from engine import InputError
-from sweep.regression import batches, cases, judging
-from sweep.regression.compare import RUN_FIELDS, TRACE_FIELDS
+from sweep.regression import batches, digests, rejudging
+from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS
 from tests.support import ROOT, dataset, write
 
 SPEC = {
@@ -216,8 +216,8 @@ def test_findings_depend_on_neither_order_nor_batches(baseline, copy, monkeypatc
         for name in ("runs", "traces", "measurements"):
             rewrite(folder, name, lambda table: table.take(shuffle(table.num_rows)))
     monkeypatch.setattr(batches, "BATCH_ROWS", 7)
-    monkeypatch.setattr(cases, "ROWS_AT_ONCE", 40)
-    monkeypatch.setattr(judging, "BYTES_AT_ONCE", 1)
+    monkeypatch.setattr(digests, "ROWS_AT_ONCE", 40)
+    monkeypatch.setattr(rejudging, "BYTES_AT_ONCE", 1)
     assert findings() == expected
     assert sweep.diff(baseline, copy)
 

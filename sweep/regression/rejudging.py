@@ -1,4 +1,4 @@
-"""What today's judge and stop controls make of a baseline's recorded measurements."""
+"""Apply today's judge and stop controls to a baseline's recorded measurements."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,9 +16,9 @@ from engine.walk import walk
 from sweep.analysis.columns import as_floats
 from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import RunOptions, Task
-from sweep.regression.batches import Shelves, stretches
-from sweep.regression.census import Census
-from sweep.regression.paths import Paths
+from sweep.regression.batches import SpillFile, equal_slices
+from sweep.regression.digests import RunDigests
+from sweep.regression.paths import RecordedPaths
 from sweep.spec.ids import Keys, as_text, solver_code
 from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
@@ -28,15 +28,22 @@ from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 
 BYTES_AT_ONCE = 128 * MEBIBYTE
-"""Of traces, if every run went on to the end of its recording."""
+"""The most memory for traces at one time, supposing that every run lasts its whole recording."""
 _BYTES_PER_ROW, _BYTES_PER_CODE, _BYTES_PER_MEASUREMENT = 300, 4, 1000
 _GOES_ON = "none yet: it goes on past the recording"
 
 
 def judged_again(
-    baseline: Reader, old: Census, settings: Settings, callback: Callback | None, shelves: Shelves
-) -> Census:
-    """`settings` are today's, under their recorded ids."""
+    baseline: Reader,
+    old: RunDigests,
+    settings: Settings,
+    callback: Callback | None,
+    spill: SpillFile,
+) -> RunDigests:
+    """The digests of the runs that today's judge makes of the recordings.
+
+    `settings` have today's values, but keep their recorded ids.
+    """
     path_keys, as_walked = _recorded_paths(baseline, settings.keys)
     settings = Settings(settings.given | as_walked, len(settings), settings.keys, path_keys)
     solvers = {
@@ -44,18 +51,18 @@ def judged_again(
     }
     options = RunOptions(measurements=True, solvers=solvers)
     for source in map(baseline.source, baseline.models):
-        for tables in _judged(source, settings, options, old.paths, callback):
+        for tables in _judge_model(source, settings, options, old.paths, callback):
             for dataset in tables.keys() & {"runs", "traces"}:
                 table = tables[dataset].select(old.scope.columns(dataset))
                 for rows in table.to_batches(BATCH_ROWS):
-                    shelves.put(dataset, None, rows)
-    return Census(
-        "today's verdicts", old.scope, lambda name, _: shelves.batches(name, None), old.paths, True
+                    spill.put(dataset, None, rows)
+    return RunDigests(
+        "today's verdicts", old.scope, lambda name, _: spill.batches(name, None), old.paths, True
     )
 
 
 def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
-    """Each setting's path, and the controls with which that was walked. Models all share them."""
+    """Each setting's path key, and the path controls that were recorded. All models share them."""
     ranges = baseline.control_ranges()
     controls: Columns = {name: ranges[name][0] for name in PATH_CONTROLS}
     varied = [name for name in PATH_CONTROLS if ranges[name][0] != ranges[name][1]]
@@ -65,17 +72,22 @@ def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
     return keys_of(runs["path"]), controls | {name: as_floats(runs[name]) for name in varied}
 
 
-def _judged(
-    source: Source, settings: Settings, options: RunOptions, paths: Paths, callback: Callback | None
+def _judge_model(
+    source: Source,
+    settings: Settings,
+    options: RunOptions,
+    paths: RecordedPaths,
+    callback: Callback | None,
 ) -> Iterator[dict[str, pa.Table]]:
-    """A model's tables, in pieces that memory easily holds."""
+    """Judge one model's recordings, and yield the tables of results in pieces that fit in
+    memory."""
     everyone = Batch(settings.columns, len(settings))
     task = Task(
         source=source, files={}, reference=None, settings=settings, paths=0, options=options
     )
     builder, size, unfinished = TableBuilder(task), 0, list[str]()
     order = np.argsort(settings.path_keys, kind="stable")
-    for positions in np.split(order, stretches(settings.path_keys[order])[0][1:]):
+    for positions in np.split(order, equal_slices(settings.path_keys[order])[0][1:]):
         path = as_text(settings.path_keys[positions[0]])
         if (recording := paths.recording(source.name, path)) is None:
             raise InputError(f"the baseline lacks a path of {source.name}; record it again")
@@ -98,7 +110,10 @@ def _judged(
 
 
 def _tables(builder: TableBuilder, unfinished: list[str]) -> dict[str, pa.Table]:
-    """A run that reaches the end of an unfinished recording has not really stalled."""
+    """The builder's tables, with a stop of its own for runs that outlast an unfinished recording.
+
+    The judge takes those for stalled, which they are not.
+    """
     tables = builder.tables()
     runs = tables["runs"]
     stops, paths = (runs[name].cast(pa.string()) for name in ("stop", "path"))

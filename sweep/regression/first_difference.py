@@ -10,9 +10,9 @@ import pyarrow as pa
 from engine.measurement import Structure
 from engine.support.arrays import Flags
 from engine.support.errors import InputError
-from sweep.regression.batches import ranges
+from sweep.regression.batches import concatenated_ranges
 from sweep.regression.findings import Change, Difference, Half, Outcome
-from sweep.regression.paths import Paths
+from sweep.regression.paths import RecordedPaths
 from sweep.store.recordings import ATTRIBUTES, Recording
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
 from sweep.store.snapshot import Manifest
@@ -22,8 +22,9 @@ SAME_ANSWER = 1e-6
 """Objectives this close, relative to max(1, abs(objective)), are the same answer."""
 
 Run = dict[str, Any]
+"""A row of `runs`."""
 _Cell = tuple[int, str, Any, Any]
-"""An iteration and a field of two traces, with the old value and the new."""
+"""An iteration and a field in which two traces differ, with the old value and the new."""
 
 _DECIDED = (
     "stop",
@@ -35,11 +36,11 @@ _DECIDED = (
     "optimal",
 )
 _RETURNED = ("objective", "infeasibility", "kkt", "lp_solves", "lp_iterations")
-_WALKED, _JUDGED = tuple(PATH_COLUMNS), ("codes", *VERDICT_COLUMNS)
+_PATH_FIELDS, _VERDICT_FIELDS = tuple(PATH_COLUMNS), ("codes", *VERDICT_COLUMNS)
 RUN_FIELDS = ("path", "error", "maximize", *_DECIDED, *_RETURNED)
-TRACE_FIELDS = (*_WALKED, *_JUDGED)
-"""With whole paths, these are all that a finding can depend on: a `Side` is given no others."""
-_OF_THE_POINT = ("x", "duals", "objective", "infeasibility", "kkt")
+TRACE_FIELDS = (*_PATH_FIELDS, *_VERDICT_FIELDS)
+"""A comparison reads only these columns of `runs` and `traces`, and the recorded paths."""
+_POINT_FIELDS = ("x", "duals", "objective", "infeasibility", "kkt")
 _MEASURED = (
     *("assumed", "x", "duals", "step", "held", "pressure", "effect", "error", "total"),
     *("objective", "infeasibility", "kkt", "step_bound", "penalty", "lp_solves", "lp_iterations"),
@@ -48,13 +49,16 @@ _MEASURED = (
 
 
 @dataclass(frozen=True)
-class Closeness:
+class ComparisonTolerances:
+    """How far numbers may differ and still agree, and whether only outcomes are compared."""
+
     rtol: float = 0.0
     atol: float = 0.0
     outcomes_only: bool = False
 
-    def apart(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
-        """The entries that are not close. Work counts matter only in an exact comparison."""
+    def mismatches(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
+        """Which entries differ by more than the tolerances. Counts of LP work differ only in an
+        exact comparison."""
         apart: Flags = old != new
         if field.startswith("lp_") and (self.rtol or self.atol):
             return np.zeros_like(apart)
@@ -62,26 +66,30 @@ class Closeness:
             apart = ~np.isclose(new, old, self.rtol, self.atol, equal_nan=True)
         return apart
 
-    def first_apart(self, field: str, old: Any, new: Any) -> int | None:
-        apart = self.apart(field, np.atleast_1d(old), np.atleast_1d(new))
+    def first_mismatch(self, field: str, old: Any, new: Any) -> int | None:
+        """The index of the first entry that differs, or None."""
+        apart = self.mismatches(field, np.atleast_1d(old), np.atleast_1d(new))
         return int(apart.argmax()) if apart.any() else None
 
 
-EXACT = Closeness()
+EXACT = ComparisonTolerances()
 
 
-class Side:
-    """Some runs on one side of a comparison, each with its whole trace or with none. The column
-    `case` tells which run answers to which on another side."""
+class LoadedRuns:
+    """Some runs of one side of a comparison, in memory, each with its whole trace or with none.
 
-    def __init__(self, runs: pa.Table, traces: pa.Table, paths: Paths) -> None:
+    Runs on different sides that have the same value in the column `case` are compared.
+    """
+
+    def __init__(self, runs: pa.Table, traces: pa.Table, paths: RecordedPaths) -> None:
         self.runs: list[Run] = runs.sort_by("case").to_pylist()
         self.paths = paths
         self.traces = {name: traces[name].to_numpy() for name in traces.column_names}
         none, cases = np.zeros(0, dtype=np.int64), np.sort(runs["case"].to_numpy())
         owners = self.traces.get("case", none)
         self.rows = np.lexsort((self.traces.get("iteration", none), owners))
-        """Of `traces`, run by run. Each run has `lengths` of them, from `firsts` on."""
+        """The rows of `traces`, by run and iteration. `firsts` and `lengths` give each run's
+        slice."""
         self.firsts = owners.searchsorted(cases, sorter=self.rows)
         self.lengths = np.diff(self.firsts, append=len(owners))
 
@@ -89,23 +97,25 @@ class Side:
         return self.paths.recording(run["model"], run["path"])
 
 
-class Pairing:
-    """Two sides with the same cases. Their traces are compared all at once."""
+class PairedRuns:
+    """The old and the new run of each case. Their traces are compared all at once, on creation."""
 
-    def __init__(self, old: Side, new: Side, closeness: Closeness) -> None:
-        self._old, self._new, self._closeness = old, new, closeness
+    def __init__(self, old: LoadedRuns, new: LoadedRuns, tolerances: ComparisonTolerances) -> None:
+        self._old, self._new, self._tolerances = old, new, tolerances
         self._by_paths: dict[tuple[str, str, str], Difference | None] = {}
         shared, cases = np.minimum(old.lengths, new.lengths), [run["case"] for run in old.runs]
         self.traced = dict(zip(cases, (shared > 0).tolist(), strict=True))
-        """Whether both runs of a case have a trace."""
-        self._rows = [side.rows[ranges(side.firsts, shared)] for side in (old, new)]
-        self._walked, self._judged = (dict(self._earliest(each)) for each in (_WALKED, _JUDGED))
+        """For each case, whether both runs have a trace."""
+        self._rows = [side.rows[concatenated_ranges(side.firsts, shared)] for side in (old, new)]
+        self._walked, self._judged = (
+            dict(self._earliest(each)) for each in (_PATH_FIELDS, _VERDICT_FIELDS)
+        )
 
     def __iter__(self) -> Iterator[tuple[Run, Run]]:
         return zip(self._old.runs, self._new.runs, strict=True)
 
-    def in_the_path(self, old: Run, new: Run) -> Difference | None:
-        """The first difference in the iterations that both runs made."""
+    def path_difference(self, old: Run, new: Run) -> Difference | None:
+        """The first difference in the path, within the iterations that both runs made."""
         if FAILED in (old["stop"], new["stop"]):
             if old["stop"] == new["stop"]:
                 return None
@@ -116,7 +126,7 @@ class Pairing:
             after = self._new.recording(new)
             if after is None or (before := self._old.recording(old)) is None:
                 return self._in_traces("path", old, self._walked)
-            self._by_paths[paths] = _in_recordings(before, after, self._closeness)
+            self._by_paths[paths] = _in_recordings(before, after, self._tolerances)
         found = self._by_paths[paths]
         return (
             found
@@ -124,15 +134,16 @@ class Pairing:
             else None
         )
 
-    def in_the_verdicts(self, half: Half, old: Run, new: Run) -> Difference | None:
-        """The first difference in what the judge said, and then in what the run returned."""
+    def verdict_difference(self, half: Half, old: Run, new: Run) -> Difference | None:
+        """The first difference in the judge's verdicts, or else in what the runs returned. It is
+        attributed to `half`."""
         if old["stop"] == new["stop"] == FAILED:
             return None
         if found := self._in_traces(half, old, self._judged):
             return found
         last = min(old["iterations"] or 0, new["iterations"] or 0)
         for field in (name for name in (*_DECIDED, *_RETURNED) if old[name] != new[name]):
-            if self._closeness.first_apart(field, old[field], new[field]) is not None:
+            if self._tolerances.first_mismatch(field, old[field], new[field]) is not None:
                 return Difference(
                     half=half, iteration=last, field=field, old=old[field], new=new[field]
                 )
@@ -145,7 +156,10 @@ class Pairing:
             return
         names = [name for name in fields if name in old]
         apart = np.array(
-            [self._closeness.apart(name, old[name][ours], new[name][theirs]) for name in names]
+            [
+                self._tolerances.mismatches(name, old[name][ours], new[name][theirs])
+                for name in names
+            ]
         )
         places = np.flatnonzero(apart.any(axis=0))
         cases, firsts = np.unique(old["case"][ours[places]], return_index=True)
@@ -154,24 +168,32 @@ class Pairing:
             yield case, (int(old["iteration"][row]), name, old[name][row], new[name][partner])
 
     def _in_traces(self, half: Half, run: Run, earliest: dict[int, _Cell]) -> Difference | None:
+        """A run's entry in `earliest` as a `Difference`, which names the variable if a code
+        differs."""
         if run["case"] not in earliest:
             return None
         (iteration, field, old, new), name = earliest[run["case"]], None
         if field == "codes" and len(old) == len(new) and (recording := self._old.recording(run)):
-            place = EXACT.first_apart(field, list(old), list(new)) or 0
+            place = EXACT.first_mismatch(field, list(old), list(new)) or 0
             field, old, new = "code", old[place], new[place]
-            name = _name(recording.structure, "step", place)
+            name = _entry_name(recording.structure, "step", place)
         return Difference(
-            half=half, iteration=iteration, field=field, old=_plain(old), new=_plain(new), name=name
+            half=half,
+            iteration=iteration,
+            field=field,
+            old=_as_python(old),
+            new=_as_python(new),
+            name=name,
         )
 
 
 def change_of(
-    old: Run, new: Run | None, found: Iterable[Difference | None], closeness: Closeness
+    old: Run, new: Run | None, found: Iterable[Difference | None], tolerances: ComparisonTolerances
 ) -> Change | None:
+    """The change that the differences amount to, or None if there is none to report."""
     differences = tuple(sorted(filter(None, found), key=lambda each: each.iteration))
-    outcome = _outcome(old, new, closeness) if new else None
-    if not differences or (closeness.outcomes_only and outcome == "same"):
+    outcome = _outcome(old, new, tolerances) if new else None
+    if not differences or (tolerances.outcomes_only and outcome == "same"):
         return None
     after = _in_words(new) if new else ""
     return Change(
@@ -184,30 +206,37 @@ def change_of(
     )
 
 
-def _outcome(old: Run, new: Run, closeness: Closeness) -> Outcome:
-    """Not failing counts most; then a feasible point; then its objective; then a firm ending."""
+def _outcome(old: Run, new: Run, tolerances: ComparisonTolerances) -> Outcome:
+    """Whether the new run ends better than the old, worse, or the same.
+
+    Not failing counts most; then a feasible point; then its objective; then a conclusive stop.
+    """
     gain = 0.0
     if old["feasible"] and new["feasible"] and not old["stop"] == new["stop"] == "unbounded":
         gain = (new["objective"] - old["objective"]) * (1 if old["maximize"] else -1)
-        slack = max(SAME_ANSWER, closeness.rtol) * max(1, abs(old["objective"])) + closeness.atol
+        slack = max(SAME_ANSWER, tolerances.rtol) * max(1, abs(old["objective"])) + tolerances.atol
         gain = gain if abs(gain) > slack else 0.0
 
-    def standing(run: Run, gain: float) -> tuple[bool, bool, float, bool]:
-        firm = run["converged"] or run["stop"] in ("infeasible", "unbounded")
-        return run["stop"] != FAILED, run["feasible"], gain, firm
+    def merit(run: Run, gain: float) -> tuple[bool, bool, float, bool]:
+        conclusive = run["converged"] or run["stop"] in ("infeasible", "unbounded")
+        return run["stop"] != FAILED, run["feasible"], gain, conclusive
 
-    before, after = standing(old, 0.0), standing(new, gain)
+    before, after = merit(old, 0.0), merit(new, gain)
     return "better" if after > before else "worse" if after < before else "same"
 
 
 def _in_words(run: Run) -> str:
+    """How a run ended, as a phrase."""
     if run["stop"] == FAILED:
         return FAILED
     point = f"{run['objective']:.10g}" + ("" if run["feasible"] else " (infeasible)")
     return f"{run['stop']} at {point} after {run['iterations']} iterations"
 
 
-def _in_recordings(old: Recording, new: Recording, closeness: Closeness) -> Difference | None:
+def _in_recordings(
+    old: Recording, new: Recording, tolerances: ComparisonTolerances
+) -> Difference | None:
+    """The first difference between two recorded paths: in their structure, or in a measurement."""
     structure = old.structure
     for field in (each.name for each in fields(structure)):
         before, after = (np.ravel(getattr(each.structure, field)) for each in (old, new))
@@ -219,33 +248,34 @@ def _in_recordings(old: Recording, new: Recording, closeness: Closeness) -> Diff
                 old=len(before),
                 new=len(after),
             )
-        if (place := EXACT.first_apart(field, before, after)) is not None:
+        if (place := EXACT.first_mismatch(field, before, after)) is not None:
             return Difference(
                 half="path",
                 iteration=0,
                 field=field,
-                old=_plain(before[place]),
-                new=_plain(after[place]),
+                old=_as_python(before[place]),
+                new=_as_python(after[place]),
             )
     for iteration, pair in enumerate(zip(old, new, strict=False), start=1):
         for field in _MEASURED:
-            records = [each.actual for each in pair] if field in _OF_THE_POINT else pair
+            records = [each.actual for each in pair] if field in _POINT_FIELDS else pair
             before, after = (
                 np.atleast_1d(getattr(record, ATTRIBUTES.get(field, field))) for record in records
             )
-            if (place := closeness.first_apart(field, before, after)) is not None:
+            if (place := tolerances.first_mismatch(field, before, after)) is not None:
                 return Difference(
                     half="path",
                     iteration=iteration,
                     field=field,
-                    old=_plain(before[place]),
-                    new=_plain(after[place]),
-                    name=_name(structure, field, place),
+                    old=_as_python(before[place]),
+                    new=_as_python(after[place]),
+                    name=_entry_name(structure, field, place),
                 )
     return None
 
 
-def _name(structure: Structure, field: str, place: int) -> str | None:
+def _entry_name(structure: Structure, field: str, place: int) -> str | None:
+    """The variable, row or term to which an entry of this field belongs. A scalar has none."""
     if field == "x":
         return structure.variable_names[place]
     if field == "duals":
@@ -257,16 +287,18 @@ def _name(structure: Structure, field: str, place: int) -> str | None:
     return None
 
 
-def _plain(value: Any) -> object:
+def _as_python(value: Any) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def closeness_of(rtol: float, atol: float, outcomes_only: bool) -> Closeness:
+def checked_tolerances(rtol: float, atol: float, outcomes_only: bool) -> ComparisonTolerances:
+    """The tolerances that a user gave, unless one is negative or not finite."""
     if not (0 <= rtol < np.inf and 0 <= atol < np.inf):
         raise InputError("rtol and atol must be finite and not negative")
-    return Closeness(rtol=rtol, atol=atol, outcomes_only=outcomes_only)
+    return ComparisonTolerances(rtol=rtol, atol=atol, outcomes_only=outcomes_only)
 
 
 def version_notes(manifest: Manifest, now: dict[str, str], whose: str) -> list[str]:
+    """A note on the versions that differ between a manifest and `now`, if any do."""
     changes = differences(manifest.engine | manifest.platform, now)
     return [f"Versions differ from {whose}: {'; '.join(changes)}."] if changes else []

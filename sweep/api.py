@@ -1,4 +1,4 @@
-"""The Python calls that solve something. In a notebook they show a progress bar."""
+"""The public calls `run`, `calibrate`, `record` and `check`. Notebooks show their progress."""
 
 from engine.controls import ControlsLike
 from sweep.calibration.outcome import Calibration

@@ -1,4 +1,4 @@
-"""Digests of what decides results: the meaning of the source, and how the C library rounds."""
+"""Digests of what decides results: the source code's behaviour, and how the C library rounds."""
 
 import ast
 import hashlib
@@ -16,7 +16,7 @@ _SOLVING = (
     "sweep.spec.unpacking",
     "sweep.execution.replay",
 )
-"""These, with all that they import of the engine, turn a model and a setting into rows."""
+"""These modules, with all that they import of the engine, turn a model and a setting into rows."""
 _LABELLING = "sweep.execution.labels"
 _INERT = {
     "engine.model.diagnosis",
@@ -26,17 +26,24 @@ _INERT = {
     "engine.support.kernel_cache",
     "engine.support.toml_keys",
 }
+"""Modules that are imported, but cannot change a result."""
 _PROBES = 10_000
-"""Two builds of one function agree on nearly every argument."""
+"""The number of arguments tried. Two builds of one function agree on nearly all of them."""
 
 
 def source_digests() -> dict[str, str]:
-    """Comments, layout and wording count for nothing, and nor does a file that is not imported."""
+    """A digest of the code that solves, and one of the code that labels runs.
+
+    Comments, layout and the wording of messages do not count, nor does a file that is not imported.
+    """
     return {"engine": _digest(_SOLVING, "engine."), "labels": _digest([_LABELLING], _LABELLING)}
 
 
 def rounding_digest() -> str:
-    """One version of a C library may round in several ways, by the processor that it finds."""
+    """A digest of the C library's results for the elementary functions.
+
+    Its version does not tell them, since one version may round differently on another processor.
+    """
     arguments = [place / _PROBES for place in range(1, _PROBES)]
     functions = (math.exp, math.log, math.log10, math.sin, math.cos, math.tan, math.tanh, math.atan)
     values = [function(7 * each) for function in functions for each in arguments]
@@ -53,17 +60,21 @@ def _file_of(module: str) -> Path | None:
 
 
 def _digest(modules: Iterable[str], followed: str) -> str:
-    """Of some modules, and of all that they import whose names begin with `followed`."""
-    meanings, waiting = dict[str, str](), set(modules)
+    """The digest of these modules, and of all that they import whose names begin with
+    `followed`."""
+    summaries, waiting = dict[str, str](), set(modules)
     while waiting:
-        if (name := waiting.pop()) not in {*meanings, *_INERT} and (file := _file_of(name)):
-            meaning = _Meaning(ast.parse(file.read_bytes()))
-            meanings[name] = " ".join(meaning.words)
-            waiting.update(each for each in meaning.imports if each.startswith(followed))
-    return hashlib.sha256(ascii(sorted(meanings.items())).encode()).hexdigest()[:16]
+        if (name := waiting.pop()) not in {*summaries, *_INERT} and (file := _file_of(name)):
+            summary = _SyntaxSummary(ast.parse(file.read_bytes()))
+            summaries[name] = " ".join(summary.words)
+            waiting.update(each for each in summary.imports if each.startswith(followed))
+    return hashlib.sha256(ascii(sorted(summaries.items())).encode()).hexdigest()[:16]
 
 
-class _Meaning:
+class _SyntaxSummary:
+    """A module's syntax tree as a list of words, without docstrings or messages; and its
+    imports."""
+
     def __init__(self, tree: ast.Module) -> None:
         self.words: list[str] = []
         self.imports: list[str] = []
@@ -88,7 +99,7 @@ class _Meaning:
                 self.words.append(str(node))
 
     def _read_fields(self, node: ast.AST) -> None:
-        """Empty ones are left out, since each version of Python adds some."""
+        """Read a node's fields, but not the empty ones, since each version of Python adds some."""
         if isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant):  # a docstring
             return
         if isinstance(node, ast.Import):
@@ -106,5 +117,5 @@ class _Meaning:
 
 
 def _is_prose(text: str) -> bool:
-    """Several words or a sentence, and no regular expression."""
+    """Whether a string is a message: several words or a sentence, and no regular expression."""
     return len(text.split()) + text.endswith(".") > 2 and "\\" not in text

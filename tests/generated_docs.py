@@ -5,7 +5,7 @@ import re
 from engine.controls import CONTROLS
 from engine.convergence.stops import MEANINGS
 from engine.library import CATALOGUE, builtin
-from sweep.cli.listing import shown
+from sweep.cli.listing import value_text
 from sweep.store.schema import RUN_COLUMNS, TEXT, TRACE_COLUMNS
 from tests.support import ROOT
 
@@ -17,8 +17,8 @@ def table(header, rows):
 
 def controls(kind):
     rows = [
-        [f"`{name}`", shown(each, each.default), shown(each, each.classic)]
-        + [shown(each, each.plain)] * (kind == "path")
+        [f"`{name}`", value_text(each, each.default), value_text(each, each.classic)]
+        + [value_text(each, each.plain)] * (kind == "path")
         + [each.domain, each.meaning]
         for name, each in CONTROLS.items()
         if each.kind == kind and not each.expert
@@ -29,7 +29,7 @@ def controls(kind):
 
 def expert_controls():
     rows = [
-        [f"`{name}`", each.kind, shown(each, each.default), each.domain, each.meaning]
+        [f"`{name}`", each.kind, value_text(each, each.default), each.domain, each.meaning]
         for name, each in CONTROLS.items()
         if each.expert
     ]

@@ -19,8 +19,10 @@ app = typer.Typer(
 )
 
 
-SpecFile = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
-Directory = Annotated[str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")]
+SpecArgument = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
+DirectoryArgument = Annotated[
+    str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")
+]
 Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or pyarrow.fs URI.")]
 Workers = Annotated[
     int | None,
@@ -107,7 +109,7 @@ def init(
 
 @app.command()
 def run(
-    spec: SpecFile,
+    spec: SpecArgument,
     out: Out,
     workers: Workers = None,
     address: Address = None,
@@ -129,7 +131,7 @@ def run(
 
 
 @app.command()
-def status(directory: Directory) -> None:
+def status(directory: DirectoryArgument) -> None:
     """Show how far a sweep has got."""
     from sweep.cli.sweeping import show_status
 
@@ -137,7 +139,7 @@ def status(directory: Directory) -> None:
 
 
 @app.command()
-def report(directory: Directory) -> None:
+def report(directory: DirectoryArgument) -> None:
     """Write DIR/report.html, which works offline."""
     from sweep.reporting.page import report
 
@@ -146,7 +148,7 @@ def report(directory: Directory) -> None:
 
 @app.command()
 def calibrate(
-    spec: SpecFile,
+    spec: SpecArgument,
     out: Out,
     workers: Workers = None,
     address: Address = None,
@@ -165,7 +167,7 @@ def calibrate(
 
 @app.command()
 def record(
-    spec: SpecFile,
+    spec: SpecArgument,
     out: Out,
     workers: Workers = None,
     address: Address = None,
@@ -183,7 +185,7 @@ def record(
 
 @app.command()
 def check(
-    directory: Directory,
+    directory: DirectoryArgument,
     assignments: Assignments = None,
     rtol: Relative = 0.0,
     atol: Absolute = 0.0,
@@ -236,7 +238,7 @@ def diff(
 
 @app.command()
 def explain(
-    directory: Directory,
+    directory: DirectoryArgument,
     model: Annotated[str, Option(metavar="M", help="The model's name.")],
     setting: Annotated[
         str | None, Option(metavar="S", help="A setting's id, or its start.")

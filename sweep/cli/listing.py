@@ -1,4 +1,4 @@
-"""`controls`, `models` and `init`."""
+"""The subcommands `controls`, `models` and `init`."""
 
 import shlex
 from pathlib import Path
@@ -9,17 +9,19 @@ from engine.support.errors import InputError
 from sweep.cli.output import show, show_table
 
 
-def shown(control: Control, value: float | None) -> str:
+def value_text(control: Control, value: float | None) -> str:
+    """A control's value as it would be typed, or nothing for None."""
     return "" if value is None else control.typed(value)
 
 
 def list_controls(with_experts: bool) -> None:
+    """Print a table of the controls, with their defaults and meanings."""
     rows = [
         [
             name,
             f"expert {each.kind}" if each.expert else each.kind,
-            shown(each, each.default),
-            shown(each, each.classic),
+            value_text(each, each.default),
+            value_text(each, each.classic),
             f"{each.meaning} Takes {each.domain}.",
         ]
         for name, each in CONTROLS.items()
@@ -32,6 +34,7 @@ def list_controls(with_experts: bool) -> None:
 
 
 def list_models() -> None:
+    """Print a table of the built-in models."""
     from engine.library import CATALOGUE, GENERATED, builtin
 
     rows = []
@@ -46,6 +49,7 @@ def list_models() -> None:
 
 
 def write_starter(file: Path) -> None:
+    """Write the starter spec to a file that does not exist yet."""
     try:
         with file.open("x", encoding="utf-8") as spec:
             spec.write(Path(__file__).with_name("starter.toml").read_text(encoding="utf-8"))

@@ -10,23 +10,26 @@ from typing import TextIO
 
 
 def _write(text: str, stream: TextIO) -> None:
-    """Names come from users' files, so control characters in them must not reach a terminal."""
+    """Print, with "?" for control characters: names from users' files must not steer a terminal."""
     text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
 def show(text: str = "") -> None:
+    """Print a line of results on stdout."""
     _write(text, sys.stdout)
 
 
 def complain(text: str) -> None:
+    """Print a notice, an error or a line of progress on stderr."""
     with suppress(OSError):  # a terminal that has closed must not keep results from being stored
         _write(text, sys.stderr)
 
 
 def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Numbers align right. In a terminal the last column wraps; in a pipe a row is one line."""
+    """Print a table, with numbers aligned right. In a terminal the last column wraps, and in a pipe
+    each row is one line."""
     lines = [[str(cell) for cell in row] for row in (columns, *rows)]
     widths = [max(len(line[place]) for line in lines) for place in range(len(columns) - 1)]
     numeric = [any(not isinstance(row[place], str) for row in rows) for place in range(len(widths))]

@@ -1,4 +1,4 @@
-"""`solve`: the closing lines and the JSON."""
+"""The subcommand `solve`."""
 
 import json
 import math
@@ -25,6 +25,7 @@ _MOST_VALUES = 30
 def solve_one(
     source: str, assignments: list[str], file: Path | None, callback: str | None, as_json: bool
 ) -> None:
+    """Solve one model, and print either its log and result or one JSON object."""
     given = given_controls(file) | parse_assignments(assignments)
     controls = resolve(given)
     reference = find_reference(callback) if callback else None
@@ -41,10 +42,10 @@ def solve_one(
             )
         )
         return
-    _conclude(solve_logged(problem, controls, show, user_test))
+    _show_result(solve_logged(problem, controls, show, user_test))
 
 
-def _conclude(result: Result) -> None:
+def _show_result(result: Result) -> None:
     def target(met: bool) -> str:
         return "meets its target" if met else "misses its target"
 
@@ -71,6 +72,8 @@ def _conclude(result: Result) -> None:
 
 
 def _as_json(result: Result, given: Given) -> dict[str, object]:
+    """The result and its controls as JSON values, with null for a number that is not finite."""
+
     def strict(value: object) -> object:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 

@@ -1,4 +1,4 @@
-"""A solve that writes its iteration log."""
+"""Solve a model while writing an iteration log."""
 
 from collections.abc import Callable, Mapping
 
@@ -16,15 +16,16 @@ from engine.result import Result
 from engine.solving import solve_observed
 
 Write = Callable[[str], object]
-"""Takes a line without its end."""
+"""Takes one line of the log, without its newline."""
 
 _SILENCE = 5.0
-"""The most seconds between two lines of the log, while the path gives signs of life."""
+"""The seconds after which the log says that a long iteration is still under way."""
 
 
 def solve_logged(
     problem: Problem, controls: Mapping[str, float], write: Write, callback: Callback | None = None
 ) -> Result:
+    """Solve, and write a description of the model and then a line per iteration."""
     write(
         f"{problem.name}: {'maximise' if problem.sense < 0 else 'minimise'} over "
         f"{len(problem.variable_names)} variables ({len(problem.nonlinear)} nonlinear), "
@@ -33,12 +34,12 @@ def solve_logged(
     if is_too_dense(problem, controls):
         write("This model has too many second derivatives for Newton steps; expect a slow end.\n")
     write("iter         objective  infeas     kkt    step penalty  pivots unconv status")
-    log = _Log(write)
+    log = _IterationLog(write)
     return solve_observed(problem, controls, callback, log.iteration, log.pulse)
 
 
-class _Log:
-    """A line per iteration, and one now and then within a long one."""
+class _IterationLog:
+    """Writes a line per iteration, and one every few seconds within a long iteration."""
 
     def __init__(self, write: Write) -> None:
         self._write = write

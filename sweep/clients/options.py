@@ -1,4 +1,4 @@
-"""A client's options: the controls, and the keywords that AMPL solvers have in common."""
+"""Parse a client's options: the controls, and the keywords that AMPL solvers have in common."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -20,20 +20,23 @@ KEYWORDS = {
 
 _QUOTED = r"""(?:"[^"]*")+|(?:'[^']*')+"""
 _WORD = re.compile(rf"""(?:[^\s="']*=)?(?:{_QUOTED})(?!\S)|(?:\\ |\S)+""")
-"""A quote counts only around a whole word or value, so an apostrophe in a path is a letter."""
+"""One word. Quotes count only around a whole word or value, so a path may hold an apostrophe."""
 _SEVERAL = re.compile(r"^\s*\w+\s|\s\w+\s*=")
-"""JuMP may put several words in one argument, and Pyomo a value with spaces but no quotes."""
+"""Matches an argument of several words, as JuMP may pass. A value with spaces but no quotes, as
+Pyomo may pass, does not match."""
 
 
 @dataclass
-class Options:
+class ClientOptions:
+    """The controls and keywords that a client has set."""
+
     controls: Given = field(default_factory=dict)
     objective: int | None = None
     log: bool = False
     version: bool = False
 
     def update(self, pairs: Iterable[tuple[str, object]]) -> None:
-        """The last value of an option wins."""
+        """Apply (name, value) pairs. The last value of an option wins."""
         direct: Given = {}
         for spelling, value in pairs:
             match keyword := spelling.strip().lower():
@@ -58,16 +61,17 @@ def _count(keyword: str, value: object) -> int:
         return int(value if isinstance(value, bool) else Count().parse(value))
 
 
-def words_of(text: str) -> list[str]:
+def split_words(text: str) -> list[str]:
+    """Split a string of options at the spaces that are not quoted or escaped."""
     return [word.replace("\\ ", " ") for word in _WORD.findall(text)]
 
 
-def pairs_of(words: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """From NAME=VALUE, NAME = VALUE or NAME VALUE, with or without quotes around the value."""
+def option_pairs(words: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """The (name, value) pairs in NAME=VALUE, NAME = VALUE or NAME VALUE. A value may be quoted."""
     rest = [word for word in words if word.strip() not in ("", "=")][::-1]
     while rest:
         word = rest.pop()
-        if _SEVERAL.search(word) and len(parts := words_of(word)) > 1:
+        if _SEVERAL.search(word) and len(parts := split_words(word)) > 1:
             rest += [part for part in reversed(parts) if part != "="]
             continue
         name, _, value = unquoted(word).partition("=")

@@ -7,8 +7,8 @@ import pyomo.environ  # noqa: F401  (registers the .nl writer and the .sol reade
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from sweep.clients.pyomo.classic import ClassicSolver
+from sweep.clients.pyomo.common import NAME
 from sweep.clients.pyomo.contrib import Solver
-from sweep.clients.pyomo.solving import NAME
 
 # Pyomo's own wrapper for the classic factory would keep one call's options for the next.
 SolverFactory.register(NAME, doc="Successive linear programming")(Solver, ClassicSolver)

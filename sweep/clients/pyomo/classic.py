@@ -1,4 +1,4 @@
-"""The solver of `pyomo.environ.SolverFactory`. Pyomo writes and reads as for an executable."""
+"""The solver for Pyomo's classic interface, `pyomo.environ.SolverFactory`."""
 
 import sys
 from pathlib import Path
@@ -8,11 +8,10 @@ from pyomo.common.collections import Bunch
 from pyomo.common.tempfiles import TempfileManager
 from pyomo.opt import OptSolver, ProblemFormat, ResultsFormat, TerminationCondition
 
-from sweep.clients.pyomo.private import require
-from sweep.clients.pyomo.solving import NAME, VERSION_NUMBERS, solve_file
+from sweep.clients.pyomo.common import NAME, VERSION_NUMBERS, require_attributes, solve_file
 
 _CONDITIONS = {100: TerminationCondition.feasible, 401: TerminationCondition.maxTimeLimit}
-"""The result codes that Pyomo's reader would call optimal, and an iteration limit."""
+"""Pyomo's reader would take these two result codes for optimal and for an iteration limit."""
 
 _OVERRIDDEN = (
     "_apply_solver",
@@ -26,6 +25,9 @@ _READ = "_log_file", "_problem_files", "_results_reader", "_suffixes", "_tee", "
 
 
 class ClassicSolver(OptSolver):
+    """Solves in process. Pyomo writes the .nl file and reads the .sol file, as for an
+    executable."""
+
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": NAME} | keywords)
         self._valid_problem_formats = [ProblemFormat.nl]
@@ -34,7 +36,7 @@ class ClassicSolver(OptSolver):
         self._capabilities = Bunch(linear=True, quadratic_objective=True, quadratic_constraint=True)
 
     def solve(self, *models: Any, keepfiles: bool = False, **keywords: Any) -> Any:
-        require(OptSolver(type=NAME), *_OVERRIDDEN)
+        require_attributes(OptSolver(type=NAME), *_OVERRIDDEN)
         self._keepfiles = keepfiles
         keywords.pop("warmstart", None)  # the variables' values are always the start
         TempfileManager.push()
@@ -51,19 +53,19 @@ class ClassicSolver(OptSolver):
         return ResultsFormat.sol
 
     def _apply_solver(self) -> Any:
-        require(self, *_READ)
+        require_attributes(self, *_READ)
         file = Path(self._problem_files[0])
         if self._keepfiles:
             print(f"Solver problem file: {file}")
-        answer, log = solve_file(
+        solution, log = solve_file(
             file, self.options, self._timelimit, [sys.stdout] * bool(self._tee)
         )
         if self._log_file:
             Path(self._log_file).write_text(log, encoding="utf-8")
-        solution = str(answer.write())
-        TempfileManager.add_tempfile(solution)
-        self.results = self._results_reader(solution, suffixes=self._suffixes)
+        sol_file = str(solution.write())
+        TempfileManager.add_tempfile(sol_file)
+        self.results = self._results_reader(sol_file, suffixes=self._suffixes)
         solver = self.results.solver
-        solver.name, solver.time = NAME, answer.result.seconds
-        solver.termination_condition = _CONDITIONS.get(answer.code, solver.termination_condition)
+        solver.name, solver.time = NAME, solution.result.seconds
+        solver.termination_condition = _CONDITIONS.get(solution.code, solver.termination_condition)
         return Bunch(rc=0, log=log)

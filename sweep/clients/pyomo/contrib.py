@@ -1,4 +1,4 @@
-"""The solver of `pyomo.contrib.solver`."""
+"""The solver for Pyomo's newer interface, `pyomo.contrib.solver`."""
 
 import tempfile
 import time
@@ -20,11 +20,10 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from engine.support.errors import InputError
-from sweep.clients.pyomo.private import require
-from sweep.clients.pyomo.solving import VERSION_NUMBERS, solve_file
+from sweep.clients.pyomo.common import VERSION_NUMBERS, require_attributes, solve_file
 
 if TYPE_CHECKING:
-    from sweep.clients.answer import Answer
+    from sweep.clients.solution import AmplSolution
 
 _CONDITIONS = {
     "infeasible": TerminationCondition.locallyInfeasible,
@@ -37,6 +36,8 @@ _CONDITIONS = {
 
 
 class Solver(SolverBase):
+    """Solves in process, by way of a temporary .nl file."""
+
     def available(self) -> Any:
         return Availability.FullLicense
 
@@ -72,8 +73,9 @@ class Solver(SolverBase):
 
 
 def _solve(model: Any, file: Path, config: Any, results: Any) -> None:
+    """Write the model to `file`, solve it, and fill in Pyomo's `results`."""
     try:
-        written = _write(model, file)
+        written = _write_nl(model, file)
     except InfeasibleConstraintException as error:
         results.termination_condition = TerminationCondition.provenInfeasible
         results.extra_info.solver_message = str(error)
@@ -83,11 +85,11 @@ def _solve(model: Any, file: Path, config: Any, results: Any) -> None:
         results.extra_info.solver_message = "the model has no variables that are used and not fixed"
         return
     options = config.solver_options.value()
-    answer, results.solver_log = solve_file(file, options, config.time_limit, config.tee)
-    result = answer.result
-    results.extra_info.solver_message = answer.message
+    solution, results.solver_log = solve_file(file, options, config.time_limit, config.tee)
+    result = solution.result
+    results.extra_info.solver_message = solution.message
     results.extra_info.iteration_count = result.iterations
-    results.solution_loader = _Loader(model, written, answer)
+    results.solution_loader = _SolutionLoader(model, written, solution)
     results.termination_condition = (
         TerminationCondition.convergenceCriteriaSatisfied
         if result.converged
@@ -100,12 +102,13 @@ def _solve(model: Any, file: Path, config: Any, results: Any) -> None:
         return
     else:
         results.solution_status = SolutionStatus["feasible" if result.feasible else "infeasible"]
-    if result.feasible and written.objectives and answer.objective:
+    if result.feasible and written.objectives and solution.objective:
         results.incumbent_objective = result.objective
 
 
-def _write(model: Any, file: Path) -> Any:
-    """The model as it stands: presolve would lose duals, and the engine finds its own scales."""
+def _write_nl(model: Any, file: Path) -> Any:
+    """Write the model without presolve, which would lose duals, and unscaled: the engine scales
+    it."""
     with ExitStack() as stack:
         streams = [
             stack.enter_context(file.with_suffix(ending).open("w", encoding="utf-8"))
@@ -121,31 +124,34 @@ def _write(model: Any, file: Path) -> Any:
         )
 
 
-class _Loader(SolutionLoader):
-    def __init__(self, model: Any, written: Any, answer: "Answer") -> None:
+class _SolutionLoader(SolutionLoader):
+    """Gives Pyomo the values, reduced costs and duals of a solution."""
+
+    def __init__(self, model: Any, written: Any, solution: "AmplSolution") -> None:
         # The base class reads this name and never sets it, so one of Pyomo's own loaders tells.
-        require(NoSolutionSolutionLoader(model, ""), "_pyomo_model")
+        require_attributes(NoSolutionSolutionLoader(model, ""), "_pyomo_model")
         self._pyomo_model = model
-        result, variables = answer.result, written.variables
+        result, variables = solution.result, written.variables
         self._values = ComponentMap(zip(variables, result.x.tolist(), strict=True))
-        self._costs = ComponentMap(zip(variables, answer.reduced_costs.tolist(), strict=True))
+        self._costs = ComponentMap(zip(variables, solution.reduced_costs.tolist(), strict=True))
         self._duals = ComponentMap(zip(written.constraints, result.duals.tolist(), strict=True))
 
     def get_number_of_solutions(self) -> int:
         return 1
 
     def get_vars(self, vars_to_load: Iterable[Any] | None = None) -> Any:
-        return ComponentMap(_chosen(self._values, vars_to_load))
+        return ComponentMap(_values_for(self._values, vars_to_load))
 
     def get_reduced_costs(self, vars_to_load: Iterable[Any] | None = None) -> Any:
-        return ComponentMap(_chosen(self._costs, vars_to_load))
+        return ComponentMap(_values_for(self._costs, vars_to_load))
 
     def get_duals(self, cons_to_load: Iterable[Any] | None = None) -> dict[Any, float]:
-        return dict(_chosen(self._duals, cons_to_load))
+        return dict(_values_for(self._duals, cons_to_load))
 
 
-def _chosen(numbers: Any, wanted: Iterable[Any] | None) -> list[tuple[Any, float]]:
-    """What the engine never saw, such as a fixed or unused variable, is left out."""
+def _values_for(numbers: Any, wanted: Iterable[Any] | None) -> list[tuple[Any, float]]:
+    """The wanted components with their numbers. Any that the engine never saw, such as a fixed or
+    unused variable, is left out."""
     parts = list(numbers if wanted is None else wanted)
     if not all(isinstance(each, ComponentData) for each in parts):
         raise InputError("expected single variables or constraints, such as model.x.values()")

@@ -20,7 +20,7 @@ import engine
 from engine.controls import parse_assignments
 from engine.model.nl.reader import is_nl, stub_of
 from sweep.cli.output import show
-from sweep.spec.references import read_references
+from sweep.spec.reference_objectives import read_references
 
 
 def cases_in(folders: Sequence[Path], reference_files: Sequence[Path]) -> list[Case]:

@@ -17,7 +17,7 @@ from engine.controls import PRESETS
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.cli.output import show_table
 from sweep.spec.ids import as_text
-from sweep.spec.references import read_references
+from sweep.spec.reference_objectives import read_references
 from sweep.spec.settings import Settings, describe
 
 

@@ -30,7 +30,7 @@ from sweep.calibration.space import SearchSpace
 from sweep.cli.output import show, show_table
 from sweep.execution.labels import ACCURATE, NOT_CONVERGED, TO_THE_END, labels_of
 from sweep.execution.replay import Replay
-from sweep.spec.axes import Range
+from sweep.spec.axes import RangeAxis
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings, describe
 
@@ -126,7 +126,7 @@ def sampled(name: str, seed: int, ticks: float) -> tuple[dict, float, int]:
         trial = study.ask()
         tried.append({
             axis.name: trial.suggest_float(axis.name, axis.low, axis.high, log=axis.logarithmic)
-            if isinstance(axis, Range)
+            if isinstance(axis, RangeAxis)
             else trial.suggest_categorical(axis.name, axis.values)
             for axis in SPEC.axes
         })  # fmt: skip

@@ -80,7 +80,7 @@ class Summary:
         self.failed = self.stops.get(FAILED, np.zeros(size, dtype=np.int32))
         with np.errstate(invalid="ignore"):
             self.work = np.round(from_mean_log(self._log_work / (self.runs - self.failed)), 9)
-        """A shifted geometric mean."""
+        """The shifted geometric mean over the runs that did not fail."""
         self.lost = np.round(self._lost / self.runs, 9) * self.paths_vary
         """Where paths vary, the mean share of the best known objective that a run misses."""
 

@@ -12,7 +12,7 @@ from sweep.calibration.evaluator import Evaluator
 from sweep.calibration.goal import Goal
 from sweep.calibration.schema import Influence
 from sweep.calibration.space import SearchSpace, scan_values, scans_through, without
-from sweep.spec.axes import Axis, Range
+from sweep.spec.axes import Axis, RangeAxis
 from sweep.spec.settings import Settings
 
 
@@ -70,7 +70,7 @@ def _variations(space: SearchSpace, axis: Axis, tuned: Given, raced: bool) -> li
 def _farthest(space: SearchSpace, axis: Axis) -> float | str:
     """A value of this axis that is far from its default."""
     values = scan_values(axis)
-    if isinstance(axis, Range):
+    if isinstance(axis, RangeAxis):
         return values[-1 if axis.fraction_of(space.base[axis.name]) < 0.5 else 0]
     others = [each for each in values if resolve(space.fixed | {axis.name: each}) != space.base]
     return (others or values)[-1]

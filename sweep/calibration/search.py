@@ -15,7 +15,7 @@ from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal, MeanMetrics
 from sweep.calibration.space import SearchSpace, round_value, scans_through, without
 from sweep.calibration.split import folds_of
-from sweep.spec.axes import Range, sobol_points
+from sweep.spec.axes import RangeAxis, sobol_points
 from sweep.spec.schema import CalibrateTable
 from sweep.spec.settings import Settings
 
@@ -184,7 +184,7 @@ class StopControlSearch:
     def _sample_near(self, place: int, number: int) -> list[Given]:
         """Sobol points in a box around a setting. The box halves with each round's `number`."""
         options, centre = self._options, self.changes_of(place)
-        ranges = [axis for axis in self._space.stop_axes if isinstance(axis, Range)]
+        ranges = [axis for axis in self._space.stop_axes if isinstance(axis, RangeAxis)]
         if not ranges:
             return []
         width, columns = 0.5**number, {}

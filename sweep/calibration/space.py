@@ -9,7 +9,7 @@ import numpy as np
 from engine.controls import CONTROLS, Given, resolve
 from engine.controls.domains import Tolerance
 from engine.controls.needs import NEEDS
-from sweep.spec.axes import Axis, Range, sobol_points
+from sweep.spec.axes import Axis, RangeAxis, sobol_points
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, resolved
 
@@ -30,12 +30,12 @@ def is_path_control(name: str) -> bool:
 
 def round_value(axis: Axis, fraction: float) -> float | str:
     """The value at this fraction of an axis: to one digit on a logarithmic range, otherwise two."""
-    return axis.at(fraction, 1 if isinstance(axis, Range) and axis.logarithmic else 2)
+    return axis.at(fraction, 1 if isinstance(axis, RangeAxis) and axis.logarithmic else 2)
 
 
 def scan_values(axis: Axis) -> list[float | str]:
     """The values at which to try a control: all of a list, or evenly spaced ones of a range."""
-    if not isinstance(axis, Range):
+    if not isinstance(axis, RangeAxis):
         return list(axis.values)
     fractions = np.linspace(0, 1, _SCAN_POINTS).tolist()
     return list(dict.fromkeys(round_value(axis, fraction) for fraction in fractions))
@@ -134,7 +134,7 @@ class SearchSpace:
             if chance > max(spread, min(chances)):
                 continue
             fraction = draw.random()
-            if isinstance(axis, Range):
+            if isinstance(axis, RangeAxis):
                 bell = NormalDist(axis.fraction_of(values[axis.name]), spread)
                 fraction = bell.inv_cdf(bell.cdf(0) + fraction * (bell.cdf(1) - bell.cdf(0)))
             child[axis.name] = round_value(axis, fraction)
@@ -156,7 +156,7 @@ class SearchSpace:
 def _rounded(settings: Settings, axes: Sequence[Axis]) -> Settings:
     """The settings with each value that lies in a range rounded as `round_value` does."""
     given = dict(settings.given)
-    for axis in (each for each in axes if isinstance(each, Range)):
+    for axis in (each for each in axes if isinstance(each, RangeAxis)):
         values, places = np.unique(given[axis.name], return_inverse=True)
         rounded = [
             round_value(axis, axis.fraction_of(value)) if axis.low <= value <= axis.high else value

@@ -35,10 +35,10 @@ from sweep.regression.first_difference import (
 )
 from sweep.regression.rejudging import judged_again
 from sweep.spec.ids import ENGINE, Keys
-from sweep.spec.models import made_again
+from sweep.spec.models import rebuild_models
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
-from sweep.spec.solvers import as_it_is_today, check_controls
+from sweep.spec.solvers import check_controls, reread_solver
 from sweep.spec.sources import Source, unbuilt
 from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Folder, Location
@@ -136,7 +136,7 @@ def _edited_models(spec: Spec, comparison: Comparison, observer: Observer) -> di
 
     Their names, and any source that no longer builds, are added to the comparison.
     """
-    again = made_again(spec.models, spec.watchdog, observer.say)
+    again = rebuild_models(spec.models, spec.watchdog, observer.say)
     failed = [source for source in again.values() if source.error]
     if absent := [source for source in failed if source.absent]:
         names = some_of([source.name for source in absent], 3)
@@ -164,7 +164,7 @@ def _current_solver(solver: Source, comparison: Comparison) -> Source:
         comparison.notes.extend([f"{stored}, which was passed as a function."] * bool(solver.files))
         return solver
     try:
-        today = as_it_is_today(solver)
+        today = reread_solver(solver)
     except InputError as error:
         if unbuilt(solver.name, error).absent:
             comparison.notes.append(f"{stored}: {error}")

@@ -23,7 +23,7 @@ from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
 from sweep.regression.first_difference import Run
 from sweep.spec.settings import changed, describe
-from sweep.spec.solvers import as_it_is_today
+from sweep.spec.solvers import reread_solver
 from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
 from sweep.store.reader import Reader, restart_if_a_part_goes
@@ -145,7 +145,7 @@ def _solver(reader: Reader, run: Run) -> ForeignSolver | None:
     unchanged there, so that it finds its data."""
     for source in (each for each in reader.solver_sources() if each.name == run.get("solver")):
         with suppress(InputError):
-            if source.origin and (today := as_it_is_today(source)).digest == source.digest:
+            if source.origin and (today := reread_solver(source)).digest == source.digest:
                 return solver_of(today, today.read())
         return solver_of(source, read_files(reader.folder, source))
     return None

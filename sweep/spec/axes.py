@@ -1,4 +1,4 @@
-"""The values that one control takes in a spec, and the settings that axes make together."""
+"""Axes: the values that a spec gives one control, and the grids and samples that they span."""
 
 import math
 import warnings
@@ -19,7 +19,9 @@ _GRID_DIGITS, _SAMPLE_DIGITS = 6, 3
 
 
 @dataclass(frozen=True)
-class Choices:
+class ListAxis:
+    """A control's values, listed one by one."""
+
     name: str
     values: Sequence[float | str]
 
@@ -27,6 +29,7 @@ class Choices:
         return len(self.values)
 
     def at(self, fraction: float, digits: int) -> float | str:
+        """The value at this fraction of the way through the list."""
         return self.values[min(int(fraction * len(self)), len(self) - 1)]
 
     def points(self) -> Sequence[float | str]:
@@ -34,7 +37,9 @@ class Choices:
 
 
 @dataclass(frozen=True)
-class Range:
+class RangeAxis:
+    """A control's values between two ends, of which a grid takes `count`."""
+
     name: str
     low: float
     high: float
@@ -45,7 +50,7 @@ class Range:
         return self.count
 
     def at(self, fraction: float, digits: int) -> float:
-        """The value this far from low to high, rounded."""
+        """The value at this fraction of the way from low to high, rounded to `digits` digits."""
         if self.logarithmic:
             value = math.exp(math.log(self.low) + fraction * math.log(self.high / self.low))
         else:
@@ -58,6 +63,7 @@ class Range:
         return min(max(value, self.low), self.high)
 
     def fraction_of(self, value: float) -> float:
+        """The inverse of `at`, kept between 0 and 1."""
         if self.low == self.high or value <= self.low:
             return 0.0
         if self.logarithmic:
@@ -65,15 +71,16 @@ class Range:
         return min((value - self.low) / (self.high - self.low), 1.0)
 
     def points(self) -> Sequence[float | str]:
+        """The values that a grid takes."""
         steps = max(self.count - 1, 1)
         return [self.at(step / steps, _GRID_DIGITS) for step in range(self.count)]
 
 
-Axis = Choices | Range
+Axis = ListAxis | RangeAxis
 
 
 def parse_axes(table: Mapping[str, object], counted: bool) -> list[Axis]:
-    """The axes of [grid], whose ranges are `counted`, or of [sample]."""
+    """Parse the axes of [grid] or [sample]. Those of [grid] are `counted`: a range has an `n`."""
     axes: list[Axis] = []
     for name, value in zip(canonical_names(table), table.values(), strict=True):
         if isinstance(value, Mapping):
@@ -83,12 +90,14 @@ def parse_axes(table: Mapping[str, object], counted: bool) -> list[Axis]:
         else:
             values = value if isinstance(value, list | tuple) else [value]
             axes.append(
-                Choices(name=name, values=list(dict.fromkeys(parse_value(name, v) for v in values)))
+                ListAxis(
+                    name=name, values=list(dict.fromkeys(parse_value(name, v) for v in values))
+                )
             )
     return axes
 
 
-def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> Range:
+def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> RangeAxis:
     with located(name):
         keys = {key.lower(): value for key, value in table.items()}
         scale = "log" if "log" in keys else "linear"
@@ -110,7 +119,7 @@ def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> Range
             raise InputError(f"a {scale} range cannot run from {low:g} to {high:g}")
         with located("n"):
             count = int(Count(1, 1e18).parse(keys.get("n", 1)))
-        return Range(
+        return RangeAxis(
             name=name,
             low=domain.parse(low),
             high=domain.parse(high),
@@ -120,6 +129,7 @@ def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> Range
 
 
 def check_size(count: int) -> None:
+    """Refuse a number of settings that is over the limit."""
     if count > SETTING_LIMIT:
         raise InputError(
             f"{count:,} settings are over the limit of {SETTING_LIMIT:,}; use fewer values, "
@@ -128,6 +138,7 @@ def check_size(count: int) -> None:
 
 
 def grid_of(axes: Sequence[Axis]) -> Settings:
+    """Every combination of the axes' points."""
     settings = Settings({}, 1)
     for axis in axes:
         values = np.array([as_number(value) for value in axis.points()])
@@ -136,6 +147,7 @@ def grid_of(axes: Sequence[Axis]) -> Settings:
 
 
 def sobol_points(dimensions: int, count: int, seed: int) -> list[list[float]]:
+    """Scrambled Sobol points in the unit cube, as one list of coordinates per dimension."""
     from scipy.stats import qmc  # slow to import, and most specs do not need it
 
     with warnings.catch_warnings():
@@ -145,6 +157,7 @@ def sobol_points(dimensions: int, count: int, seed: int) -> list[list[float]]:
 
 
 def sample_of(axes: Sequence[Axis], count: int, seed: int) -> Settings:
+    """Settings at `count` Sobol points. The order in which the axes are given does not matter."""
     if not axes:
         return Settings({}, 1)
     ordered = sorted(axes, key=lambda axis: axis.name)

@@ -1,4 +1,4 @@
-"""A family: one builder, called with every combination of its arguments."""
+"""Expand a family: one builder function, called with every combination of its arguments."""
 
 import hashlib
 import itertools
@@ -16,19 +16,22 @@ import numpy as np
 
 from engine.support.errors import InputError, located
 from sweep.building.orders import Order, as_passed
-from sweep.spec.patterns import matching
+from sweep.spec.patterns import matching_files
 
 INSTANCE_LIMIT = 100_000
 _LONGEST = 40
-"""A longer value is cut short in a name."""
+"""An argument's value that has more characters is abbreviated in a model's name."""
 _LIKE_A_FILE = re.compile(r"[^\s()]*/[^\s()]*|.*\.[A-Za-z*]\w{0,7}")
-"""With a folder or a suffix. Other text with a star in it, such as a formula, stays text."""
+"""Matches text with a folder or a suffix. Other text with a star, such as a formula, is no glob."""
 
 
 @dataclass(frozen=True)
-class _Value:
+class _ArgumentValue:
+    """One value of an argument. As a string, it is what a model's name shows."""
+
     stored: object
     file: Literal["text", "path"] | None = None
+    """For a data file, whether the builder gets it as a string or as a `Path`."""
 
     def __str__(self) -> str:
         if isinstance(self.stored, str) and (self.file or len(self.stored) <= _LONGEST):
@@ -40,7 +43,10 @@ class _Value:
 
 
 def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Iterator[Order]:
-    """Each is named like the call that makes it, whatever the order of the arguments."""
+    """What to build for each combination of the arguments.
+
+    Each model is named like the call that makes it, with the arguments in alphabetical order.
+    """
     axes = {}
     for name in sorted(arguments):
         with located(f"argument {name}"):
@@ -62,8 +68,9 @@ def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Ite
         )
 
 
-def _values(given: Any, folder: Path) -> list[_Value]:
-    values: dict[str, _Value] = {}
+def _values(given: Any, folder: Path) -> list[_ArgumentValue]:
+    """The distinct values of one argument, which is given as one value or as several."""
+    values: dict[str, _ArgumentValue] = {}
     several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
     for each in itertools.islice(given if several else [given], INSTANCE_LIMIT + 1):
         for value in _expanded(each.item() if isinstance(each, np.generic) else each, folder):
@@ -75,16 +82,18 @@ def _values(given: Any, folder: Path) -> list[_Value]:
     return list(values.values())
 
 
-def _expanded(value: object, folder: Path) -> list[_Value]:
+def _expanded(value: object, folder: Path) -> list[_ArgumentValue]:
+    """A value for each file if this is a glob, or else the value itself, which JSON must
+    preserve."""
     if isinstance(value, os.PathLike):
-        return [_Value(os.fspath(value), file="path")]
+        return [_ArgumentValue(os.fspath(value), file="path")]
     if isinstance(value, str) and re.search(r"[*?]", value) and _LIKE_A_FILE.fullmatch(value):
-        if not (files := matching(value, folder)):
+        if not (files := matching_files(value, folder)):
             raise InputError(f"{value!r} matches no file (looking from {folder.absolute()})")
-        return [_Value(file.as_posix(), file="text") for file in files]
+        return [_ArgumentValue(file.as_posix(), file="text") for file in files]
     with suppress(TypeError, ValueError):
         if repr(json.loads(json.dumps(value))) == repr(value):  # JSON would make text of keys
-            return [_Value(value)]
+            return [_ArgumentValue(value)]
     raise InputError(
         f"{repr(value)[:60]} cannot be stored: use text, numbers, true and false, or lists and "
         "tables of those"

@@ -1,4 +1,4 @@
-"""A callback or solver as a source: the files that it is written in, or else itself, pickled."""
+"""Make a `Source` of a user's callback or solver, from its files or else from its pickle."""
 
 import ast
 import os
@@ -12,10 +12,11 @@ from sweep.spec.pickling import pickled
 from sweep.spec.sources import Source, bundle, held
 
 PICKLED = f"callback.{sys.implementation.cache_tag}.pickle"
-"""Its bytecode is that of one version of Python."""
+"""The file name of a pickled function. It names the version of Python, whose bytecode it holds."""
 
 
 def find_function(function: object, folder: Path) -> Source:
+    """The source of a function that is given as itself, or as FILE.py:FUNCTION from `folder`."""
     if callable(function):
         content, fingerprint = pickled(function)
         return replace(held("the callback", PICKLED, content), fingerprint=fingerprint)
@@ -25,7 +26,8 @@ def find_function(function: object, folder: Path) -> Source:
 
 
 def _bundled(reference: Reference) -> Source:
-    """The file, its package and the modules beside it that it imports, without running any."""
+    """Bundle the function's file, its package and the nearby modules that it imports. None is
+    run."""
     file, function = Path(os.path.abspath(reference.file)), reference.name
     nodes = syntax_of(reference.file)
     bound = {getattr(node, key, None) for node in nodes for key in ("name", "asname", "id")}

@@ -1,4 +1,8 @@
-"""The id of a setting or a path: the sum of a share for each of its controls."""
+"""The ids of settings and paths.
+
+An id is a 64-bit *key*, written in hexadecimal. The key is a sum with one hashed term for each
+control, so the keys of many settings are computed a column at a time.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -11,7 +15,7 @@ from engine.support.arrays import Floats, Integers
 Keys = NDArray[np.uint64]
 
 ENGINE = "slp"
-"""Its name among solvers."""
+"""The engine's name as a solver."""
 FIRST_CONTROLS = frozenset({
     "ctol", "atol_a", "atol_r", "mtol_a", "mtol_r", "itol_a", "itol_r", "stol_a", "stol_r", "mvtol",
     "djtol", "xlimit", "xcount", "xtol_a", "xtol_r", "ocount", "otol_a", "otol_r", "vlimit",
@@ -26,14 +30,17 @@ FIRST_CONTROLS = frozenset({
 
 
 def solver_code(name: str) -> float:
-    """A solver as a table of settings holds it. The engine is 0, and adds nothing to an id."""
+    """The number that stands for a solver in `Settings`. The engine's is 0, which changes no id."""
     digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=6).digest()
     return 0.0 if name == ENGINE else 1.0 + int.from_bytes(digest, "little")
 
 
 def share_of(name: str, values: Floats | float, default: float) -> Keys:
-    """What a control adds to an id. A later control adds nothing while it is at its default, so
-    that its arrival changes no id."""
+    """The term that a control adds to a key, for each of its values.
+
+    A control that came after the first release adds nothing while it is at its default, so that its
+    arrival changes no id.
+    """
     keys = key_of(name, values)
     if name not in FIRST_CONTROLS:
         keys[np.atleast_1d(values) == default] = 0
@@ -41,7 +48,7 @@ def share_of(name: str, values: Floats | float, default: float) -> Keys:
 
 
 def key_of(name: str, values: Floats | Integers | float) -> Keys:
-    """A well-mixed number for each value of a control."""
+    """A 64-bit hash of each value, salted with the name."""
     salt = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest(), "little")
     return mixed(
         mixed(np.array(values, dtype=np.float64, ndmin=1).view(np.uint64)) ^ np.uint64(salt)
@@ -49,7 +56,7 @@ def key_of(name: str, values: Floats | Integers | float) -> Keys:
 
 
 def mixed(keys: Keys) -> Keys:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """Scramble each key with the finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     keys = (keys ^ (keys >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> 27)) * np.uint64(0x94D049BB133111EB)
     keys ^= keys >> 31
@@ -57,8 +64,10 @@ def mixed(keys: Keys) -> Keys:
 
 
 def as_text(key: np.uint64 | int) -> str:
+    """A key as an id: 16 hexadecimal digits."""
     return f"{int(key):016x}"
 
 
 def keys_from(ids: Iterable[str | None]) -> Keys:
+    """The keys of these ids, skipping any that is None or empty."""
     return np.array([int(each, 16) for each in ids if each], dtype=np.uint64)

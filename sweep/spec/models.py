@@ -1,4 +1,4 @@
-"""From a spec's `models` and families to sources with distinct names."""
+"""Find and build the models that a spec names under `models` and in its families."""
 
 import json
 import os
@@ -15,13 +15,13 @@ from engine.support.errors import InputError, Say, located
 from sweep.building.orders import Order, as_passed
 from sweep.building.workshop import build
 from sweep.spec.families import instances
-from sweep.spec.patterns import matching
+from sweep.spec.patterns import matching_files
 from sweep.spec.schema import FamilyTable, SpecFile
 from sweep.spec.sources import Origin, Source, digest_of, nl_source, unbuilt
 
 
 def find_models(file: SpecFile, folder: Path, watchdog: float, say: Say) -> list[Source]:
-    """Nothing is built until all that is asked for has been found."""
+    """A source for each model, with distinct names. Nothing is built until all have been found."""
     with located("models"):
         wanted = list(_listed(file.models, folder))
     for number, family in enumerate(file.family, start=1):
@@ -34,14 +34,18 @@ def find_models(file: SpecFile, folder: Path, watchdog: float, say: Say) -> list
             first = found.setdefault(source.name, source)
             if first.digest != source.digest:
                 raise InputError(
-                    f"two different models are named {source.name!r}: {_place(first)} and "
-                    f"{_place(source)}; name them in a table of `models`, or by a family's `name`"
+                    f"two different models are named {source.name!r}: {_where_from(first)} and "
+                    f"{_where_from(source)}; name them in a table of `models`, "
+                    "or by a family's `name`"
                 )
     return list(found.values())
 
 
-def made_again(models: Sequence[Source], watchdog: float, say: Say) -> dict[str, Source]:
-    """What the origins of stored models give today, or why they give nothing."""
+def rebuild_models(models: Sequence[Source], watchdog: float, say: Say) -> dict[str, Source]:
+    """Read or build stored models again from their origins, and return the new sources by name.
+
+    One that can no longer be made has a source with an `error`. One without an origin is left out.
+    """
     again: dict[str, Source] = {}
     orders: dict[str, tuple[Order, list[Source]]] = {}
     for source in models:
@@ -68,10 +72,12 @@ def made_again(models: Sequence[Source], watchdog: float, say: Say) -> dict[str,
 
 
 def _key_of(source: Source) -> str | None:
+    """The model's key in the dictionary that its builder returned, if it returned one."""
     return source.origin.key if source.origin else None
 
 
 def _order_of(source: Source, origin: Origin) -> Order:
+    """What to build in order to get this stored model again."""
     arguments, folder = json.loads(source.arguments), Path(origin.folder)
     return Order(
         name=source.name,
@@ -83,7 +89,8 @@ def _order_of(source: Source, origin: Origin) -> Order:
     )
 
 
-def _place(source: Source) -> str:
+def _where_from(source: Source) -> str:
+    """Where a model came from, for a message."""
     if source.origin is None:
         return source.entry if source.entry.startswith(BUILTIN) else "one that was passed"
     return str(Path(source.origin.folder, source.origin.model))
@@ -92,6 +99,7 @@ def _place(source: Source) -> str:
 def _listed(
     models: Sequence[object] | Mapping[str, object], folder: Path
 ) -> Iterator[Source | Order]:
+    """The models of a spec's `models`, which is a list of patterns or a table by name."""
     if not isinstance(models, Mapping):
         for pattern in models:
             if not isinstance(pattern, str):
@@ -103,10 +111,11 @@ def _listed(
         return
     for name, model in models.items():
         with located(name):
-            yield replace(_one(model, folder), name=name)
+            yield replace(_single_model(model, folder), name=name)
 
 
-def _one(model: object, folder: Path) -> Source | Order:
+def _single_model(model: object, folder: Path) -> Source | Order:
+    """The one model that a pattern, a model object or a builder stands for."""
     if isinstance(model, str):
         first, *others = _matches(model.strip(), folder)
         if others:
@@ -118,12 +127,13 @@ def _one(model: object, folder: Path) -> Source | Order:
 
 
 def _family(family: FamilyTable, folder: Path) -> Iterator[Order]:
-    if not isinstance(base := _one(family.model, folder), Order):
+    if not isinstance(base := _single_model(family.model, folder), Order):
         raise InputError("its model must be a function, as FILE.py:FUNCTION or MODULE:FUNCTION")
     return instances(replace(base, name=family.name or base.name), family.arguments, folder)
 
 
 def _matches(pattern: str, folder: Path) -> list[Source | Order]:
+    """The built-in models, .nl files or Python builders that a pattern matches: at least one."""
     if pattern.lower().startswith(BUILTIN):
         wanted = pattern[len(BUILTIN) :].lower()
         names = [name for name in CATALOGUE if fnmatchcase(name, wanted)] or [builtin(wanted).name]
@@ -142,10 +152,10 @@ def _matches(pattern: str, folder: Path) -> list[Source | Order]:
 
     found: list[Source | Order]
     if (parts := split_reference(pattern)) is None:
-        files = filter(is_nl, matching(pattern, folder))
+        files = filter(is_nl, matching_files(pattern, folder))
         found = [replace(nl_source(folder / file), origin=origin(file)) for file in files]
     elif parts[0].lower().endswith(".py"):
-        found = [order(f"{file}:{parts[1]}") for file in matching(parts[0], folder)]
+        found = [order(f"{file}:{parts[1]}") for file in matching_files(parts[0], folder)]
     else:
         found = [order(pattern)]
     if not found:

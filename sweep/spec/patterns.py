@@ -1,4 +1,4 @@
-"""Patterns of files, as a spec writes them."""
+"""Find the files that a pattern in a spec matches."""
 
 import glob
 import os
@@ -6,9 +6,11 @@ import re
 from pathlib import Path
 
 
-def matching(pattern: str, folder: Path) -> list[Path]:
-    """The files that match, from `folder` unless they are absolute. A folder stands for all the
-    files under it."""
+def matching_files(pattern: str, folder: Path) -> list[Path]:
+    """The files that match a name or a glob, relative to `folder` unless the pattern is absolute.
+
+    The name of a folder matches all the files under it.
+    """
     literal = Path(os.path.expanduser(pattern))
     if (folder / literal).is_file():
         return [literal]

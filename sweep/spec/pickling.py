@@ -1,7 +1,7 @@
-"""Pickle a function with all that it uses of the user's own code, and tell when that changes.
+"""Pickle a function with all the user's code that it uses, and take a fingerprint of it.
 
-A pickle's bytes will not do for that: they hold line numbers, a notebook cell's name, and sets in
-any order.
+The pickle's bytes cannot serve as the fingerprint: they hold line numbers, a notebook cell's name,
+and sets in any order.
 """
 
 import dis
@@ -23,15 +23,15 @@ _CACHED = type(functools.cache(len))
 
 
 def pickled(function: object) -> tuple[bytes, str]:
-    """The pickle, and a fingerprint of what the function does."""
+    """The function's pickle, and a fingerprint that changes only if its code or its data do."""
     try:
-        essence = _Essence(set(), {})
-        fingerprint = hashlib.sha256(essence.of(function)).hexdigest()[:16]
-        modules = essence.modules.keys() - cloudpickle.list_registry_pickle_by_value()
+        pickler = _FingerprintPickler(set(), {})
+        fingerprint = hashlib.sha256(pickler.of(function)).hexdigest()[:16]
+        modules = pickler.modules.keys() - cloudpickle.list_registry_pickle_by_value()
         for name in modules:
             cloudpickle.register_pickle_by_value(sys.modules[name])
         try:
-            _Copier(buffer := io.BytesIO()).dump(function)
+            _ByValuePickler(buffer := io.BytesIO()).dump(function)
             return buffer.getvalue(), fingerprint
         finally:
             for name in modules:
@@ -42,9 +42,12 @@ def pickled(function: object) -> tuple[bytes, str]:
         ) from None
 
 
-class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+class _ByValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Also pickles the user's cached functions by value, and classes so that they load as
+    copies."""
+
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CACHED) and _is_own(value.__wrapped__):
+        if isinstance(value, _CACHED) and _is_user_code(value.__wrapped__):
             return _cached, (value.__wrapped__, value.cache_parameters())
         recipe = super().reducer_override(value)
         if isinstance(value, type) and recipe is not NotImplemented and len(recipe) > 2:
@@ -55,23 +58,29 @@ class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _cached(function: FunctionType, parameters: dict[str, Any]) -> object:
+    """Rebuild a cached function. Stored pickles refer to this by module and name, so keep both."""
     return functools.lru_cache(**parameters)(function)
 
 
-def _home(value: FunctionType | ModuleType | type) -> ModuleType | None:
-    """None for what was typed in a script or a notebook."""
+def _module_of(value: FunctionType | ModuleType | type) -> ModuleType | None:
+    """The module that defines a value, or None if it was typed in a script or a notebook."""
     name = value.__name__ if isinstance(value, ModuleType) else value.__module__
     return None if name == "__main__" else sys.modules.get(name)
 
 
-def _is_own(value: Any) -> bool:
+def _is_user_code(value: Any) -> bool:
+    """Whether this is a function, module or class of the user's, and not of an installed
+    package."""
     if not isinstance(value, FunctionType | ModuleType | type):
         return False
-    return (home := _home(value)) is None or is_users(home)
+    return (home := _module_of(value)) is None or is_users(home)
 
 
-class _Essence(cloudpickle.Pickler):  # type: ignore[misc]
-    """Writes code as its instructions and the values that it can reach. It is never read back."""
+class _FingerprintPickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Writes code as its instructions and the values that it can reach, only to be hashed.
+
+    On the way it collects the user's modules that the code uses, in `modules`.
+    """
 
     def __init__(self, seen: set[int], modules: dict[str, None]) -> None:
         super().__init__(buffer := io.BytesIO())
@@ -84,15 +93,17 @@ class _Essence(cloudpickle.Pickler):  # type: ignore[misc]
 
     def persistent_id(self, value: Any) -> object:
         if isinstance(value, set | frozenset):
-            return sorted(_Essence(set(self._seen), self.modules).of(each) for each in value)
+            return sorted(
+                _FingerprintPickler(set(self._seen), self.modules).of(each) for each in value
+            )
         if isinstance(value, _CACHED):
             return [value.__wrapped__]
         if isinstance(value, CodeType):
             _refuse_own_imports(value)
             return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable]
-        if not _is_own(value):
+        if not _is_user_code(value):
             return None
-        if home := _home(value):
+        if home := _module_of(value):
             self.modules[home.__name__] = None
         if id(value) in self._seen:
             return value.__name__
@@ -115,12 +126,16 @@ _BOOKKEEPING = frozenset({
 
 
 def _names(code: CodeType) -> set[str]:
+    """The global and attribute names that this code uses, with those of any nested code."""
     inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _refuse_own_imports(code: CodeType) -> None:
-    """Such a module would neither travel nor count."""
+    """Refuse code that imports one of the user's modules inside a function.
+
+    Such a module would be neither in the pickle nor in the fingerprint.
+    """
     for step in dis.get_instructions(code):
         if step.opname == "IMPORT_NAME":
             top = step.argval.partition(".")[0]

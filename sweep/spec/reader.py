@@ -20,7 +20,7 @@ from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
 from sweep.spec.functions import find_function
 from sweep.spec.ids import ENGINE, solver_code
 from sweep.spec.models import find_models
-from sweep.spec.references import read_references, references_for
+from sweep.spec.reference_objectives import read_references, references_for
 from sweep.spec.schema import CalibrateTable, SpecFile
 from sweep.spec.settings import Settings
 from sweep.spec.solvers import check_controls, find_solvers
@@ -31,32 +31,37 @@ SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Spec:
+    """A spec that has been read and checked, with its models built and its settings listed."""
+
     text: str
+    """The spec as it was written."""
     models: list[Source]
     settings: Settings
     references: dict[str, float]
+    """The best known objective of each model that has one, by name."""
     callback: Source | None = None
     traces: bool = True
     labels: bool = False
     gap: float = 1e-4
     watchdog: float = 300.0
     fixed: Given = field(default_factory=dict)
+    """The controls that the spec sets for all settings. `settings` already include them."""
     axes: list[Axis] = field(default_factory=list)
     calibrate: CalibrateTable = field(default_factory=CalibrateTable)
     solvers: list[Source] = field(default_factory=list)
-    """Those other than the engine. The settings say which is whose; a lone one is also `fixed`."""
+    """The solvers other than the engine. A setting names its own; a lone one is in `fixed` too."""
 
 
 def read_spec(
     spec: SpecLike, watchdog: float | None = None, say: Say = lambda _: None, **overrides: object
 ) -> Spec:
-    """A TOML file, or a mapping of the same shape whose paths start at the current folder.
+    """Read a TOML file, or a mapping of the same shape whose paths start at the current folder.
 
     Its Python models are built here, last of all. `overrides` that are not None replace its keys.
     """
     if isinstance(spec, Mapping):
         with located("spec"):
-            place, folder, data = "spec", Path(), _plain(spec)
+            place, folder, data = "spec", Path(), _as_toml_values(spec)
         text = re.sub(r" at 0x[0-9a-f]+>", ">", repr(data))
     else:
         path = Path(os.path.expanduser(spec))
@@ -99,22 +104,23 @@ def read_spec(
     )
 
 
-def _plain(value: Any) -> Any:
-    """With NumPy's arrays and numbers, ranges and tuples as TOML would give them."""
+def _as_toml_values(value: Any) -> Any:
+    """Turn NumPy's arrays and numbers, ranges and tuples into the lists and numbers of TOML."""
     if isinstance(value, Mapping):
         # A family's arguments are the builder's, and must not change their type.
         return {
-            key: each if str(key).lower() == "arguments" else _plain(each)
+            key: each if str(key).lower() == "arguments" else _as_toml_values(each)
             for key, each in value.items()
         }
     if isinstance(value, range):
         check_size(len(value))
     elif hasattr(value, "tolist"):
         value = value.tolist()
-    return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+    return list(map(_as_toml_values, value)) if isinstance(value, list | tuple | range) else value
 
 
 def _fixed(file: SpecFile, folder: Path, solvers: list[str]) -> Given:
+    """The controls that all settings share: the file `controls`, then [fixed] and `preset`."""
     with located("controls"):
         fixed = read_controls(folder / os.path.expanduser(file.controls)) if file.controls else {}
     if ENGINE not in solvers:
@@ -129,7 +135,8 @@ def _fixed(file: SpecFile, folder: Path, solvers: list[str]) -> Given:
 
 
 def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
-    """The grid crossed with the sample, then the settings listed one by one."""
+    """The grid crossed with the sample, followed by the settings listed one by one; and the
+    axes."""
     with located("[grid]"):
         grid = parse_axes(file.grid, counted=True)
     with located("[sample]"):
@@ -155,6 +162,7 @@ def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
 
 
 def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
+    """The axes of [sample], its number of points, and its seed."""
     if not table:
         return [], 1, 0
     own = {key: key.lower() for key in table if key.lower() in ("n", "seed")}
@@ -173,6 +181,8 @@ def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
 def _references(
     models: list[Source], known: dict[str, float], file: Path | None
 ) -> dict[str, float]:
+    """Each model's best known objective: from the .solu file, or else from the built-in
+    catalogue."""
     optima = {BUILTIN + name: float(each.optimum) for name, each in CATALOGUE.items()}
     found = references_for([each.name for each in models], known)
     if file and not found:

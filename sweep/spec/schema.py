@@ -1,4 +1,4 @@
-"""The shape of a spec file. Controls inside it are checked by the engine."""
+"""The keys and types of a spec file, as pydantic models. The engine checks the controls in it."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -23,7 +23,7 @@ Number = Annotated[float, BeforeValidator(parse_number)]
 Whole = Annotated[int, BeforeValidator(Count().parse)]
 Words = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 _Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-Table = dict[str, Any]
+TomlTable = dict[str, Any]
 
 
 def _as_text(value: Any) -> Any:
@@ -31,6 +31,7 @@ def _as_text(value: Any) -> Any:
 
 
 def _as_models(value: Any) -> Any:
+    """`models` as a list or a table, with paths as strings. A single model becomes a list."""
     if isinstance(value, Mapping):
         return {str(name): _as_text(each) for name, each in value.items()}
     several = isinstance(value, Iterable) and not (isinstance(value, str) or is_model(value))
@@ -41,14 +42,16 @@ Pathlike = BeforeValidator(_as_text)
 
 
 class _Section(BaseModel):
+    """A table of a spec. Its keys may be in any case, and unknown ones are refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _in_any_case(cls, data: Any) -> Any:
+    def _normalise_keys(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        lowered: Table = {}
+        lowered: TomlTable = {}
         for key, value in data.items():
             name = key.strip().lower()
             if name in lowered:
@@ -63,6 +66,7 @@ class _Section(BaseModel):
 
     @classmethod
     def parse(cls, data: Mapping[str, Any]) -> Self:
+        """Validate the data, and raise the first fault as an `InputError`."""
         try:
             return cls.model_validate(data)
         except ValidationError as error:
@@ -72,6 +76,8 @@ class _Section(BaseModel):
 
 
 class CalibrateTable(_Section):
+    """The table [calibrate]. docs/calibration.md describes its keys."""
+
     budget: Annotated[Number, Field(ge=0, le=1)] = 0.01
     confidence: Annotated[Number, Field(ge=0.5, lt=1)] | None = None
     goal: Annotated[Literal["work", "objective"], _Lowered] = "work"
@@ -90,7 +96,7 @@ class CalibrateTable(_Section):
     group_by: str | list[str] | None = None
 
     @model_validator(mode="after")
-    def _fits_its_goal(self) -> Self:
+    def _check_combinations(self) -> Self:
         if self.goal == "work" and self.work_budget is not None:
             raise InputError('work_budget goes with goal = "objective"')
         if self.goal == "objective" and self.allowance is not None:
@@ -103,13 +109,19 @@ class CalibrateTable(_Section):
 
 
 class FamilyTable(_Section):
+    """One [[family]]: a builder, and the values of its arguments."""
+
     model: Annotated[Any, Pathlike]
     name: str | None = None
-    arguments: Table = Field(default_factory=dict)
+    arguments: TomlTable = Field(default_factory=dict)
 
 
 class SpecFile(_Section):
-    models: Annotated[list[Any] | Table, BeforeValidator(_as_models)] = Field(default_factory=list)
+    """A whole spec, as it is written. docs/sweeps.md describes its keys."""
+
+    models: Annotated[list[Any] | TomlTable, BeforeValidator(_as_models)] = Field(
+        default_factory=list
+    )
     family: Annotated[
         list[FamilyTable], BeforeValidator(lambda v: [v] if isinstance(v, Mapping) else v)
     ] = Field(default_factory=list)
@@ -122,10 +134,10 @@ class SpecFile(_Section):
     labels: bool = False
     gap: Annotated[Number, Field(gt=0, lt=1)] = 1e-4
     watchdog: Annotated[Number, Field(gt=0)] = 300.0
-    fixed: Table = Field(default_factory=dict)
-    grid: Table = Field(default_factory=dict)
-    sample: Table = Field(default_factory=dict)
-    setting: list[Table] = Field(default_factory=list)
+    fixed: TomlTable = Field(default_factory=dict)
+    grid: TomlTable = Field(default_factory=dict)
+    sample: TomlTable = Field(default_factory=dict)
+    setting: list[TomlTable] = Field(default_factory=list)
     calibrate: CalibrateTable = CalibrateTable()
 
     @classmethod
@@ -133,7 +145,7 @@ class SpecFile(_Section):
         for name, value in data.items():
             for table in value if isinstance(value, list) else [value]:
                 if str(name).lower() in _TABLES and isinstance(table, Mapping):
-                    _refuse_strays(name, table)
+                    _refuse_misplaced_keys(name, table)
         file = super().parse(data)
         if not (file.models or file.family):
             raise InputError("models: Field required, unless there is a [[family]]")
@@ -143,7 +155,8 @@ class SpecFile(_Section):
 _TABLES = ("family", "fixed", "grid", "sample", "setting", "calibrate")
 
 
-def _refuse_strays(name: str, table: Mapping[str, Any]) -> None:
+def _refuse_misplaced_keys(name: str, table: Mapping[str, Any]) -> None:
+    """Refuse a top-level key that stands below a table's header, and so is read as part of it."""
     for key in table:
         if str(key).strip().lower() in SpecFile.model_fields.keys() - {"preset", *_TABLES}:
             raise InputError(

@@ -21,6 +21,7 @@ from engine.support.arrays import Floats, Indices, Integers
 from sweep.spec.ids import Keys, share_of
 
 Columns = dict[str, Floats | float]
+"""For each control, an array with a value per setting, or one value for all settings."""
 
 _PRESETS = list(PRESETS)
 _BY_PRESET = {
@@ -32,23 +33,27 @@ _BY_PRESET = {
 
 
 def as_number(value: float | str) -> float:
-    """A given value as a table holds it: a preset by its place among the presets."""
+    """A control's value as the float that a column holds. A preset becomes its index."""
     return float(_PRESETS.index(value) if isinstance(value, str) else value)
 
 
 class Settings:
-    """`given` holds what the user set, and NaN where a setting leaves a control alone. It may also
-    hold a `solver`, by its code."""
+    """Many settings, as columns.
+
+    `given` holds what the user set, with NaN where a setting leaves a control alone. It may also
+    hold a `solver`, by its code. `columns` holds the values that result.
+    """
 
     def __init__(
         self, given: Columns, size: int, keys: Keys | None = None, path_keys: Keys | None = None
     ) -> None:
-        """Keys that are not given are worked out when they are first needed."""
+        """Keys that are not given are computed when they are first needed."""
         self.given, self.size = given, size
         self._keys, self._path_keys = keys, path_keys
 
     @classmethod
     def of(cls, rows: Sequence[Given]) -> Self:
+        """The settings with these values, one for each dictionary."""
         names = dict.fromkeys(name for row in rows for name in row)
         columns: Columns = {
             name: np.array([as_number(row.get(name, math.nan)) for row in rows]) for name in names
@@ -59,6 +64,7 @@ class Settings:
         return self.size
 
     def take(self, positions: Integers) -> "Settings":
+        """The settings at these positions."""
         return Settings(
             taken(self.given, positions),
             len(positions),
@@ -67,12 +73,14 @@ class Settings:
         )
 
     def crossed(self, other: "Settings") -> "Settings":
-        """Every setting here with every setting there. They set different controls."""
+        """Each of these settings combined with each of the others, which set different controls."""
         slow = taken(self.given, np.repeat(np.arange(self.size), other.size))
         fast = taken(other.given, np.tile(np.arange(other.size), self.size))
         return Settings(slow | fast, self.size * other.size)
 
     def followed_by(self, other: "Settings") -> "Settings":
+        """These settings, and then the others."""
+
         def column(part: Settings, name: str) -> Floats:
             return np.broadcast_to(part.given.get(name, math.nan), part.size)
 
@@ -83,23 +91,24 @@ class Settings:
         return Settings(given, self.size + other.size)
 
     def under(self, overrides: Given) -> "Settings":
-        """These settings with some controls forced."""
+        """These settings, with the overrides in place of their own values."""
         return Settings(self.given | {n: as_number(v) for n, v in overrides.items()}, self.size)
 
     def over(self, fallbacks: Given) -> "Settings":
-        """These settings, with values for the controls that they leave alone."""
+        """These settings, with the fallbacks for the controls that they leave alone."""
         given = dict(self.given)
         for name, value in fallbacks.items():
             given[name] = _filled(given.get(name, math.nan), as_number(value))
         return Settings(given, self.size)
 
     def distinct(self) -> "Settings":
+        """The first setting with each key, in their present order."""
         _, first = np.unique(self.keys, return_index=True)
         return self if len(first) == self.size else self.take(np.sort(first))
 
     @cached_property
     def experts(self) -> tuple[str, ...]:
-        """The expert controls that are set, directly or by a preset. The others cost nothing."""
+        """The expert controls that are set, directly or by a preset. The others get no column."""
         return tuple(
             name
             for name in EXPERT_CONTROLS
@@ -109,8 +118,8 @@ class Settings:
 
     @cached_property
     def columns(self) -> Columns:
-        """The ordinary controls and `experts`, resolved: what is given, else the preset's value,
-        else the default. A control that does not apply to the solver is at its default."""
+        """The values of the ordinary controls and of `experts`: what is given, else the preset's
+        value, else the default. A control that does not apply to the solver is at its default."""
         columns, is_engine = {}, np.equal(self.solvers, 0)
         idle = dict.fromkeys(FOREIGN_CONTROLS, is_engine)
         idle |= dict.fromkeys(() if is_engine.all() else ENGINE_CONTROLS, ~is_engine)
@@ -124,13 +133,14 @@ class Settings:
 
     @cached_property
     def solvers(self) -> Floats | float:
+        """The code of each setting's solver, which is 0 for the engine."""
         return _filled(self.given.get("solver", 0.0), 0.0)
 
     def solver_at(self, position: int) -> float:
         return _row({"solver": self.solvers}, position)["solver"]
 
     def values(self, name: str) -> Floats | float:
-        """Of any control, resolved."""
+        """The resolved values of any control, whether or not it has a column."""
         return self.columns.get(name, DEFAULTS[name])
 
     @cached_property
@@ -139,12 +149,14 @@ class Settings:
 
     @property
     def keys(self) -> Keys:
+        """Each setting's key, which is its id as a number."""
         if self._keys is None:
             self._keys = self._sum_of_shares(self.columns)
         return self._keys
 
     @property
     def path_keys(self) -> Keys:
+        """The key of each setting's path controls. Settings with the same one share a solve."""
         if self._path_keys is None:
             names = (name for name in self.columns if CONTROLS[name].kind == "path")
             self._path_keys = self._sum_of_shares(names)
@@ -157,10 +169,11 @@ class Settings:
         return keys
 
     def resolved(self, position: int) -> dict[str, float]:
-        """A value for every control."""
+        """The value of every control in one setting."""
         return DEFAULTS | _row(self.columns, position)
 
     def as_given(self, position: int) -> Given:
+        """Only the controls that were set in one setting, with its preset by name."""
         values = _row(self.given, position)
         return {
             name: _PRESETS[int(value)] if name == "preset" else value
@@ -170,11 +183,12 @@ class Settings:
 
 
 def resolved(given: Given) -> dict[str, float]:
-    """A value for every control, for the solver that is given."""
+    """The value of every control in this setting, which may name a solver."""
     return Settings.of([given]).resolved(0)
 
 
 def taken(columns: Columns, positions: Integers) -> Columns:
+    """The columns, cut down to the settings at these positions."""
     return {
         name: values[positions] if isinstance(values, np.ndarray) else values
         for name, values in columns.items()
@@ -189,6 +203,7 @@ def _row(columns: Columns, position: int) -> dict[str, float]:
 
 
 def _filled(values: Floats | float, fallback: Floats | float) -> Floats | float:
+    """The values, with the fallback in place of NaN."""
     if not isinstance(values, np.ndarray):
         return fallback if math.isnan(values) else values
     missing = np.isnan(values)
@@ -196,12 +211,12 @@ def _filled(values: Floats | float, fallback: Floats | float) -> Floats | float:
 
 
 def describe(values: Mapping[str, float]) -> str:
-    """Controls as they would be typed after --set."""
+    """The controls as NAME=VALUE words, as they would be typed after --set."""
     return " ".join(f"{name}={CONTROLS[name].typed(value)}" for name, value in values.items())
 
 
 def briefly(changes: Mapping[str, float]) -> str:
-    """The same, with the largest preset that they hold in place of its controls."""
+    """As `describe`, but the largest preset that the changes include stands for its controls."""
     held = [name for name, each in PRESETS.items() if changed(each).items() <= changes.items()]
     preset = max(held, key=lambda name: len(changed(PRESETS[name])))
     covered = changed(PRESETS[preset])

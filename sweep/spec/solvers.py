@@ -1,4 +1,4 @@
-"""A spec's `solver`: the engine, Ipopt, or a user's generator; or several of them."""
+"""Find the solvers that a spec names: the engine, Ipopt, or users' generator functions."""
 
 import os
 import warnings
@@ -17,12 +17,13 @@ _BUILT_IN = (ENGINE, "ipopt")
 
 
 def find_solvers(given: object, folder: Path) -> list[Source]:
-    """One, a list, or a table from their names."""
+    """A source for each solver. `given` is one solver, a list, or a table of them by name."""
     if isinstance(given, Mapping):
-        solvers = [_named(str(name), _one(each, folder)) for name, each in given.items()]
+        solvers = [_named(str(name), _solver_source(each, folder)) for name, each in given.items()]
     else:
         solvers = [
-            _one(each, folder) for each in (given if isinstance(given, list | tuple) else [given])
+            _solver_source(each, folder)
+            for each in (given if isinstance(given, list | tuple) else [given])
         ]
     if not solvers:
         raise InputError("the list is empty")
@@ -32,14 +33,17 @@ def find_solvers(given: object, folder: Path) -> list[Source]:
     return solvers
 
 
-def as_it_is_today(source: Source) -> Source:
-    """A stored solver, from where it was found."""
+def reread_solver(source: Source) -> Source:
+    """Read a stored solver again from the files where it was first found."""
     assert source.origin is not None
-    return replace(_one(source.origin.model, Path(source.origin.folder)), name=source.name)
+    return replace(
+        _solver_source(source.origin.model, Path(source.origin.folder)), name=source.name
+    )
 
 
 def check_controls(controls: Iterable[str], solvers: Sequence[str]) -> None:
-    """The engine's own path controls are refused, unless it is among the solvers."""
+    """Refuse the engine's own path controls if it is not among the solvers. If it is one of
+    several, warn that they do not apply to the others."""
     others = some_of([name for name in solvers if name != ENGINE])
     if ENGINE not in solvers:
         refuse_engine_controls(controls, others)
@@ -48,7 +52,7 @@ def check_controls(controls: Iterable[str], solvers: Sequence[str]) -> None:
         warnings.warn(message, Notice, stacklevel=2)
 
 
-def _one(solver: object, folder: Path) -> Source:
+def _solver_source(solver: object, folder: Path) -> Source:
     if callable(solver):
         name = getattr(getattr(solver, "func", solver), "__name__", type(solver).__name__)
         return _named(name, find_function(solver, folder))
@@ -64,6 +68,7 @@ def _one(solver: object, folder: Path) -> Source:
 
 
 def _named(name: str, source: Source) -> Source:
+    """The source under this name. A built-in solver keeps its name, which no other may take."""
     if not name.strip():
         raise InputError("a solver's name cannot be empty")
     for word in _BUILT_IN:

@@ -16,53 +16,58 @@ from engine.support.errors import InputError
 from engine.support.text import read_bytes
 
 Files = Mapping[str, bytes]
+"""The contents of a source's files, by relative name."""
 
 BUILT = "model.json"
-"""The one file of a model that Python code has built."""
+"""The name of the one file that holds a model which Python code has built."""
 
 
 class Origin(BaseModel, frozen=True):
-    """How to make a model again."""
+    """Where a model or solver came from, so that it can be read or built again."""
 
     model: str
     """An .nl file, FILE.py:NAME or MODULE:NAME."""
     folder: str
-    """Where that, and any data file among the arguments, is looked for."""
+    """The folder in which `model`, and any data file among the arguments, is looked for."""
     directory: str
-    """The working directory."""
+    """The working directory in which it was built."""
     files: dict[str, Literal["text", "path"]] = {}
-    """The arguments that are data files, and as what the builder gets each."""
+    """The arguments that are data files, and whether the builder gets each as text or as a path."""
     key: str | None = None
-    """Where the builder returns a dictionary."""
+    """The model's key, if the builder returns a dictionary of models."""
 
 
 @dataclass(frozen=True)
 class Source:
+    """A model, callback or solver as a set of files, identified by their digest."""
+
     name: str
     entry: str
-    """builtin:NAME, or the file among `files` to begin with; of Python, FILE.py:FUNCTION."""
+    """builtin:NAME, the main file among `files`, or FILE.py:FUNCTION for Python code."""
     digest: str
     files: tuple[str, ...] = ()
     size: int = 0
     folder: str | None = None
     """Where the files were found, on the machine that found them."""
     packed: bytes | None = field(default=None, repr=False)
-    """Or else the one file itself, compressed."""
+    """The compressed content of the one file, for a source that exists only in memory."""
     origin: Origin | None = None
     family: str | None = None
     arguments: str = "{}"
-    """As JSON."""
+    """The arguments of a family's builder, as JSON."""
     fingerprint: str | None = None
-    """In place of the digest, for telling whether a pickled function has changed."""
+    """For a pickled function: tells whether it has changed, which its digest cannot."""
     error: str | None = None
     """Why the model could not be built."""
     absent: bool = False
-    """Whether that is for want of a file or a module."""
+    """Whether that error is a missing file or module."""
 
     def locate(self, folder: Path) -> str:
+        """The reference by which to load it, if its files are in this folder."""
         return self.entry if self.entry.startswith(BUILTIN) else str(folder / self.entry)
 
     def read(self) -> Files:
+        """The contents of its files. It raises if they no longer match the digest."""
         if self.packed is not None:
             return {self.entry: zlib.decompress(self.packed)}
         files = {name: Path(self.folder or "", name).read_bytes() for name in self.files}
@@ -77,6 +82,7 @@ class Source:
 
 
 def digest_of(entry: str, files: Files) -> str:
+    """A hash of the entry and of every file's name and content."""
     digest = hashlib.sha256(entry.encode())
     for name in sorted(files):
         digest.update(f"\0{name}\0{len(files[name])}\0".encode() + files[name])
@@ -84,7 +90,7 @@ def digest_of(entry: str, files: Files) -> str:
 
 
 def held(name: str, entry: str, content: bytes) -> Source:
-    """One file that exists only in memory."""
+    """The source of one file that exists only in memory."""
     return Source(
         name=name,
         entry=entry,
@@ -96,11 +102,13 @@ def held(name: str, entry: str, content: bytes) -> Source:
 
 
 def unbuilt(name: str, error: InputError) -> Source:
+    """The source that stands for a model which could not be built."""
     absent = isinstance(error.__cause__ or error.__context__, OSError | ModuleNotFoundError)
     return Source(name=name, entry="", digest=digest_of("", {}), error=str(error), absent=absent)
 
 
 def bundle(name: str, entry: str, folder: Path, paths: Iterable[Path]) -> Source:
+    """The source of these files, which lie under `folder`."""
     files = {}
     for path in paths:
         try:
@@ -120,5 +128,6 @@ def bundle(name: str, entry: str, folder: Path, paths: Iterable[Path]) -> Source
 
 
 def nl_source(file: Path) -> Source:
+    """The source of an .nl file, with its .col and .row files if it has them."""
     names = [each for end in (".col", ".row") if (each := name_file(file, end))]
     return bundle(stub_of(file), file.name, file.parent, [file, *names])

@@ -1,4 +1,4 @@
-"""From a source and its files back to a model, a callback or a solver, on any machine."""
+"""Load a model, a callback or a solver from a source and its files, on any machine."""
 
 import pickle
 import tempfile
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def model_of(source: Source, files: Files) -> Model:
-    """Formats 1 and 2 hold a Python model as its code, which is then run."""
+    """Load a model. If it is stored as Python code, as in formats 1 and 2, that code is run."""
     if source.error:
         raise InputError(source.error)
     if source.entry == BUILT:
@@ -37,10 +37,12 @@ def model_of(source: Source, files: Files) -> Model:
 
 
 def callback_of(source: Source, files: Files) -> Callback:
+    """Load a user's convergence test, so that its failures name the user's line."""
     return guarded(*function_of(source, files))
 
 
 def solver_of(source: Source, files: Files) -> "ForeignSolver":
+    """Load Ipopt, or a user's generator as a solver."""
     from engine.path import IPOPT, generator_solver  # reading results needs no compiled code
 
     if source.entry == BUILTIN + IPOPT.name:
@@ -49,7 +51,7 @@ def solver_of(source: Source, files: Files) -> "ForeignSolver":
 
 
 def function_of(source: Source, files: Files) -> tuple[Callable[..., Any], Path | str]:
-    """With the file that it is written in."""
+    """Load a stored function, and return it with the file that it is written in."""
     if source.fingerprint is None:
         with ExitStack() as stack:
             reference = find_reference(stack.enter_context(_unpacked(source, files)))
@@ -68,7 +70,11 @@ def function_of(source: Source, files: Files) -> tuple[Callable[..., Any], Path 
 
 @contextmanager
 def _unpacked(source: Source, files: Files) -> Iterator[str]:
-    """The source on this machine: in its own folder if that is here, so that it finds its data."""
+    """Yield a reference by which to load the source on this machine.
+
+    That is in its original folder if the same files are there, so that it finds its data, and
+    otherwise in a temporary one.
+    """
     home = Path(source.folder or "")
     here = source.folder is not None and all(
         (home / name).is_file() and (home / name).read_bytes() == content

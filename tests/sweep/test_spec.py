@@ -5,7 +5,7 @@ import pytest
 from engine import InputError
 from engine.controls import DEFAULTS
 from sweep.spec.reader import read_spec
-from sweep.spec.references import read_references
+from sweep.spec.reference_objectives import read_references
 from tests.engine.nl_writer import nl, sample
 from tests.support import write
 

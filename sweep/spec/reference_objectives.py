@@ -1,4 +1,4 @@
-"""Best known objectives, from a .solu file."""
+"""Read the best known objectives of models from a .solu file."""
 
 import math
 import re
@@ -13,7 +13,7 @@ _COMMENT = re.compile(r"(?<!\S)(?P<comment>#.*)")
 
 
 def read_references(path: Path) -> dict[str, float]:
-    """Objectives by model name, in the model's own sense. =opt= wins over =best=.
+    """The file's objectives by model name, in the model's own sense. =opt= wins over =best=.
 
     A model may be named by its file, as a.nl.
     """
@@ -37,7 +37,7 @@ def read_references(path: Path) -> dict[str, float]:
 
 
 def references_for(models: list[str], references: dict[str, float]) -> dict[str, float]:
-    """Each model's reference: under its own name, or else under that name in another case."""
+    """The reference of each model that has one, by its exact name or else ignoring case."""
     folded = {name.casefold(): value for name, value in references.items()}
     found = {name: references.get(name, folded.get(name.casefold())) for name in models}
     return {name: value for name, value in found.items() if value is not None}

@@ -29,7 +29,8 @@ from tests.engine.strategies import (
     stop_settings,
 )
 
-VETOES = 0b11 << 11
+FEASIBILITY_VETO, KKT_VETO = 1 << 11, 1 << 12
+VETOES = FEASIBILITY_VETO | KKT_VETO
 many = settings(max_examples=400)
 
 
@@ -216,7 +217,22 @@ def test_8_with_the_vetoes_on_only_vtol_stops_at_a_doubtful_point(case, callback
         if run.stop == "infeasible":
             passed = [recording.start, *(each.actual for each in recording)]
             assert not min(each.infeasibility for each in passed) <= controls["validationtarget_r"]
-    assert ALL_ON & VETOES == VETOES
+
+
+@pytest.mark.parametrize(
+    ("veto", "met", "other_target"),
+    [
+        (FEASIBILITY_VETO, "feasible", "validationtarget_k"),
+        (KKT_VETO, "optimal", "validationtarget_r"),
+    ],
+)
+def test_8_each_veto_is_on_by_default(veto, met, other_target):
+    """So the invariant holds at the defaults. Here the first iteration misses just one target."""
+    loose = {"atol_a": 10, other_target: 1e20}
+    unvetoed = solve("builtin:hs71", loose, convergenceops=ALL_ON & ~veto)
+    assert (unvetoed.iterations, getattr(unvetoed, met)) == (1, False)
+    by_default = solve("builtin:hs71", loose)
+    assert by_default.iterations > 1 and getattr(by_default, met)
 
 
 def measures_between(problem, assumed, actual):

@@ -15,8 +15,10 @@ _ESCAPES = {
     "\n": "&#10;",
     "\t": "&#09;",
 }
-_SPECIAL_IN_TEXT = re.compile(r"[&<>\x00-\x08\x0b\x0c\x0e-\x1f]")
-_SPECIAL_IN_ATTRIBUTES = re.compile(r'[&<>"\x00-\x1f]')
+_FORBIDDEN = r"\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff"
+"""All that XML 1.0 leaves out of its production `Char`. Not even a reference may stand for one."""
+_SPECIAL_IN_TEXT = re.compile(rf"[&<>\r{_FORBIDDEN}]")
+_SPECIAL_IN_ATTRIBUTES = re.compile(rf'[&<>"\r\n\t{_FORBIDDEN}]')
 
 
 class JunitFailure(NamedTuple):
@@ -35,7 +37,7 @@ def write_suite(
     """Write a file with one suite of these cases. `tests` and `failures` are their counts."""
     target = Path(os.path.expanduser(path))
     target.parent.mkdir(parents=True, exist_ok=True)
-    with target.open("w", encoding="utf-8", errors="xmlcharrefreplace") as file:
+    with target.open("w", encoding="utf-8") as file:
         file.write(
             "<?xml version='1.0' encoding='utf-8'?>\n<testsuites>"
             f'<testsuite tests="{tests}" failures="{failures}" errors="0" name="slp-sweep">'
@@ -49,7 +51,7 @@ def _case(group: str, name: str, failure: JunitFailure | None) -> str:
     if failure is None:
         return f"{start} />"
     end = f">{_text(failure.text)}</failure>" if failure.text else " />"
-    attributes = f'message="{_attribute(failure.message)}" type="{failure.kind}"'
+    attributes = f'message="{_attribute(failure.message)}" type="{_attribute(failure.kind)}"'
     return f"{start}><failure {attributes}{end}</testcase>"
 
 
@@ -62,5 +64,5 @@ def _attribute(text: str) -> str:
 
 
 def _escaped(match: re.Match[str]) -> str:
-    """XML has no way to write most control characters."""
+    """The reference for a special character, or "?" for a forbidden one."""
     return _ESCAPES.get(match[0], "?")

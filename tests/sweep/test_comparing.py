@@ -15,6 +15,7 @@ import sweep
 from engine import InputError
 from sweep.regression import batches, digests, rejudging
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS
+from sweep.regression.junit import JunitFailure, write_suite
 from tests.support import ROOT, dataset, write
 
 SPEC = {
@@ -241,6 +242,28 @@ def test_junit_holds_any_text(tmp_path):
     run, source, unmatched = failures_in(tmp_path / "new" / "report.xml")
     assert run.text == str(change).replace("\x01", "?")
     assert (source.get("type"), unmatched.get("message")) == ("model", name.replace("\x01", "?"))
+
+
+def test_junit_keeps_every_character_that_xml_allows_and_replaces_the_others(tmp_path):
+    allowed = {0x9, 0xA, 0xD, *range(0x20, 0xD800), *range(0xE000, 0xFFFE), 0x10000, 0x10FFFF}
+    codes = [*range(0x10001), 0x10FFFF]
+    given = "".join(map(chr, codes))
+    expected = "".join(chr(code) if code in allowed else "?" for code in codes)
+    file = tmp_path / "report.xml"
+    write_suite(file, 1, 1, [(given, given, JunitFailure(given, given, given))], given)
+    case, output = ElementTree.parse(file).find("testsuite")
+    (failure,) = case
+    found = [*case.attrib.values(), *failure.attrib.values(), failure.text, output.text]
+    assert [each == expected for each in found] == [True] * 6
+
+
+def test_a_model_whose_name_xml_forbids_is_in_the_junit_file(tmp_path, cli):
+    sweep.record({"models": {"a\uffffb": "builtin:hs71"}}, tmp_path / "baseline", workers=0)
+    words = "--set", "iterlimit=1", "--workers", 0, "--junit", tmp_path / "report.xml"
+    assert cli("check", tmp_path / "baseline", *words).code == 1
+    (case,) = ElementTree.parse(tmp_path / "report.xml").iter("testcase")
+    assert case.get("classname") == "a?b"
+    assert case.find("failure").text.startswith("a?b, setting ")
 
 
 def files_in(folder):

@@ -24,4 +24,5 @@ def located(word: str) -> str:
 if __name__ == "__main__":
     words = [located(word) for word in sys.argv[1:]]
     os.environ.setdefault("RAY_ADDRESS", "auto")  # so that a missing cluster is an error
-    sys.exit(main(words if words[:1] and words[0] in COMMANDS else ["run", *words]))
+    sys.argv[1:] = words if words[:1] and words[0] in COMMANDS else ["run", *words]
+    sys.exit(main())

@@ -1,137 +1,186 @@
-"""SIGTERM, which a batch system sends, and SIGHUP, from a closed terminal, act like Ctrl-C."""
+"""What Ctrl-C, SIGTERM (from a batch system) and SIGHUP (from a closed terminal) do.
 
-import _thread
-import math
+Inside `handled()` a signal only sets a flag, and `check()` raises KeyboardInterrupt where it is
+safe to stop. Code that cannot call `check()`, such as a user's, is run through `abandonable()`.
+Outside `handled()` there is nothing to store, so the command exits at once: `exit_on_signal()`.
+
+A signal that the program handles itself or ignores, as under `nohup`, is left alone. Python
+delivers signals to the main thread only, so in other threads all of this does nothing.
+"""
+
 import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial
-from traceback import walk_stack
-from types import FrameType
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-_Handler = Callable[[int, FrameType | None], object]
+Value = TypeVar("Value")
 
-_DELAY = 0.01
-_IMPORT_SECONDS = 5.0
-"""The longest that a signal waits for imports, one of which may be compiling the engine."""
-_IMPORTS, _LOADS_A_KERNEL = "_find_and_load", "_raw_object_cache_getbuffer"
-"""Functions of importlib and llvmlite. The second is brief, and an exception in it is fatal."""
-_ENDINGS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
-_received: list[int] = []
+@dataclass
+class _SignalState:
+    received: set[int] = field(default_factory=set)
+    """The flag: the signals that have come."""
+    is_handled: bool = False
+    may_raise: bool = False
+    """Whether the main thread is inside `abandonable()`."""
+    exit: Callable[[], object] | None = None
+    """What a signal does outside `handled()`, if the process is the command's."""
+    replaced: dict[int, Any] = field(default_factory=dict)
+    """The default handlers that ours stands in for, by signal."""
 
 
-def handled() -> AbstractContextManager[None]:
-    """Around work that stores results: a signal ends the process only once they are stored."""
-    return ending_gently(then_obey=True)
+_state = _SignalState()
+
+
+@contextmanager
+def handled() -> Iterator[None]:
+    """Around work that stores results or cleans up after itself. A signal takes effect at a
+    `check()` or at the end of the outermost block: as KeyboardInterrupt, except that a Python
+    program then still dies of a signal that would have killed it."""
+    if not _is_main_thread():
+        yield
+        return
+    was_handled, might_raise = _state.is_handled, _state.may_raise
+    owns_handlers = not was_handled and _state.exit is None
+    _state.is_handled, _state.may_raise = True, False
+    try:
+        if owns_handlers:
+            _replace_handlers()
+        yield
+    finally:
+        _state.is_handled, _state.may_raise = was_handled, might_raise
+        has_come = _release_signals() if owns_handlers else received()
+    if has_come and (might_raise or not was_handled):
+        raise KeyboardInterrupt
+
+
+def received() -> bool:
+    """Whether a signal has come, so that `check()` would raise."""
+    return bool(_state.received) and _is_main_thread()
 
 
 def check() -> None:
     """A safe point: raise KeyboardInterrupt if a signal has come."""
-    if _received and threading.current_thread() is threading.main_thread():
+    if received():
         raise KeyboardInterrupt
 
 
-@contextmanager
-def ending_gently(then_obey: bool) -> Iterator[None]:
-    """With `then_obey`, the signal still ends the process, once all is in order. One that the
-    program handles or ignores, as under `nohup`, is left alone."""
-    received: list[int] = []
+def abandonable(call: Callable[[], Value]) -> Value:
+    """Make a call that may block and stores nothing. Every signal raises KeyboardInterrupt within
+    it. If the call swallows that or turns it into another error, it is raised again here, so the
+    outcome of a call that was disturbed is never used.
 
-    def interrupt(number: int, _: object) -> None:
-        received.append(number)
-        _received.append(number)
-        _silence_what_has_closed()
-        if len(received) == 1:  # a shell and its terminal may each send one
-            raise KeyboardInterrupt
+    This is no context manager, since a signal could strike in `__exit__` and leave it open."""
+    if not _is_main_thread():
+        return call()
+    might_raise, report = _state.may_raise, sys.unraisablehook
 
-    def send_again(lost: "sys.UnraisableHookArgs") -> None:
-        """Python drops an exception that strikes inside a `__del__`."""
-        if lost.exc_type is not KeyboardInterrupt:
-            report(lost)
-            return
-        number = received[0] if received else signal.SIGINT
-        received.clear()
-        threading.Timer(_DELAY, _thread.interrupt_main, [number]).start()
+    def report_others(error: "sys.UnraisableHookArgs") -> None:
+        """Python prints and drops an exception that strikes in a `__del__`. The flag remains."""
+        if not (error.exc_type is KeyboardInterrupt and _state.received):
+            report(error)
 
-    report, is_main = sys.unraisablehook, threading.current_thread() is threading.main_thread()
-    endings = (signal.SIGTERM, signal.SIGHUP) if is_main else ()
-    taken = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
     try:
-        for number in taken:
-            signal.signal(number, interrupt)
-        if taken:
-            sys.unraisablehook = send_again
+        _state.may_raise, sys.unraisablehook = True, report_others
+        check()
+        return call()
+    finally:
+        _state.may_raise, sys.unraisablehook = might_raise, report
+        check()
+
+
+@contextmanager
+def keeping_sigterm_handler() -> Iterator[None]:
+    """Around a call that installs a SIGTERM handler of its own, which exits, as Ray's start does.
+    The earlier handler is put back, and gets any SIGTERM that the other one took."""
+    if not _is_main_thread():
         yield
-    finally:
-        if taken:
-            _received.clear()
-            sys.unraisablehook = report
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
-        if received and then_obey:
-            signal.raise_signal(received[0])
-
-
-@contextmanager
-def undisturbed() -> Iterator[None]:
-    """Put off Ctrl-C and its like until the end of something that must not be left half done."""
-    received: list[int] = []
+        return
+    earlier, was_taken = signal.getsignal(signal.SIGTERM), False
     try:
-        with _intercepted(lambda _handler, number, _frame: received.append(number)):
-            yield
+        yield
+    except SystemExit:
+        was_taken = signal.getsignal(signal.SIGTERM) is not earlier
+        raise
     finally:
-        if received:
-            signal.raise_signal(received[0])
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if earlier is None else earlier)
+        if was_taken:
+            signal.raise_signal(signal.SIGTERM)
 
 
-@contextmanager
-def sparing_imports() -> Iterator[None]:
-    """Put off Ctrl-C and its like while a module loads. Native ones that are interrupted there
-    crash the process, raise something else, or swallow the interrupt."""
-    deadline, timers = math.inf, list[threading.Timer]()
+def exit_on_signal(code: int, announce: Callable[[], object]) -> None:
+    """From now on, a signal outside `handled()` calls `announce` and ends the process. It raises
+    nothing: an exception can crash an import of native code, or a kernel that is being compiled."""
 
-    def handle(handler: _Handler, number: int, frame: FrameType | None) -> None:
-        nonlocal deadline
-        deadline = min(deadline, time.monotonic() + _IMPORT_SECONDS)
-        callers = {each.f_code.co_name for each, _ in walk_stack(frame)} if frame else set()
-        if _LOADS_A_KERNEL in callers or (_IMPORTS in callers and time.monotonic() < deadline):
-            timers.append(timer := threading.Timer(_DELAY, _thread.interrupt_main, [number]))
-            timer.start()
-        else:
-            handler(number, frame)
-
-    with _intercepted(handle):
+    def exit_now() -> None:
         try:
-            yield
+            announce()
+            sys.stdout.flush()
         finally:
-            for timer in timers:
-                timer.cancel()
+            os._exit(code)
+
+    if _is_main_thread():
+        _state.exit = exit_now
+        _replace_handlers()
 
 
-@contextmanager
-def _intercepted(handle: Callable[[_Handler, int, FrameType | None], object]) -> Iterator[None]:
-    """`handle` is given the handler whose place it takes."""
-    numbers = _ENDINGS if threading.current_thread() is threading.main_thread() else ()
-    handlers = {number: each for number in numbers if callable(each := signal.getsignal(number))}
+def _on_signal(number: int, _frame: object) -> None:
+    _state.received.add(number)
+    _silence_closed_terminal()
+    if _state.exit and not _state.is_handled:
+        _state.exit()
+    if _state.may_raise:
+        raise KeyboardInterrupt
+
+
+def _replace_handlers() -> None:
+    for number in _SIGNALS:
+        if (handler := signal.getsignal(number)) in (signal.SIG_DFL, signal.default_int_handler):
+            _state.replaced[number] = handler
+            signal.signal(number, _on_signal)
+
+
+def _restore_handlers() -> None:
+    while _state.replaced:
+        signal.signal(*_state.replaced.popitem())  # SIGINT last, since its handler may raise
+
+
+def _release_signals() -> bool:
+    """Restore the default handlers and clear the flag. Die if a signal has come whose default is
+    that; otherwise return whether any has."""
+    fatal = {number for number, handler in _state.replaced.items() if handler == signal.SIG_DFL}
     try:
-        for number, handler in handlers.items():
-            signal.signal(number, partial(handle, handler))
-        yield
+        _restore_handlers()
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        came, _state.received = _state.received, set()
+        for number in came & fatal:
+            signal.raise_signal(number)
+    return bool(came)
 
 
-def _silence_what_has_closed() -> None:
-    """Or else the next word to a closed terminal would raise in the middle of the ending."""
+def _reset_after_fork() -> None:
+    """A process that a user's code forks, as for a `multiprocessing.Pool`, is no driver."""
+    _restore_handlers()
+    _state.received, _state.is_handled, _state.exit = set(), False, None
+
+
+def _silence_closed_terminal() -> None:
+    """Or else the next line of output would raise while the results are being stored."""
     for stream in (1, 2):
         try:
             os.write(stream, b"")
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+os.register_at_fork(after_in_child=_reset_after_fork)

@@ -4,7 +4,6 @@ Numba calls Python to build a kernel's result, and crashes the process if that r
 arrived while the kernel ran would be handled exactly there.
 """
 
-import _thread
 import signal
 import threading
 from collections.abc import Callable
@@ -28,7 +27,7 @@ class _Careful:
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
         if frame and any(map(_builds_a_result, (each for each, _ in walk_stack(frame)))):
-            threading.Timer(_DELAY, _thread.interrupt_main, [number]).start()
+            threading.Timer(_DELAY, signal.pthread_kill, [threading.get_ident(), number]).start()
         else:
             self.handler(number, frame)
 

@@ -78,4 +78,6 @@ def _collect_notices() -> list[str]:
 def _die_with_parent(pipe: Connection) -> None:
     with suppress(EOFError, OSError):
         pipe.recv()
-    os.killpg(0, signal.SIGKILL)
+    with suppress(PermissionError):  # as macOS may answer if the group has a zombie
+        os.killpg(0, signal.SIGKILL)
+    os._exit(1)

@@ -11,12 +11,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 
 from engine.loading.references import Reference
 from engine.support.blame import file_of
 from engine.support.errors import InputError, Notice
+from sweep import signals
 from sweep.building.child import Filled
 from sweep.building.orders import Order, fill
 from sweep.spec.sources import Source
@@ -36,10 +38,12 @@ def build(
     """The sources of each order. One that makes no sense raises if `strict`, or else fails."""
     built, told = [], time.monotonic()
     in_files = deque(order for order in orders if isinstance(order.maker, Reference))
-    with closing(_from_files(in_files, watchdog)) as answers:
+    with signals.handled(), closing(_from_files(in_files, watchdog)) as answers:
         for order in orders:
             if not isinstance(order.maker, Reference):
-                built.append(fill(order, order.maker, file_of(order.maker)))
+                built.append(
+                    signals.abandonable(partial(fill, order, order.maker, file_of(order.maker)))
+                )
             elif (filled := next(answers)).refusal and strict:
                 raise InputError(filled.refusal)
             else:
@@ -96,15 +100,18 @@ def _child(orders: list[Order]) -> Iterator[Callable[[float], object]]:
                 asking.send(orders)
             yield lambda seconds: _receive(process, answers, seconds)
         finally:
-            with suppress(ProcessLookupError):
+            # macOS refuses with EPERM if all that is left of the group are zombies.
+            with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
 
 def _receive(process: subprocess.Popen[bytes], answers: Connection, seconds: float) -> object:
+    signals.check()
     deadline = time.monotonic() + seconds
     with suppress(EOFError, OSError):
         while not answers.poll(_LOOK_SECONDS) and process.poll() is None:
+            signals.check()
             if time.monotonic() >= deadline:
                 raise _Lost(f"it hung: no model after {seconds:g} s; raise watchdog if it is slow")
         if answers.poll():

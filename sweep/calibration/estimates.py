@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from engine.support.arrays import Floats, Indices
+from sweep import signals
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.calibration.goal import Goal, RunMetrics
 from sweep.calibration.schema import FEWEST_GROUPS, Contender, Estimate, Rate
@@ -81,6 +82,7 @@ class BootstrapEstimator:
         self, of_means: Callable[..., Floats], *samples: Floats, least: float = 0.0
     ) -> Estimate:
         """Estimate a function of the samples' means over the models, resampling whole groups."""
+        signals.check()
         sizes = np.bincount(self._groups)
         totals = [np.bincount(self._groups, sample.ravel()) for sample in samples]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.controls import Given
 from engine.support.arrays import Flags, Floats, Indices
+from sweep import signals
 from sweep.analysis.quality import lost
 from sweep.analysis.scores import Scores
 from sweep.calibration.goal import RunMetrics
@@ -67,6 +68,7 @@ class Evaluator:
 
     def metrics_of(self, scores: Scores, models: Indices) -> RunMetrics:
         """The metrics of runs on these models, with losses against the best costs so far."""
+        signals.check()  # every long computation of a calibration passes here
         return RunMetrics(
             scores.work, scores.false, lost(scores.cost, self.best[models], self._gap)
         )

@@ -6,12 +6,14 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 from engine.support.errors import InputError, RunsFailed
+from sweep import signals
 from sweep.cli.output import complain
-from sweep.signals import ending_gently, sparing_imports
 
 DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_HOW_TO_RESUME = "Finished runs are kept: run the same command again to go on."
 
 
 class _CutShort(Exception):
@@ -19,10 +21,19 @@ class _CutShort(Exception):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
+    """Run the command, and return its exit code. Without `arguments` it is the whole program: it
+    reads the command line, and a signal ends the process."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+
+    @cache  # once, however many signals come
+    def say_interrupted() -> None:
+        resumes = words[:1] in (["run"], ["calibrate"])
+        complain("Interrupted." + f" {_HOW_TO_RESUME}" * resumes)
+
+    if arguments is None:
+        signals.exit_on_signal(INTERRUPTED, say_interrupted)
     try:
-        with ending_gently(then_obey=False), sparing_imports(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: complain(f"Notice: {message}")
             return _dispatch(words)
     except InputError as error:
@@ -33,15 +44,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        complain(f"Error: {error}. Finished runs are kept: run the same command again to go on.")
+        complain(f"Error: {error}. {_HOW_TO_RESUME}")
     except MemoryError:
         complain("Error: out of memory.")
     except KeyboardInterrupt:
-        resumes = words[:1] in (["run"], ["calibrate"])
-        complain(
-            "Interrupted."
-            + " Finished runs are kept: run the same command again to go on." * resumes
-        )
+        say_interrupted()
         return INTERRUPTED
     return DIFFERENT_OR_FAILED
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from engine.support.errors import Say
+from sweep import signals
 from sweep.execution.admission import Admission
 from sweep.execution.cluster import ActorLost, Cluster, Future
 from sweep.execution.fleet import Fleet, FleetMember
@@ -43,17 +44,26 @@ class ActorPool:
         while not (found := [each.versions for each in self._fleet.members if each.versions]):
             self._fleet.resize(RemainingWork(under_way=(), tasks=1, seconds=0.0), self._now)
             self._answered()
+            signals.check()
         return found[0]
 
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
     ) -> Iterator[list[NodeResult]]:
+        try:
+            yield from self._run(schedule, admission, watchdog)
+        except Exception:
+            signals.check()  # a batch system signals Ray too, whose end is then no error
+            raise
+
+    def _run(
+        self, schedule: Schedule, admission: Admission, watchdog: float
+    ) -> Iterator[list[NodeResult]]:
         deliveries: list[NodeResult] = []
         survey_due = self._now
         while True:
-            self._dispatch(
-                schedule, admission
-            )  # first, so that actors work while the driver writes
+            # First, so that the actors work while the driver writes.
+            self._dispatch(schedule, admission)
             if schedule.runs_left and (self._now >= survey_due or not self._fleet.members):
                 survey_due = self._now + _SURVEY_SECONDS
                 for member in self._fleet.resize(schedule.remaining_work(), self._now):
@@ -64,6 +74,9 @@ class ActorPool:
             if not schedule.runs_left:
                 return
             deliveries = self._collect(schedule)
+            if signals.received():
+                yield deliveries
+                raise KeyboardInterrupt
             self._watch(schedule, watchdog)
 
     def close(self) -> None:
@@ -93,7 +106,7 @@ class ActorPool:
         before, self._looked = self._looked, time.monotonic()
         self._now += min(self._looked - before, _SURVEY_SECONDS)
         for member in ready:
-            if member not in self._watches:
+            if member not in self._watches and not signals.received():
                 self._fleet.greet(member)
         return [member for member in ready if member in self._watches]
 
@@ -103,7 +116,8 @@ class ActorPool:
             try:
                 answer = self._cluster.get(member.future)
             except ActorLost as loss:
-                self._lose(member, schedule, loss)
+                if not signals.received():  # which a batch system sends to the actors too
+                    self._lose(member, schedule, loss)
                 continue
             del self._watches[member]
             member.future = None

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Protocol
 
 from engine.support.errors import InputError, Say
+from sweep import signals
 from sweep.execution.admission import Admission
 from sweep.execution.schedule import Schedule
 from sweep.execution.task import NodeResult
@@ -20,7 +22,11 @@ class Pool(Protocol):
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
     ) -> Iterator[list[NodeResult]]:
-        """Work through the schedule. Yields at least every second or so while it waits."""
+        """Work through the schedule, and yield the results as they come. After a signal, yield
+        those that are ready, and then raise KeyboardInterrupt.
+
+        A pool of actors yields several times a second, with results or none. The calling process
+        yields only between tasks, and one path may take any time."""
 
 
 class InProcessPool:
@@ -34,7 +40,7 @@ class InProcessPool:
         self, schedule: Schedule, admission: Admission, watchdog: float
     ) -> Iterator[list[NodeResult]]:
         while task := schedule.take(0, 1):
-            answer = self._worker.execute(task)
+            answer = signals.abandonable(partial(self._worker.execute, task))
             schedule.done(0, answer)
             yield [("this process", answer)]
 

@@ -18,6 +18,7 @@ from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
+from sweep import signals
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.path_cache import PathCache, PathKey
 from sweep.execution.replay import FollowedPath, Replay
@@ -130,6 +131,7 @@ class Worker:
 
     def _beat(self) -> None:
         self.pulse += 1
+        signals.check()  # without Ray this is the driver, where a model may swallow an exception
 
     def _compiled(
         self, source: Source, files: Files, controls: Mapping[str, float] | None

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from engine.support.arrays import Indices, Integers
 from engine.support.text import MEBIBYTE
+from sweep import signals
 from sweep.store.parquet import BATCH_ROWS
 from sweep.store.reader import Reader
 from sweep.store.schema import plain
@@ -38,6 +39,7 @@ def batches_of(reader: Reader, dataset: str, columns: Sequence[str]) -> Iterator
                 source, read_dictionary=coded, pre_buffer=False, page_checksum_verification=True
             )
             for group in range(file.num_row_groups):
+                signals.check()
                 yield from file.iter_batches(BATCH_ROWS, [group], columns, use_threads=False)
 
 
@@ -78,6 +80,7 @@ class SpillFile:
 
     def batches(self, dataset: str, label: Hashable) -> Iterator[pa.RecordBatch]:
         for offset, length, size in self._pieces.get((dataset, label), ()):
+            signals.check()
             self._file.seek(offset)
             content = pa.decompress(self._file.read(length), size, _CODEC)
             yield pa.ipc.read_record_batch(content, self._layouts[dataset])

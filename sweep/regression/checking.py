@@ -13,6 +13,7 @@ import numpy as np
 from engine.controls import PATH_CONTROLS, ControlsLike, given_controls
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, some_of
+from sweep import signals
 from sweep.execution.observer import Observer
 from sweep.regression.baseline import (
     fresh_run,
@@ -70,7 +71,7 @@ def check_baseline(
         comparison.notes.append(
             f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
         )
-    with ExitStack() as stack:
+    with signals.handled(), ExitStack() as stack:
 
         def new_spill() -> SpillFile:
             return stack.enter_context(open_spill_file())
@@ -187,6 +188,7 @@ def _changes(
     judged = PairedRuns(recorded, rejudged, EXACT)
     solved = PairedRuns(recorded, solved_again, tolerances) if solved_again else None
     for place, (old, again) in enumerate(judged):
+        signals.check()
         judge, new, path = judged.verdict_difference("judge", old, again), None, None
         if solved and solved_again:
             new = solved_again.runs[place]

@@ -13,6 +13,7 @@ from engine.convergence.user import Callback
 from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
 from engine.walk import walk
+from sweep import signals
 from sweep.analysis.columns import as_floats
 from sweep.execution.tables import Observations, TableBuilder
 from sweep.execution.task import RunOptions, Task
@@ -98,6 +99,7 @@ def _judge_model(
         each = rows * (_BYTES_PER_ROW + _BYTES_PER_CODE * variables)
         most = max(BYTES_AT_ONCE // each, 1)
         for part in np.split(positions, range(most, len(positions), most)):
+            signals.check()
             cost = each * len(part) + rows * _BYTES_PER_MEASUREMENT
             if size and size + cost > BYTES_AT_ONCE:
                 yield _tables(builder, unfinished)

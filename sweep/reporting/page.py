@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 from pydantic import ValidationError
 
 from engine.support.errors import InputError
+from sweep import signals
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import (
@@ -82,7 +83,8 @@ def report(folder: Location) -> str:
         script="".join((here / name).read_text(encoding="utf-8") for name in _SCRIPTS),
         plotly=get_plotlyjs(),
     )
-    reader.folder.write(REPORT, page.encode())
+    with signals.handled():
+        reader.folder.write(REPORT, page.encode())
     return reader.folder.shown(REPORT)
 
 

@@ -18,6 +18,7 @@ from engine.loading.user_code import guarded, load_function
 from engine.model.builder import Model
 from engine.support.blame import blamed_on, file_of
 from engine.support.errors import InputError, Notice
+from sweep import signals
 from sweep.spec.functions import PICKLED
 from sweep.spec.sources import BUILT, Files, Source
 
@@ -38,7 +39,8 @@ def model_of(source: Source, files: Files) -> Model:
 
 def callback_of(source: Source, files: Files) -> Callback:
     """Load a user's convergence test, so that its failures name the user's line."""
-    return guarded(*function_of(source, files))
+    callback = guarded(*signals.abandonable(partial(function_of, source, files)))
+    return lambda state: signals.abandonable(partial(callback, state))
 
 
 def solver_of(source: Source, files: Files) -> "ForeignSolver":

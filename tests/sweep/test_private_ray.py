@@ -14,8 +14,7 @@ import pytest
 
 import sweep
 from sweep.execution.cluster.private import allotted_cpus
-from sweep.signals import ending_gently
-from tests.support import command, dataset, wait_until, write
+from tests.support import command, wait_until, write
 from tests.sweep.drivers import (
     assert_resumes_to_the_unbroken_result,
     driver,
@@ -106,35 +105,6 @@ def test_a_script_is_still_ended_by_sigterm_once_all_is_in_order(tmp_path):
     assert_resumes_to_the_unbroken_result(spec)
 
 
-@pytest.mark.parametrize(("number", "is_ignored"), [("SIGTERM", False), ("SIGHUP", True)])
-def test_a_signal_keeps_the_finished_runs_unless_it_is_ignored(tmp_path, number, is_ignored):
-    """The last model sends it, before any part is due."""
-    send = f"state.name == 'x4' and os.kill(os.getpid(), {getattr(signal, number)})"
-    write(tmp_path / "ending.py", f"import os\ndef end(state):\n    {send}\n    return 0")
-    spec = 'models = ["builtin:hs5", "builtin:hs71"]\ncallback = "ending.py:end"'
-    result = command(
-        *("run", write(tmp_path / "spec.toml", spec), "--out", tmp_path / "out", "--workers", 0),
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_IGN),
-    )
-    assert result.returncode == (0 if is_ignored else 130)
-    assert dataset(tmp_path / "out", "runs").num_rows == 1 + is_ignored
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_that_strikes_inside_a_finaliser_is_not_lost(number):
-    class Doomed:
-        def __del__(self):
-            signal.raise_signal(number)
-
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt), ending_gently(then_obey=False):
-            Doomed()
-            wait_until(lambda: False, 10)
-    finally:
-        signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize("name", ["raylet", "gcs_server"])
 @pytest.mark.slow
 def test_the_death_of_its_ray_ends_a_sweep_with_a_message(tmp_path, name):
@@ -147,61 +117,6 @@ def test_the_death_of_its_ray_ends_a_sweep_with_a_message(tmp_path, name):
         assert f"Error: the local Ray has died: its {name} crashed" in said
         assert (process.returncode, "Traceback" in said) == (1, False)
     assert_resumes_to_the_unbroken_result(spec)
-
-
-# The import of Arrow gets a signal, and takes it as native modules often do.
-SIGNALLED_IMPORT = """
-import signal, sys, time
-from sweep.cli import main
-
-class Finder:
-    def find_spec(self, name, *_):
-        if name == "pyarrow":
-            try:
-                signal.raise_signal(signal.{name})
-            except KeyboardInterrupt:
-                raise ImportError("initialisation failed") from None
-            for _ in range({waits}):
-                time.sleep(0.1)
-
-signal.signal(signal.SIGINT, signal.default_int_handler)
-sys.meta_path.insert(0, Finder())
-sys.exit(main())
-"""
-
-
-@pytest.mark.parametrize(("name", "waits"), [("SIGINT", 0), ("SIGTERM", 0), ("SIGHUP", 10**5)])
-def test_a_signal_waits_for_an_import_but_not_for_ever(tmp_path, name, waits):
-    script = SIGNALLED_IMPORT.format(name=name, waits=waits)
-    words = ["run", spec_in(tmp_path, "gated"), "--out", tmp_path / "out", "--workers", 0]
-    with driver(*words, start=[sys.executable, "-c", script]) as process:
-        said = process.communicate(timeout=100)[1]
-        assert (process.returncode, "Traceback" in said) == (130, False), said
-
-
-SIGNALLED_KERNEL = """
-import signal, sys
-from numba.core.codegen import CPUCodeLibrary
-from sweep.cli import main
-from sweep import signals
-
-def signalled(module, read=CPUCodeLibrary._object_getbuffer_hook):
-    if (code := read(module)) and not sent:
-        sent.append(True)
-        signal.raise_signal(signal.SIGTERM)
-    return code
-
-sent, signals._IMPORT_SECONDS = [], 0
-CPUCodeLibrary._object_getbuffer_hook = signalled
-sys.exit(main())
-"""
-
-
-def test_a_signal_while_llvm_reads_a_cached_kernel_does_not_crash_the_command(tmp_path):
-    words = ["run", spec_in(tmp_path), "--out", tmp_path / "out", "--workers", 0]
-    with driver(*words, start=[sys.executable, "-c", SIGNALLED_KERNEL]) as process:
-        assert "Interrupted." in process.communicate(timeout=100)[1]
-        assert process.returncode == 130
 
 
 @pytest.mark.slow

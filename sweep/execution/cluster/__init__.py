@@ -4,13 +4,14 @@ import socket
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 from engine.support.errors import InputError
+from sweep import signals
 from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
 from sweep.execution.cluster.footprint import environment, initialise
 from sweep.execution.cluster.losses import ActorLost, gist
 from sweep.execution.cluster.private import start
-from sweep.signals import undisturbed
 
 __all__ = ["ActorLost", "Cluster", "Future", "Handle", "Node", "connect"]
 
@@ -27,13 +28,9 @@ def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield Cluster()
         return
-    stack = ExitStack()
-    try:
+    with signals.handled(), ExitStack() as stack:
         stack.enter_context(environment(_NO_NATIVE_TRACE))  # Ray also sets variables of its own
         yield start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
-    finally:
-        with undisturbed():
-            stack.close()
 
 
 def _join(address: str, stack: ExitStack) -> Cluster:
@@ -45,7 +42,10 @@ def _join(address: str, stack: ExitStack) -> Cluster:
             if not (host and port.isdigit()) or "/" in host:
                 raise ValueError("expected auto, HOST:PORT or ray://HOST:PORT")
             # Ray itself would keep trying for minutes.
-            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+            reach = partial(
+                socket.create_connection, (host.strip("[]"), int(port)), _CONNECT_SECONDS
+            )
+            signals.abandonable(reach).close()
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
                 initialise(stack, address=address)

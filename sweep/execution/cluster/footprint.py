@@ -2,45 +2,30 @@
 
 import logging
 import os
-import signal
 import sys
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from sweep import signals
+
 
 def initialise(stack: ExitStack, **options: Any) -> None:
-    """Call `ray.init`, and leave its ending to `stack`."""
+    """Call `ray.init`, which a signal may cut short, and have `stack` shut Ray down."""
     import ray
+
+    def init() -> None:
+        with signals.keeping_sigterm_handler():
+            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
 
     stack.callback(setattr, sys, "excepthook", sys.excepthook)
     stack.callback(_shut_down)
-    with _keeping_sigterm():
-        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    signals.abandonable(init)
 
 
 def _shut_down() -> None:
-    with _keeping_sigterm():
+    with signals.keeping_sigterm_handler():
         sys.modules["ray"].shutdown()
-
-
-@contextmanager
-def _keeping_sigterm() -> Iterator[None]:
-    """Ray puts in a handler of its own, which exits. If that is called, ours is too."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    ours, was_called = signal.getsignal(signal.SIGTERM), False
-    try:
-        yield
-    except SystemExit:
-        was_called = signal.getsignal(signal.SIGTERM) is not ours
-        raise
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if ours is None else ours)
-        if was_called and callable(ours):
-            ours(signal.SIGTERM, None)
 
 
 @contextmanager

@@ -60,8 +60,7 @@ def _file_of(module: str) -> Path | None:
 
 
 def _digest(modules: Iterable[str], followed: str) -> str:
-    """The digest of these modules, and of all that they import whose names begin with
-    `followed`."""
+    """The digest of these modules, and of their imports whose names begin with `followed`."""
     summaries, waiting = dict[str, str](), set(modules)
     while waiting:
         if (name := waiting.pop()) not in {*summaries, *_INERT} and (file := _file_of(name)):
@@ -72,8 +71,7 @@ def _digest(modules: Iterable[str], followed: str) -> str:
 
 
 class _SyntaxSummary:
-    """A module's syntax tree as a list of words, without docstrings or messages; and its
-    imports."""
+    """A module's imports, and its syntax tree as words, without docstrings or messages."""
 
     def __init__(self, tree: ast.Module) -> None:
         self.words: list[str] = []

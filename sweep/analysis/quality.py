@@ -28,8 +28,7 @@ in the share of the objective that is lost."""
 
 
 def falsely_stopped(runs: Runs) -> Flags:
-    """Which runs claimed convergence wrongly, or gave up on a path that reaches an accurate
-    point."""
+    """Which runs claim convergence wrongly, or give up on a path that has an accurate point."""
     gave_up = is_in(runs["label"], "not_converged") & ~np.isnan(
         as_floats(runs["perfect_iterations"])
     )

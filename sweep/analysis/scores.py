@@ -57,8 +57,7 @@ class Scores:
 
 
 def read_scores(reader: Reader, keys: Keys, models: Sequence[str], work: str) -> Scores:
-    """The scores of the settings that have these keys. `work` names the column that measures
-    work."""
+    """The scores of the settings with these keys. `work` names the column that measures work."""
     distinct, rows = np.unique(keys, return_inverse=True)
     shape, labelled = (len(distinct), len(models)), reader.snapshot.gap is not None
     amounts, perfect = np.full((2, *shape), np.nan)

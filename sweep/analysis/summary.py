@@ -45,8 +45,7 @@ class Summary:
         self.solver_of = np.zeros(size, dtype=np.int16)
         """The index of each setting's solver in `solvers`."""
         self.solved = np.zeros(size, dtype=np.int32)
-        """The models solved. They are counted only if the folder has other solvers than the
-        engine."""
+        """The models solved, which are counted only if the folder has other solvers."""
         self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
             (5, size), dtype=np.int32
         )
@@ -89,8 +88,7 @@ class Summary:
         return np.searchsorted(self.keys, keys)
 
     def values_of(self, name: str) -> Floats:
-        """A control's value in each setting, or its default where it does not apply to the
-        solver."""
+        """A control's value in each setting, or its default where the solver does not use it."""
         values = self.controls[name] if name in self.controls else self.constants[name]
         return np.where(self._applies(name), values, self._reader.defaults[name])
 
@@ -105,8 +103,7 @@ class Summary:
         return constants, [name for name in ranges if name not in constants]
 
     def _keys_and_best_costs(self) -> tuple[np.ndarray, Floats]:
-        """A first pass over the runs: the sorted keys of the settings, and each model's best
-        cost."""
+        """A first pass over the runs, for the settings' sorted keys and each model's best cost."""
         reader, known = self._reader, np.zeros(0, dtype=np.uint64)
         bests = quality.BestCosts(len(reader.models), self.labelled)
         columns = ["setting", *(["model", *quality.COLUMNS] if self.paths_vary else ())]

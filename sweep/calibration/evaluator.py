@@ -56,10 +56,8 @@ class Evaluator:
         if len(new):
             scores = self.run(new, np.arange(len(self.best)), keep=True)
             self._rows |= {key: len(self.settings) + at for at, key in enumerate(new.keys.tolist())}
-            self.settings, self.scores = (
-                self.settings.followed_by(new),
-                self.scores.with_settings(scores),
-            )
+            self.settings = self.settings.followed_by(new)
+            self.scores = self.scores.with_settings(scores)
         return np.array([self._rows[key] for key in keys], dtype=np.intp)
 
     def metrics(self, rows: Indices, models: Indices) -> RunMetrics:
@@ -75,7 +73,6 @@ class Evaluator:
 
 
 def usable_models(defaults: Scores, unbuilt: Flags) -> Flags:
-    """Which models were built and ran at the defaults. Stored runs of an unbuilt model are
-    stale."""
+    """Which models were built and ran at the defaults. An unbuilt one's stored runs are stale."""
     ran: Flags = ~np.isnan(defaults.work[0]) & ~unbuilt
     return ran

@@ -71,14 +71,10 @@ class Race:
     ) -> None:
         self._space, self._goal, self._evaluator, self._models = space, goal, evaluator, models
         self._seed, self._draw = options.seed, Random(options.seed)
-        self._ticks = (
-            np.maximum(evaluator.scores.ticks[0], 1e-9) / evaluator.scores.ticks[0, models].sum()
-        )
+        ticks = evaluator.scores.ticks[0]
+        self._pass, self._budget = float(ticks[models].sum()), options.race_budget
+        self._ticks = np.maximum(ticks, 1e-9) / self._pass
         """Each model's cost at the defaults, in passes."""
-        self._pass, self._budget = (
-            float(evaluator.scores.ticks[0, models].sum()),
-            options.race_budget,
-        )
         self.spent = 1.0
         """The passes spent so far, of which the defaults took the first."""
         self.tried = {int(evaluator.settings.keys[0])}
@@ -158,8 +154,7 @@ class Race:
         return np.argsort([self._draw.random() for _ in range(count)])
 
     def _race(self, entrants: list[_RacedPath], share: float) -> None:
-        """Run the entrants on ever more models, drop those that fall behind, and update the
-        elites."""
+        """Run the entrants on ever more models, drop the worse ones, and update the elites."""
         order, stages = self._models[self._shuffled(len(self._models))], self._stages
         first = order[: stages[0]]
         first[:] = first[np.argsort(self._ticks[first], kind="stable")]

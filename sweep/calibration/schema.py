@@ -142,8 +142,7 @@ class RaceSummary(_JsonModel):
     paths: int
     passes: float
     budget: float
-    """The ticks spent and allowed, as multiples of what the training models take at the
-    defaults."""
+    """The ticks spent and allowed, as multiples of the training models' at the defaults."""
 
 
 class CalibrationData(_JsonModel):

@@ -42,8 +42,7 @@ def scan_values(axis: Axis) -> list[float | str]:
 
 
 def scans_through(changes: Given, axes: Sequence[Axis]) -> list[Given]:
-    """The setting itself, and then the setting with each axis in turn at each of its scan
-    values."""
+    """The setting itself, followed by a scan of each axis with the other controls unchanged."""
     return [changes, *(changes | {axis.name: each} for axis in axes for each in scan_values(axis))]
 
 
@@ -85,8 +84,7 @@ class SearchSpace:
         return paths.crossed(self.stop_settings)
 
     def changes_of(self, settings: Settings, place: int) -> dict[str, float]:
-        """The controls in which a setting differs from the defaults, with any preset written
-        out."""
+        """The controls in which a setting differs from the defaults. A preset is written out."""
         values = settings.resolved(place)
         return {name: value for name, value in values.items() if value != self.base[name]}
 
@@ -141,8 +139,7 @@ class SearchSpace:
         return child
 
     def _parts(self, settings: Settings, path_controls: bool) -> Settings:
-        """The distinct settings that remain when only the path controls, or the others, are
-        kept."""
+        """The distinct settings that remain if only path controls, or only others, are kept."""
         given = {
             name: values
             for name, values in settings.given.items()

@@ -76,8 +76,7 @@ def without_vetoes(given: Given) -> Given:
 
 
 class Study:
-    """One calibration: it splits the models, selects a setting, and measures that and its
-    rivals."""
+    """One calibration: it splits the models, selects a setting, and compares that with others."""
 
     def __init__(self, spec: Spec, say: Say) -> None:
         if spec.solvers and "solver" not in spec.fixed:

@@ -15,8 +15,7 @@ _FLAGS = ("-AMPL", "-s", "-e")
 
 
 def solve_for_ampl(words: list[str]) -> None:
-    """Solve the .nl file that the command line names and write its .sol file, or list the
-    options."""
+    """Solve the .nl file that the words name and write its .sol file, or list the options."""
     if "-=" in words:
         meanings = KEYWORDS | {name: CONTROLS[name].meaning for name in ORDINARY_CONTROLS}
         show_table(["option", "meaning"], sorted(meanings.items()))

@@ -204,10 +204,8 @@ def check(
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
 
-    controls, tolerances = (
-        parse_assignments(assignments or []),
-        checked_tolerances(rtol, atol, outcomes_only),
-    )
+    controls = parse_assignments(assignments or [])
+    tolerances = checked_tolerances(rtol, atol, outcomes_only)
     junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
     found = check_baseline(
         directory, controls, tolerances, judge_only, update, workers, address, Display()

@@ -112,8 +112,7 @@ def check_baseline(
 
 
 def _checked_digests(baseline: Reader, settings: Keys, spill: SpillFile) -> RunDigests:
-    """The baseline's digests. It must hold every run that it names, once and with its trace, and no
-    other."""
+    """The baseline's digests, if it holds exactly the runs that it names, each with its trace."""
     digests = RunDigests.of(baseline, str(baseline.folder), ComparisonScope.of(baseline), spill)
     runs = _every_run(digests, settings)
     if (
@@ -183,8 +182,7 @@ def _changes(
     rejudged: LoadedRuns,
     solved_again: LoadedRuns | None = None,
 ) -> Iterator[Change | None]:
-    """For each case, the judge's first difference on the recording, and the path's in a new
-    solve."""
+    """The change in each case: of the judge on the recording, and of the path in a new solve."""
     judged = PairedRuns(recorded, rejudged, EXACT)
     solved = PairedRuns(recorded, solved_again, tolerances) if solved_again else None
     for place, (old, again) in enumerate(judged):

@@ -89,8 +89,7 @@ class RunDigests:
         self.badly_traced: Flags = (covered != _iteration_hash(self.iterations)) & (
             is_traced | (covered > 0)
         )
-        """Whether a run's trace lacks or repeats rows. In a calibration, having none is no
-        fault."""
+        """Whether a run's trace lacks or repeats rows. A calibration's runs may have none."""
 
     @classmethod
     def of(cls, reader: Reader, name: str, scope: ComparisonScope, spill: SpillFile) -> Self:
@@ -228,7 +227,7 @@ def _comparable(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> tuple[l
 
 
 def _names(side: RunDigests, runs: Indices) -> list[tuple[str, str]]:
-    """Runs share the strings of their models and settings."""
+    """The model and setting id of each run. Equal strings are shared, to save memory."""
     keys, places = np.unique(side.settings[runs], return_inverse=True)
     models = np.array(side.scope.models, dtype=object)[side.models[runs]]
     settings = np.array(list(map(as_text, keys.tolist())), dtype=object)[places]

@@ -24,8 +24,7 @@ _OUTCOMES: dict[Outcome, str] = {
 
 @dataclass(frozen=True)
 class Difference:
-    """The first place at which one half of the engine, the path or the judge, behaves
-    differently."""
+    """The first place at which one half of the engine, the path or the judge, differs."""
 
     half: Half
     iteration: int

@@ -57,8 +57,7 @@ class ComparisonTolerances:
     outcomes_only: bool = False
 
     def mismatches(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
-        """Which entries differ by more than the tolerances. Counts of LP work differ only in an
-        exact comparison."""
+        """Which entries differ beyond the tolerances. LP work counts only if those are 0."""
         apart: Flags = old != new
         if field.startswith("lp_") and (self.rtol or self.atol):
             return np.zeros_like(apart)
@@ -88,8 +87,7 @@ class LoadedRuns:
         none, cases = np.zeros(0, dtype=np.int64), np.sort(runs["case"].to_numpy())
         owners = self.traces.get("case", none)
         self.rows = np.lexsort((self.traces.get("iteration", none), owners))
-        """The rows of `traces`, by run and iteration. `firsts` and `lengths` give each run's
-        slice."""
+        """The rows of `traces` by run and iteration. `firsts` and `lengths` slice them by run."""
         self.firsts = owners.searchsorted(cases, sorter=self.rows)
         self.lengths = np.diff(self.firsts, append=len(owners))
 
@@ -107,9 +105,8 @@ class PairedRuns:
         self.traced = dict(zip(cases, (shared > 0).tolist(), strict=True))
         """For each case, whether both runs have a trace."""
         self._rows = [side.rows[concatenated_ranges(side.firsts, shared)] for side in (old, new)]
-        self._walked, self._judged = (
-            dict(self._earliest(each)) for each in (_PATH_FIELDS, _VERDICT_FIELDS)
-        )
+        self._path_cells = dict(self._earliest(_PATH_FIELDS))
+        self._verdict_cells = dict(self._earliest(_VERDICT_FIELDS))
 
     def __iter__(self) -> Iterator[tuple[Run, Run]]:
         return zip(self._old.runs, self._new.runs, strict=True)
@@ -125,7 +122,7 @@ class PairedRuns:
         if (paths := (old["model"], old["path"], new["path"])) not in self._by_paths:
             after = self._new.recording(new)
             if after is None or (before := self._old.recording(old)) is None:
-                return self._in_traces("path", old, self._walked)
+                return self._in_traces("path", old, self._path_cells)
             self._by_paths[paths] = _in_recordings(before, after, self._tolerances)
         found = self._by_paths[paths]
         return (
@@ -139,7 +136,7 @@ class PairedRuns:
         attributed to `half`."""
         if old["stop"] == new["stop"] == FAILED:
             return None
-        if found := self._in_traces(half, old, self._judged):
+        if found := self._in_traces(half, old, self._verdict_cells):
             return found
         last = min(old["iterations"] or 0, new["iterations"] or 0)
         for field in (name for name in (*_DECIDED, *_RETURNED) if old[name] != new[name]):
@@ -168,8 +165,7 @@ class PairedRuns:
             yield case, (int(old["iteration"][row]), name, old[name][row], new[name][partner])
 
     def _in_traces(self, half: Half, run: Run, earliest: dict[int, _Cell]) -> Difference | None:
-        """A run's entry in `earliest` as a `Difference`, which names the variable if a code
-        differs."""
+        """A run's entry in `earliest` as a `Difference`. For a code, it names the variable."""
         if run["case"] not in earliest:
             return None
         (iteration, field, old, new), name = earliest[run["case"]], None

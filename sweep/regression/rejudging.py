@@ -80,8 +80,7 @@ def _judge_model(
     paths: RecordedPaths,
     callback: Callback | None,
 ) -> Iterator[dict[str, pa.Table]]:
-    """Judge one model's recordings, and yield the tables of results in pieces that fit in
-    memory."""
+    """Judge one model's recordings, and yield the result tables in pieces that fit in memory."""
     everyone = Batch(settings.columns, len(settings))
     task = Task(
         source=source, files={}, reference=None, settings=settings, paths=0, options=options

@@ -132,8 +132,7 @@ def _longest_runs(
 def _stops(
     reader: Reader, models: list[str], paths: Keys, marked: dict[str, np.uint64]
 ) -> tuple[dict[int, Counter[tuple[int, str]]], dict[int, dict[int, list[str]]]]:
-    """For each model, how many settings stop at each iteration and why, and where the `marked` ones
-    stop."""
+    """Per model, how many settings stop at each iteration and why, and where the `marked` stop."""
     stops: dict[int, Counter[tuple[int, str]]] = defaultdict(Counter)
     ends: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for batch in reader.batches("runs", ["model", "setting", "path", "iterations", "stop"]):

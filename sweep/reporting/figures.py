@@ -120,8 +120,7 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
 
 
 def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
-    """Heat maps of mean work and error rate, for pairs of the controls that explain most
-    variance."""
+    """Heat maps of mean work and error rate, for pairs of the most influential controls."""
     mapped = summary.solver_of == 0  # means over several solvers would say little
     if found is not None:  # its rivals lie outside the space that was searched
         searched = {found.tuned.setting, found.contender("defaults").setting, None}

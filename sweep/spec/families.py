@@ -83,8 +83,7 @@ def _values(given: Any, folder: Path) -> list[_ArgumentValue]:
 
 
 def _expanded(value: object, folder: Path) -> list[_ArgumentValue]:
-    """A value for each file if this is a glob, or else the value itself, which JSON must
-    preserve."""
+    """A value for each file that a glob matches, or else the value itself, if JSON can hold it."""
     if isinstance(value, os.PathLike):
         return [_ArgumentValue(os.fspath(value), file="path")]
     if isinstance(value, str) and re.search(r"[*?]", value) and _LIKE_A_FILE.fullmatch(value):

@@ -26,8 +26,7 @@ def find_function(function: object, folder: Path) -> Source:
 
 
 def _bundled(reference: Reference) -> Source:
-    """Bundle the function's file, its package and the nearby modules that it imports. None is
-    run."""
+    """Bundle the function's file, its package and the nearby modules it imports, running none."""
     file, function = Path(os.path.abspath(reference.file)), reference.name
     nodes = syntax_of(reference.file)
     bound = {getattr(node, key, None) for node in nodes for key in ("name", "asname", "id")}

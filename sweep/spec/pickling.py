@@ -43,8 +43,7 @@ def pickled(function: object) -> tuple[bytes, str]:
 
 
 class _ByValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Also pickles the user's cached functions by value, and classes so that they load as
-    copies."""
+    """Pickles the user's cached functions by value too, and classes so that they load as copies."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, _CACHED) and _is_user_code(value.__wrapped__):
@@ -69,8 +68,7 @@ def _module_of(value: FunctionType | ModuleType | type) -> ModuleType | None:
 
 
 def _is_user_code(value: Any) -> bool:
-    """Whether this is a function, module or class of the user's, and not of an installed
-    package."""
+    """Whether this is a function, module or class of the user's, and not of a library."""
     if not isinstance(value, FunctionType | ModuleType | type):
         return False
     return (home := _module_of(value)) is None or is_users(home)

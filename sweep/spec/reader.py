@@ -135,8 +135,7 @@ def _fixed(file: SpecFile, folder: Path, solvers: list[str]) -> Given:
 
 
 def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
-    """The grid crossed with the sample, followed by the settings listed one by one; and the
-    axes."""
+    """The grid crossed with the sample, followed by the listed settings; and the axes."""
     with located("[grid]"):
         grid = parse_axes(file.grid, counted=True)
     with located("[sample]"):
@@ -181,8 +180,7 @@ def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
 def _references(
     models: list[Source], known: dict[str, float], file: Path | None
 ) -> dict[str, float]:
-    """Each model's best known objective: from the .solu file, or else from the built-in
-    catalogue."""
+    """Each model's best known objective: from the .solu file, or else from the catalogue."""
     optima = {BUILTIN + name: float(each.optimum) for name, each in CATALOGUE.items()}
     found = references_for([each.name for each in models], known)
     if file and not found:

@@ -25,8 +25,7 @@ _READ = "_log_file", "_problem_files", "_results_reader", "_suffixes", "_tee", "
 
 
 class ClassicSolver(OptSolver):
-    """Solves in process. Pyomo writes the .nl file and reads the .sol file, as for an
-    executable."""
+    """Solves in process. Pyomo writes the .nl and reads the .sol file, as for an executable."""
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**{"type": NAME} | keywords)

@@ -107,8 +107,7 @@ def _solve(model: Any, file: Path, config: Any, results: Any) -> None:
 
 
 def _write_nl(model: Any, file: Path) -> Any:
-    """Write the model without presolve, which would lose duals, and unscaled: the engine scales
-    it."""
+    """Write the model unscaled, since the engine scales it. Presolve would lose its duals."""
     with ExitStack() as stack:
         streams = [
             stack.enter_context(file.with_suffix(ending).open("w", encoding="utf-8"))

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from engine.support.errors import InputError, located
-from sweep.building.orders import Order, as_passed
+from sweep.building.request import BuildRequest, as_passed
 from sweep.spec.patterns import matching_files
 
 INSTANCE_LIMIT = 100_000
@@ -42,7 +42,9 @@ class _ArgumentValue:
         return f"{text[: _LONGEST // 2]}...{hashlib.sha256(text.encode()).hexdigest()[:8]}"
 
 
-def instances(base: Order, arguments: Mapping[str, object], folder: Path) -> Iterator[Order]:
+def instances(
+    base: BuildRequest, arguments: Mapping[str, object], folder: Path
+) -> Iterator[BuildRequest]:
     """What to build for each combination of the arguments.
 
     Each model is named like the call that makes it, with the arguments in alphabetical order.

@@ -12,8 +12,8 @@ from engine.loading.references import BUILTIN, find_reference, split_reference
 from engine.loading.sources import is_model
 from engine.model.nl.reader import is_nl
 from engine.support.errors import InputError, Say, located
-from sweep.building.orders import Order, as_passed
-from sweep.building.workshop import build
+from sweep.building.parent import build
+from sweep.building.request import BuildRequest, as_passed
 from sweep.spec.families import instances
 from sweep.spec.patterns import matching_files
 from sweep.spec.schema import FamilyTable, SpecFile
@@ -27,10 +27,10 @@ def find_models(file: SpecFile, folder: Path, watchdog: float, say: Say) -> list
     for number, family in enumerate(file.family, start=1):
         with located(f"[[family]] number {number}"):
             wanted += _family(family, folder)
-    built = iter(build([each for each in wanted if isinstance(each, Order)], watchdog, say))
+    built = iter(build([each for each in wanted if isinstance(each, BuildRequest)], watchdog, say))
     found: dict[str, Source] = {}
     for each in wanted:
-        for source in next(built) if isinstance(each, Order) else [each]:
+        for source in next(built) if isinstance(each, BuildRequest) else [each]:
             first = found.setdefault(source.name, source)
             if first.digest != source.digest:
                 raise InputError(
@@ -47,7 +47,7 @@ def rebuild_models(models: Sequence[Source], watchdog: float, say: Say) -> dict[
     One that can no longer be made has a source with an `error`. One without an origin is left out.
     """
     again: dict[str, Source] = {}
-    orders: dict[str, tuple[Order, list[Source]]] = {}
+    requests: dict[str, tuple[BuildRequest, list[Source]]] = {}
     for source in models:
         if (origin := source.origin) is None:
             continue
@@ -56,15 +56,15 @@ def rebuild_models(models: Sequence[Source], watchdog: float, say: Say) -> dict[
                 again[source.name] = replace(nl_source(file), name=source.name, origin=origin)
             else:
                 call = origin.model_dump_json(exclude={"key"}) + source.arguments
-                if call not in orders:
-                    orders[call] = _order_of(source, origin), []
-                orders[call][1].append(source)
+                if call not in requests:
+                    requests[call] = _request_for(source, origin), []
+                requests[call][1].append(source)
         except InputError as error:
             again[source.name] = unbuilt(source.name, error)
-    built = build([order for order, _ in orders.values()], watchdog, say, strict=False)
-    for (order, sources), made in zip(orders.values(), built, strict=True):
+    built = build([request for request, _ in requests.values()], watchdog, say, strict=False)
+    for (request, sources), made in zip(requests.values(), built, strict=True):
         by_key = {_key_of(each): each for each in made}
-        gone = unbuilt("", InputError(f"{order.maker} no longer gives it"))
+        gone = unbuilt("", InputError(f"{request.maker} no longer gives it"))
         lacking = made[0] if made[0].error and _key_of(made[0]) is None else gone
         for source in sources:
             again[source.name] = replace(by_key.get(_key_of(source), lacking), name=source.name)
@@ -76,10 +76,10 @@ def _key_of(source: Source) -> str | None:
     return source.origin.key if source.origin else None
 
 
-def _order_of(source: Source, origin: Origin) -> Order:
+def _request_for(source: Source, origin: Origin) -> BuildRequest:
     """What to build in order to get this stored model again."""
     arguments, folder = json.loads(source.arguments), Path(origin.folder)
-    return Order(
+    return BuildRequest(
         name=source.name,
         maker=find_reference(origin.model, folder),
         origin=origin,
@@ -98,7 +98,7 @@ def _where_from(source: Source) -> str:
 
 def _listed(
     models: Sequence[object] | Mapping[str, object], folder: Path
-) -> Iterator[Source | Order]:
+) -> Iterator[Source | BuildRequest]:
     """The models of a spec's `models`, which is a list of patterns or a table by name."""
     if not isinstance(models, Mapping):
         for pattern in models:
@@ -114,7 +114,7 @@ def _listed(
             yield replace(_single_model(model, folder), name=name)
 
 
-def _single_model(model: object, folder: Path) -> Source | Order:
+def _single_model(model: object, folder: Path) -> Source | BuildRequest:
     """The one model that a pattern, a model object or a builder stands for."""
     if isinstance(model, str):
         first, *others = _matches(model.strip(), folder)
@@ -123,16 +123,16 @@ def _single_model(model: object, folder: Path) -> Source | Order:
         return first
     if not (is_model(model) or callable(model)):
         raise InputError(f"expected a path, a model or a builder, not {type(model).__name__}")
-    return Order(name=getattr(model, "__name__", "model"), maker=model)
+    return BuildRequest(name=getattr(model, "__name__", "model"), maker=model)
 
 
-def _family(family: FamilyTable, folder: Path) -> Iterator[Order]:
-    if not isinstance(base := _single_model(family.model, folder), Order):
+def _family(family: FamilyTable, folder: Path) -> Iterator[BuildRequest]:
+    if not isinstance(base := _single_model(family.model, folder), BuildRequest):
         raise InputError("its model must be a function, as FILE.py:FUNCTION or MODULE:FUNCTION")
     return instances(replace(base, name=family.name or base.name), family.arguments, folder)
 
 
-def _matches(pattern: str, folder: Path) -> list[Source | Order]:
+def _matches(pattern: str, folder: Path) -> list[Source | BuildRequest]:
     """The built-in models, .nl files or Python builders that a pattern matches: at least one."""
     if pattern.lower().startswith(BUILTIN):
         wanted = pattern[len(BUILTIN) :].lower()
@@ -145,19 +145,19 @@ def _matches(pattern: str, folder: Path) -> list[Source | Order]:
     def origin(model: object) -> Origin:
         return Origin(model=str(model), folder=str(folder.resolve()), directory=os.getcwd())
 
-    def order(text: str) -> Order:
+    def request(text: str) -> BuildRequest:
         reference = find_reference(text, folder.resolve())
         assert reference is not None
-        return Order(name=reference.title, maker=reference, origin=origin(text))
+        return BuildRequest(name=reference.title, maker=reference, origin=origin(text))
 
-    found: list[Source | Order]
+    found: list[Source | BuildRequest]
     if (parts := split_reference(pattern)) is None:
         files = filter(is_nl, matching_files(pattern, folder))
         found = [replace(nl_source(folder / file), origin=origin(file)) for file in files]
     elif parts[0].lower().endswith(".py"):
-        found = [order(f"{file}:{parts[1]}") for file in matching_files(parts[0], folder)]
+        found = [request(f"{file}:{parts[1]}") for file in matching_files(parts[0], folder)]
     else:
-        found = [order(pattern)]
+        found = [request(pattern)]
     if not found:
         raise InputError(f"{pattern!r} matches no model (looking from {folder.absolute()})")
     return found

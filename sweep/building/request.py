@@ -1,4 +1,4 @@
-"""What is to be built, and how one order is filled."""
+"""A request to build some Python models, and the function that builds them."""
 
 import inspect
 import json
@@ -16,21 +16,26 @@ from sweep.spec.sources import BUILT, Origin, Source, held, unbuilt
 
 
 @dataclass(frozen=True)
-class Order:
+class BuildRequest:
+    """One call of a user's builder, which gives a model or a dictionary of models."""
+
     name: str
     maker: Reference | object
-    """A name in a file; or else a builder, a model or a dictionary of those."""
+    """A name in a file, or an object passed from Python: a builder, a model or a dictionary."""
     origin: Origin | None = None
     family: str | None = None
     arguments: Mapping[str, object] = field(default_factory=dict)
-    """As they are stored."""
+    """The builder's arguments as the results store them."""
     passed: Mapping[str, object] = field(default_factory=dict)
-    """As the builder gets them."""
+    """The same as the builder gets them, with data files as absolute paths."""
 
     def failed(self, error: InputError) -> Source:
-        return self.labelled(unbuilt(self.name, error), None)
+        """A source that stands for the model that could not be built."""
+        return self.describing(unbuilt(self.name, error), None)
 
-    def labelled(self, source: Source, key: str | None) -> Source:
+    def describing(self, source: Source, key: str | None) -> Source:
+        """The source with this request's origin, family and arguments. `key` is the model's key
+        if the builder gave a dictionary."""
         return replace(
             source,
             origin=self.origin and self.origin.model_copy(update={"key": key}),
@@ -42,7 +47,7 @@ class Order:
 def as_passed(
     arguments: Mapping[str, object], files: Mapping[str, str], folder: Path
 ) -> dict[str, object]:
-    """With each data file as an absolute path."""
+    """The arguments, with each data file as an absolute path."""
     passed = dict(arguments)
     for name, kind in files.items():
         file = folder.resolve() / os.path.expanduser(str(arguments[name]))
@@ -50,27 +55,28 @@ def as_passed(
     return passed
 
 
-def fill(order: Order, maker: object, file: Path | str) -> list[Source]:
-    """A source for each model. It raises only if the order itself makes no sense."""
-    with located(order.maker if isinstance(order.maker, Reference) else order.name):
-        _check_arguments(maker, order.passed)
+def build_sources(request: BuildRequest, maker: object, file: Path | str) -> list[Source]:
+    """Call the builder, and return a source for each model, or for its failure. Raises only if the
+    builder cannot take the request's arguments."""
+    with located(request.maker if isinstance(request.maker, Reference) else request.name):
+        _check_arguments(maker, request.passed)
     try:
-        made = made_by(maker, deepcopy(order.passed), file)
+        made = made_by(maker, deepcopy(request.passed), file)
     except InputError as error:
-        return [order.failed(error)]
+        return [request.failed(error)]
     if not isinstance(made, Mapping):
-        return [order.labelled(_frozen(order.name, made, file), None)]
+        return [request.describing(_frozen(request.name, made, file), None)]
     if not made:
-        return [order.failed(InputError(f"{file}: the dictionary of models is empty"))]
+        return [request.failed(InputError(f"{file}: the dictionary of models is empty"))]
     sources = []
     for key, each in made.items():
         text = ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
-        name = f"{order.name}/{text}"
+        name = f"{request.name}/{text}"
         try:
             source = _frozen(name, made_by(each, {}, file), file)
         except InputError as error:
             source = unbuilt(name, error)
-        sources.append(order.labelled(source, text))
+        sources.append(request.describing(source, text))
     return sources
 
 

@@ -1,4 +1,5 @@
-"""Fill orders: those that name a file in a fresh process, which a crash or a hang only restarts."""
+"""Build models. Those that are named in a file are built in a child process, which is restarted
+if a builder crashes or hangs."""
 
 import itertools
 import json
@@ -19,8 +20,8 @@ from engine.loading.references import Reference
 from engine.support.blame import file_of
 from engine.support.errors import InputError, Notice
 from sweep import signals
-from sweep.building.child import Filled
-from sweep.building.orders import Order, fill
+from sweep.building.child import BuildReply
+from sweep.building.request import BuildRequest, build_sources
 from sweep.spec.sources import Source
 
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
@@ -28,59 +29,68 @@ _START += "from sweep.building.child import main; main()"
 _START_SECONDS, _LOOK_SECONDS, _LINE_SECONDS = 300.0, 0.2, 15.0
 
 
-class _Lost(Exception):
-    """The process has died or hangs."""
+class _ChildLost(Exception):
+    """The child process has died or hangs."""
 
 
 def build(
-    orders: Sequence[Order], watchdog: float, say: Callable[[str], object], strict: bool = True
+    requests: Sequence[BuildRequest],
+    watchdog: float,
+    say: Callable[[str], object],
+    strict: bool = True,
 ) -> list[list[Source]]:
-    """The sources of each order. One that makes no sense raises if `strict`, or else fails."""
+    """The sources of each request. An invalid request raises if `strict`, and otherwise gives a
+    failed source."""
     built, told = [], time.monotonic()
-    in_files = deque(order for order in orders if isinstance(order.maker, Reference))
+    in_files = deque(request for request in requests if isinstance(request.maker, Reference))
     with signals.handled(), closing(_from_files(in_files, watchdog)) as answers:
-        for order in orders:
-            if not isinstance(order.maker, Reference):
+        for request in requests:
+            if not isinstance(request.maker, Reference):
                 built.append(
-                    signals.abandonable(partial(fill, order, order.maker, file_of(order.maker)))
+                    signals.abandonable(
+                        partial(build_sources, request, request.maker, file_of(request.maker))
+                    )
                 )
-            elif (filled := next(answers)).refusal and strict:
-                raise InputError(filled.refusal)
+            elif (reply := next(answers)).error and strict:
+                raise InputError(reply.error)
             else:
-                built.append(filled.sources or [order.failed(InputError(filled.refusal))])
-                for notice in filled.notices:
+                built.append(reply.sources or [request.failed(InputError(reply.error))])
+                for notice in reply.notices:
                     warnings.warn(notice, Notice, stacklevel=2)
             if time.monotonic() - told >= _LINE_SECONDS:
                 told = time.monotonic()
-                say(f"{len(built):,} of {len(orders):,} models built")
+                say(f"{len(built):,} of {len(requests):,} models built")
     return built
 
 
-def _from_files(orders: deque[Order], watchdog: float) -> Generator[Filled, None, None]:
-    while orders:
+def _from_files(
+    requests: deque[BuildRequest], watchdog: float
+) -> Generator[BuildReply, None, None]:
+    while requests:
         is_opening = True
         try:
-            with _child(list(orders)) as receive:
+            with _child(list(requests)) as receive:
                 receive(max(watchdog, _START_SECONDS))
-                while orders:
+                while requests:
                     is_opening = True
                     receive(watchdog)
                     is_opening = False
-                    filled = receive(watchdog)
-                    assert isinstance(filled, Filled)
-                    orders.popleft()
-                    yield filled
-        except _Lost as cause:
+                    reply = receive(watchdog)
+                    assert isinstance(reply, BuildReply)
+                    requests.popleft()
+                    yield reply
+        except _ChildLost as cause:
             # A file that cannot even be run would do the same for the rest of its family.
-            _, family = next(itertools.groupby(orders, key=lambda order: order.maker))
-            for order in list(family) if is_opening else [orders[0]]:
-                orders.popleft()
-                yield Filled([order.failed(InputError(f"{order.maker}: {cause}"))], [])
+            _, family = next(itertools.groupby(requests, key=lambda request: request.maker))
+            for request in list(family) if is_opening else [requests[0]]:
+                requests.popleft()
+                yield BuildReply([request.failed(InputError(f"{request.maker}: {cause}"))], [])
 
 
 @contextmanager
-def _child(orders: list[Order]) -> Iterator[Callable[[float], object]]:
-    """A function that waits for the process's next answer."""
+def _child(requests: list[BuildRequest]) -> Iterator[Callable[[float], object]]:
+    """Start a child on the requests, and yield a function that waits so many seconds for its next
+    message. Afterwards the child is killed, with all that it started."""
     (its_asking, asking), (answers, its_answers) = Pipe(duplex=False), Pipe(duplex=False)
     numbers = its_asking.fileno(), its_answers.fileno()
     path = json.dumps([os.path.abspath(each) for each in sys.path])
@@ -97,7 +107,7 @@ def _child(orders: list[Order]) -> Iterator[Callable[[float], object]]:
             )
         try:
             with suppress(BrokenPipeError):
-                asking.send(orders)
+                asking.send(requests)
             yield lambda seconds: _receive(process, answers, seconds)
         finally:
             # macOS refuses with EPERM if all that is left of the group are zombies.
@@ -113,11 +123,13 @@ def _receive(process: subprocess.Popen[bytes], answers: Connection, seconds: flo
         while not answers.poll(_LOOK_SECONDS) and process.poll() is None:
             signals.check()
             if time.monotonic() >= deadline:
-                raise _Lost(f"it hung: no model after {seconds:g} s; raise watchdog if it is slow")
+                raise _ChildLost(
+                    f"it hung: no model after {seconds:g} s; raise watchdog if it is slow"
+                )
         if answers.poll():
             return answers.recv()
     with suppress(subprocess.TimeoutExpired):
         process.wait(timeout=5)
     code = process.returncode or 0
     how = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-    raise _Lost(f"it crashed its process ({how})")
+    raise _ChildLost(f"it crashed its process ({how})")

@@ -55,6 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _explaining_early_ends() -> Iterator[None]:
+    """Turn an EOFError into a message that says where it was raised."""
     try:
         yield
     except EOFError as error:

@@ -1,4 +1,4 @@
-"""A pool of long-lived actors, which outlives its members."""
+"""Run tasks on long-lived Ray actors, and replace actors that die or hang."""
 
 import time
 from collections.abc import Iterator
@@ -14,13 +14,13 @@ from sweep.execution.task import NodeResult
 from sweep.version import engine_versions
 
 _WAIT_SECONDS = 0.25
-_SURVEY_SECONDS = 1.0
+_RESIZE_SECONDS = 1.0
 _PULSES_PER_WATCHDOG = 4
 
 
 @dataclass
 class _TaskWatchdog:
-    """Over a task that is under way."""
+    """Tracks whether the actor of a task under way still makes progress."""
 
     model: str
     asked: float
@@ -31,19 +31,21 @@ class _TaskWatchdog:
 
 
 class ActorPool:
+    """A `Pool` of Ray actors. Its `Fleet` decides how many there are."""
+
     def __init__(self, cluster: Cluster, workers: int | None, say: Say) -> None:
         self._cluster, self._fleet, self._say = cluster, Fleet(cluster, workers, say), say
-        self._watches: dict[FleetMember, _TaskWatchdog] = {}
+        self._watchdogs: dict[FleetMember, _TaskWatchdog] = {}
         self._admitted: set[int] = set()
         self._now, self._looked = 0.0, time.monotonic()
         """A clock that stands still while the driver is suspended, or waits for its store."""
 
     def versions(self) -> dict[str, str]:
-        if self._cluster.own:
+        if self._cluster.is_private:
             return engine_versions()
         while not (found := [each.versions for each in self._fleet.members if each.versions]):
             self._fleet.resize(RemainingWork(under_way=(), tasks=1, seconds=0.0), self._now)
-            self._answered()
+            self._wait_for_results()
             signals.check()
         return found[0]
 
@@ -59,32 +61,33 @@ class ActorPool:
     def _run(
         self, schedule: Schedule, admission: Admission, watchdog: float
     ) -> Iterator[list[NodeResult]]:
-        deliveries: list[NodeResult] = []
-        survey_due = self._now
+        results: list[NodeResult] = []
+        resize_due = self._now
         while True:
             # First, so that the actors work while the driver writes.
             self._dispatch(schedule, admission)
-            if schedule.runs_left and (self._now >= survey_due or not self._fleet.members):
-                survey_due = self._now + _SURVEY_SECONDS
+            if schedule.runs_left and (self._now >= resize_due or not self._fleet.members):
+                resize_due = self._now + _RESIZE_SECONDS
                 for member in self._fleet.resize(schedule.remaining_work(), self._now):
                     schedule.leave(member.number)
             while schedule.given_up:
-                deliveries.append(("", schedule.given_up.popleft()))
-            yield deliveries
+                results.append(("", schedule.given_up.popleft()))
+            yield results
             if not schedule.runs_left:
                 return
-            deliveries = self._collect(schedule)
+            results = self._collect(schedule)
             if signals.received():
-                yield deliveries
+                yield results
                 raise KeyboardInterrupt
-            self._watch(schedule, watchdog)
+            self._end_hung_actors(schedule, watchdog)
 
     def close(self) -> None:
-        """A private Ray ends as a whole."""
-        for member in () if self._cluster.own else list(self._fleet.members):
+        """Kill the actors, unless the Ray is private and so ends as a whole."""
+        for member in () if self._cluster.is_private else list(self._fleet.members):
             self._fleet.dismiss(member)
 
     def _dispatch(self, schedule: Schedule, admission: Admission) -> None:
+        """Give each idle actor a task, if its versions are admitted."""
         fleet = self._fleet
         workers = max(fleet.wanted, sum(each.has_a_cpu for each in fleet.members), 1)
         for member in [each for each in fleet.members if each.future is None]:
@@ -95,41 +98,43 @@ class ActorPool:
                 self._admitted.add(member.number)
             if task := schedule.take(member.number, workers):
                 member.future, member.needed = member.actor.execute.remote(task), self._now
-                self._watches[member] = _TaskWatchdog(
+                self._watchdogs[member] = _TaskWatchdog(
                     task.source.name, asked=self._now, alive=self._now
                 )
 
-    def _answered(self) -> list[FleetMember]:
-        """Wait a moment for those that have a task. Those that are starting are seen to."""
+    def _wait_for_results(self) -> list[FleetMember]:
+        """Wait a moment, and return the actors whose tasks have ended. Replies of actors that are
+        still starting go to the fleet."""
         waiting = {each.future: each for each in self._fleet.members if each.future is not None}
         ready = [waiting[future] for future in self._cluster.wait(list(waiting), _WAIT_SECONDS)]
         before, self._looked = self._looked, time.monotonic()
-        self._now += min(self._looked - before, _SURVEY_SECONDS)
+        self._now += min(self._looked - before, _RESIZE_SECONDS)
         for member in ready:
-            if member not in self._watches and not signals.received():
-                self._fleet.greet(member)
-        return [member for member in ready if member in self._watches]
+            if member not in self._watchdogs and not signals.received():
+                self._fleet.take_startup_reply(member)
+        return [member for member in ready if member in self._watchdogs]
 
     def _collect(self, schedule: Schedule) -> list[NodeResult]:
-        deliveries = []
-        for member in self._answered():
+        results = []
+        for member in self._wait_for_results():
             try:
-                answer = self._cluster.get(member.future)
+                result = self._cluster.get(member.future)
             except ActorLost as loss:
                 if not signals.received():  # which a batch system sends to the actors too
                     self._lose(member, schedule, loss)
                 continue
-            del self._watches[member]
+            del self._watchdogs[member]
             member.future = None
-            member.kept_seconds += answer.solving_seconds * schedule.options.keep
-            schedule.done(member.number, answer)
-            deliveries.append((member.address, answer))
-        return deliveries
+            member.kept_seconds += result.solving_seconds * schedule.options.keep
+            schedule.done(member.number, result)
+            results.append((member.address, result))
+        return results
 
-    def _watch(self, schedule: Schedule, watchdog: float) -> None:
-        """End an actor whose pulse stands still, or that cannot even be asked for it."""
+    def _end_hung_actors(self, schedule: Schedule, watchdog: float) -> None:
+        """End each actor whose pulse has stood still for `watchdog` seconds, or that has not
+        answered a request for it in that time."""
         now = self._now
-        for member, watch in list(self._watches.items()):
+        for member, watch in list(self._watchdogs.items()):
             if watch.future is None:
                 if now - watch.asked >= watchdog / _PULSES_PER_WATCHDOG:
                     watch.future, watch.asked = member.actor.pulse.remote(), now
@@ -151,9 +156,10 @@ class ActorPool:
     def _lose(
         self, member: FleetMember, schedule: Schedule, loss: ActorLost, hung: bool = False
     ) -> None:
-        self._fleet.survey()
+        """Drop an actor that died or hung during a task, and give the task back to the schedule."""
+        self._fleet.refresh_nodes()
         self._fleet.dismiss(member)
-        model, live = self._watches.pop(member).model, self._fleet.nodes
-        node = None if loss.of_the_node else member.node
+        model, live = self._watchdogs.pop(member).model, self._fleet.nodes
+        node = None if loss.node_is_lost else member.node
         self._say(f"Lost a worker on {member.address}, at {model}: {loss}")
         schedule.lost(member.number, str(loss), node, live, hung and node in live)

@@ -27,7 +27,9 @@ class Cost:
 
 
 @dataclass
-class _Spent:
+class _TimeSpent:
+    """The seconds that one model has taken so far, and for how many paths and runs."""
+
     loading: float = 0.0
     solving: float = 0.0
     judging: float = 0.0
@@ -38,21 +40,23 @@ class _Spent:
         return Cost(self.loading, self.solving / self.paths, self.judging / max(self.runs, 1))
 
 
-class Costs:
+class CostModel:
+    """Measures each model's costs, and estimates those of the others."""
+
     def __init__(self) -> None:
-        self._spent: dict[Job, _Spent] = {}
+        self._spent: dict[Job, _TimeSpent] = {}
         self._latest: deque[Job] = deque(maxlen=_MODELS_REMEMBERED)
 
-    def enter(self, job: Job, answer: TaskResult, new_paths: int) -> None:
+    def record(self, job: Job, result: TaskResult, new_paths: int) -> None:
         if job not in self._spent:
-            self._spent[job] = _Spent()
+            self._spent[job] = _TimeSpent()
             self._latest.append(job)
         spent = self._spent[job]
-        spent.loading = max(spent.loading, answer.loading_seconds)
-        spent.solving += answer.solving_seconds
-        spent.judging += answer.seconds - answer.solving_seconds
+        spent.loading = max(spent.loading, result.loading_seconds)
+        spent.solving += result.solving_seconds
+        spent.judging += result.seconds - result.solving_seconds
         spent.paths += new_paths
-        spent.runs += answer.runs
+        spent.runs += result.runs
 
     def measured(self, job: Job) -> Cost | None:
         return self._spent[job].cost() if job in self._spent else None
@@ -60,11 +64,11 @@ class Costs:
     def expected(
         self, jobs: Sequence[Job], under_way: Iterable[tuple[Job, float]] = ()
     ) -> list[Cost]:
-        """Of each job: as measured, or else as stored, or else like other models for its size.
-        A path that is under way takes at least the seconds that it has had."""
-        raised: dict[Job, _Spent] = {}
+        """Each job's cost: as measured, or else as stored, or else that of other models scaled by
+        size. A path that is under way takes at least the seconds that it has had."""
+        raised: dict[Job, _TimeSpent] = {}
         for job, seconds in under_way:
-            spent = raised.setdefault(job, replace(self._spent.get(job, _Spent())))
+            spent = raised.setdefault(job, replace(self._spent.get(job, _TimeSpent())))
             spent.solving, spent.paths = spent.solving + seconds, spent.paths + 1
         known = {job: Cost(path=job.usual_seconds) for job in jobs if job.usual_seconds}
         stored = dict(known)
@@ -82,7 +86,7 @@ class Costs:
         ]
 
     def longest_first(self, jobs: Sequence[Job]) -> list[Job]:
-        """By the longest path that is known or expected; and by size where nothing is."""
+        """The jobs in order of their longest known or expected path, and of size where none is."""
         longest = {
             job: max(job.long_paths.values(), default=cost.path)
             for job, cost in zip(jobs, self.expected(jobs), strict=True)

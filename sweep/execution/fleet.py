@@ -14,23 +14,25 @@ from sweep.execution.schedule import RemainingWork
 
 _SPARE_SECONDS = 5.0
 """For how long an actor must be one too many before it is let go."""
-_FIRST_WORD_SECONDS, _NEXT_WORD_SECONDS = 10.0, 120.0
+_FIRST_REPORT_SECONDS, _NEXT_REPORT_SECONDS = 10.0, 120.0
 _FIRST_DEMAND, _GROWTH = 64, 3
 """Early estimates are rough, so a fleet asks for new CPUs in steps."""
-_FEW_STILLBIRTHS, _MANY_STILLBIRTHS = 3, 10
-"""In a row. A few are enough where none has ever started, and the cause will last."""
+_FEW_FAILED_STARTS, _MANY_FAILED_STARTS = 3, 10
+"""How many in a row end the sweep: few, if no actor has ever started and the cause would recur."""
 
 
 @dataclass(eq=False)
 class FleetMember:
+    """One actor, and what the driver knows of it."""
+
     number: int
     actor: Handle
     future: Future | None
-    """Where it is; then its versions; then the answer to each task."""
+    """The reply that is awaited: its node, then its versions, then each task's result."""
     has_a_cpu: bool
-    """Or is about to have one."""
+    """Whether it holds a CPU, or one was free when it was started."""
     needed: float
-    """When that was last so."""
+    """When it last was working or wanted."""
     node: str | None = None
     address: str = ""
     versions: dict[str, str] | None = None
@@ -43,6 +45,8 @@ class FleetMember:
 
 
 class Fleet:
+    """Starts and stops actors, and keeps them off nodes that were refused."""
+
     def __init__(self, cluster: Cluster, most: int | None, say: Say) -> None:
         self._cluster, self._most, self._say = cluster, most or math.inf, say
         self.members: list[FleetMember] = []
@@ -50,18 +54,19 @@ class Fleet:
         self.wanted = 1
         self._numbers = itertools.count()
         self._refused: dict[str, str] = {}
-        self._stillbirths, self._has_worked = 0, False
-        self._next_word = _FIRST_WORD_SECONDS
+        self._failed_starts, self._has_worked = 0, False
+        self._next_report = _FIRST_REPORT_SECONDS
 
     def resize(self, work: RemainingWork, now: float) -> list[FleetMember]:
-        """Start the actors that are lacking, and return those that were let go."""
-        self.survey()
+        """Start the actors that are lacking, stop those that are spare, and return the stopped
+        ones."""
+        self.refresh_nodes()
         usable = sum(node.cpus for name, node in self.nodes.items() if name not in self._refused)
         if self._refused and not usable:
             raise InputError("no node is left to run on: " + "; ".join(self._refused.values()))
         free, held = self._cluster.free_cpus(), sum(each.has_a_cpu for each in self.members)
         at_hand = min(usable, free + held)
-        if self._cluster.own:
+        if self._cluster.is_private:
             wanted = min(work.most_actors, usable)
         else:
             # Where one node was refused, a new one may well be too.
@@ -70,10 +75,11 @@ class Fleet:
         self.wanted = int(min(wanted, self._most))
         while len(self.members) < self.wanted:
             self._start(has_a_cpu=len(self.members) < at_hand, now=now)
-        self._tell_of_a_wait(free, now)
+        self._report_waiting(free, now)
         return self._release(now)
 
-    def survey(self) -> None:
+    def refresh_nodes(self) -> None:
+        """Ask Ray which nodes are alive, and report any change."""
         nodes = self._cluster.nodes()
         if not nodes:
             self.members.clear()  # to kill them would be to wait for a head that is gone
@@ -81,27 +87,28 @@ class Fleet:
         if nodes != self.nodes:
             each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
             total = sum(node.cpus for node in nodes.values())
-            kind = "Local Ray" if self._cluster.own else "Ray cluster"
+            kind = "Local Ray" if self._cluster.is_private else "Ray cluster"
             self._say(f"{kind}: {len(nodes)} node{'s' * (len(nodes) != 1)}, {total} CPUs: {each}")
         if self.nodes.keys() - nodes.keys():
-            self._stillbirths = 0  # a node's actors often die before Ray knows that it has
+            self._failed_starts = 0  # a node's actors often die before Ray knows that it has
         self.nodes = nodes
 
-    def greet(self, member: FleetMember) -> None:
-        """Take the reply of an actor that is still starting."""
+    def take_startup_reply(self, member: FleetMember) -> None:
+        """Take the reply of an actor that is still starting: first its node, then its versions."""
         try:
             reply = self._cluster.get(member.future)
         except ActorLost as loss:
-            self._bury(member, loss)
+            self._note_failed_start(member, loss)
             return
         if member.node is None:
             member.node, member.address = reply
             member.has_a_cpu, member.future = True, member.actor.load.remote()
         else:
             member.versions, member.future = reply, None
-            self._stillbirths, self._has_worked = 0, True
+            self._failed_starts, self._has_worked = 0, True
 
     def refuse(self, member: FleetMember, objection: str) -> None:
+        """Dismiss an actor, and start no other on its node."""
         if member.node is not None and member.node not in self._refused:
             self._refused[member.node] = f"node {member.address} {objection}"
             self._say(f"Refused: {self._refused[member.node]}")
@@ -119,7 +126,8 @@ class Fleet:
         self.members.append(member)
 
     def _release(self, now: float) -> list[FleetMember]:
-        """The last to be needed are those that still wait for a CPU."""
+        """Dismiss the actors that have been spare for long enough, and return them. Those that
+        still wait for a CPU are the first to count as spare."""
         ranked = sorted(self.members, key=lambda each: (not each.is_working, not each.has_a_cpu))
         for place, member in enumerate(ranked):
             if place < self.wanted or member.is_working:
@@ -129,11 +137,11 @@ class Fleet:
             self.dismiss(member)
         return spare
 
-    def _tell_of_a_wait(self, free: int, now: float) -> None:
+    def _report_waiting(self, free: int, now: float) -> None:
         if any(member.node for member in self.members):
-            self._next_word = now + _FIRST_WORD_SECONDS
-        elif now >= self._next_word:
-            self._next_word = now + _NEXT_WORD_SECONDS
+            self._next_report = now + _FIRST_REPORT_SECONDS
+        elif now >= self._next_report:
+            self._next_report = now + _NEXT_REPORT_SECONDS
             total = sum(node.cpus for node in self.nodes.values())
             if not total:
                 self._say("Waiting for a node with a CPU to join the cluster.")
@@ -142,14 +150,14 @@ class Fleet:
             else:
                 self._say(f"Waiting for a CPU: other jobs hold all {total} of the cluster's.")
 
-    def _bury(self, member: FleetMember, loss: ActorLost) -> None:
-        """One that never began to work."""
+    def _note_failed_start(self, member: FleetMember, loss: ActorLost) -> None:
+        """Drop an actor that died while starting, and give up if too many have."""
         self.dismiss(member)
-        self._stillbirths += not loss.of_the_node
-        self.survey()
-        most = _MANY_STILLBIRTHS + sum(node.cpus for node in self.nodes.values())
-        if loss.is_lasting and not self._has_worked:
-            most = _FEW_STILLBIRTHS * self.wanted
-        if self._stillbirths >= most:
+        self._failed_starts += not loss.node_is_lost
+        self.refresh_nodes()
+        most = _MANY_FAILED_STARTS + sum(node.cpus for node in self.nodes.values())
+        if loss.would_recur and not self._has_worked:
+            most = _FEW_FAILED_STARTS * self.wanted
+        if self._failed_starts >= most:
             raise InputError(f"Ray cannot start a worker: {loss}")
         self._say(f"Lost a worker that was starting: {loss}")

@@ -1,4 +1,4 @@
-"""Judge a stop without the tolerances that are being swept: against the path's own end."""
+"""Label each stop by comparing it with its path's own end, which no swept tolerance affects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -32,6 +32,7 @@ TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).
 def label_columns(
     followed: FollowedPath, sense: float, gap: float, walked: WalkResult
 ) -> dict[str, Any]:
+    """The columns of `runs` that hold a walk's labels."""
     # Some setting may have gone further than the path was followed.
     history, outcomes = max(followed.history, walked.history, key=len), walked.outcomes
     labels, best, first = labels_of(history, len(followed.history) - 1, sense, gap, outcomes)

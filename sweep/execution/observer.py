@@ -1,10 +1,10 @@
-"""Who hears how a sweep goes."""
+"""The interface through which a sweep reports its progress."""
 
 from collections import Counter
 
 
 class Observer:
-    """This one says nothing."""
+    """Ignores every event. Subclasses show them in a terminal or a notebook."""
 
     def say(self, message: str) -> None: ...
 

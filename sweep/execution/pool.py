@@ -16,8 +16,10 @@ from sweep.version import engine_versions
 
 
 class Pool(Protocol):
+    """Workers that run a schedule's tasks."""
+
     def versions(self) -> dict[str, str]:
-        """Those of one of its workers."""
+        """The versions of the engine and its libraries on one of the workers."""
 
     def run(
         self, schedule: Schedule, admission: Admission, watchdog: float
@@ -30,6 +32,8 @@ class Pool(Protocol):
 
 
 class InProcessPool:
+    """One worker, in the calling thread."""
+
     def __init__(self) -> None:
         self._worker = Worker()
 
@@ -40,12 +44,13 @@ class InProcessPool:
         self, schedule: Schedule, admission: Admission, watchdog: float
     ) -> Iterator[list[NodeResult]]:
         while task := schedule.take(0, 1):
-            answer = signals.abandonable(partial(self._worker.execute, task))
-            schedule.done(0, answer)
-            yield [("this process", answer)]
+            result = signals.abandonable(partial(self._worker.execute, task))
+            schedule.done(0, result)
+            yield [("this process", result)]
 
 
 def check_workers(workers: int | None, address: str | None) -> None:
+    """Refuse a number of workers that is negative, or contradicts the address."""
     if workers is not None and workers < 0:
         raise InputError(f"the number of workers cannot be {workers}")
     if workers == 0 and address:
@@ -54,6 +59,7 @@ def check_workers(workers: int | None, address: str | None) -> None:
 
 @contextmanager
 def open_pool(workers: int | None, address: str | None, say: Say) -> Iterator[Pool]:
+    """The calling process for 0 workers, and otherwise at most so many Ray actors."""
     if workers == 0:
         yield InProcessPool()
         return

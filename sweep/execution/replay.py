@@ -15,29 +15,29 @@ Begin = Callable[[], Path | ForeignPath]
 
 
 class FollowedPath(NamedTuple):
-    """A path under very tight stop controls: its iterations, and all the work that they took."""
+    """A path's iterations under very tight stop controls, and all the work that they took."""
 
     history: list[IterationSummary]
     ticks: float
 
 
 class Replay:
-    """It remembers the beginning of its path, as far as `memory` bytes reach. That includes the
-    pulses between measurements, so a time limit ends a run at the same place in every walk."""
+    """A path that remembers its first measurements, up to `memory` bytes. It also remembers the
+    pulses between them, so a time limit ends a run at the same place in every walk."""
 
     def __init__(self, begin: Begin, memory: float, beat: Callable[[], object]) -> None:
         self._memory = memory
         self.attach(begin, beat)
         began, self._path = time.perf_counter(), begin()
         self.seconds = time.perf_counter() - began
-        """All that were spent on solving."""
+        """The time spent on solving, over all walks."""
         self.structure, self.start = self._path.structure, self._path.start
         self.ending: str | None = None
         self.total: Total | None = None
         self.watcher: Callable[[Total], object] | None = None
         self.followed: FollowedPath | None = None
         self.lp_solves = 0
-        """All that were really solved."""
+        """The LPs that were really solved, over all walks."""
         self._events: list[Measurement | Total] = []
         self._known = 0
         """How many of the events are measurements."""
@@ -46,15 +46,16 @@ class Replay:
         self._is_whole = False
 
     def attach(self, begin: Begin, beat: Callable[[], object]) -> None:
+        """Give it the functions that begin its path anew, and that report progress."""
         self._begin, self._beat = begin, beat
 
     def __getstate__(self) -> dict[str, object]:
-        """What it remembers, without the solver or what is attached."""
+        """Pickle what it remembers, without the solver or the attached functions."""
         return vars(self) | dict.fromkeys(("_begin", "_beat", "_path", "_onward", "watcher"))
 
     @property
     def extent(self) -> object:
-        """It changes whenever more is remembered."""
+        """A value that changes whenever more is remembered."""
         return len(self._events), self._is_whole, self.followed is None
 
     def __iter__(self) -> Iterator[Measurement]:
@@ -85,7 +86,7 @@ class Replay:
         )
 
     def size(self) -> int:
-        """Roughly, in bytes, with HiGHS and the compiled model while it has them."""
+        """Its memory in bytes, roughly, with HiGHS and the compiled model while it holds them."""
         width = len(self.start.x) + len(self.start.duals) + len(self.structure.terms)
         return (2000 + 32 * width) * (self._known + (0 if self._path is None else 100))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sweep.execution.costs import Costs
+from sweep.execution.costs import CostModel
 from sweep.execution.jobs import Backlog, Job
 from sweep.execution.tables import failed_runs
 from sweep.execution.task import TASK_SECONDS, RunOptions, Task, TaskResult
@@ -21,7 +21,7 @@ MOST_TRACE_ROWS = 2_000_000
 CRASHES_PER_PATH = 3
 """A worker may be killed for reasons of its own, but not this often on one path."""
 LOSSES_PER_PATH = 10
-"""With those of whole nodes, which are seldom the path's fault."""
+"""This counts the losses of whole nodes too, which are seldom the path's fault."""
 FAILURES_PER_MODEL = 2
 """After this many of the engine's paths have crashed or hung, and none has finished, the rest are
 not tried."""
@@ -36,19 +36,22 @@ _SECONDS_FOR_A_NEW_CPU = 60.0
 
 @dataclass(frozen=True)
 class RemainingWork:
+    """The work that is left, and how many actors it is worth."""
+
     under_way: Sequence[float]
     """The seconds that each task has had, which is also the best guess at what it has left."""
     tasks: int
-    """How many more could be under way."""
+    """How many more tasks could be under way at once."""
     seconds: float
-    """Of the work that is not under way."""
+    """The expected time of the work that is not under way."""
 
     @property
     def most_actors(self) -> int:
         return len(self.under_way) + self.tasks
 
     def actors_worth(self, cpus_at_hand: int) -> int:
-        """Any beyond the CPUs at hand would make an autoscaler start machines."""
+        """How many actors would be busy for longer than they take to start. Any beyond the CPUs at
+        hand would make an autoscaler start machines, which takes longer."""
         at_hand = min(self._kept_busy_for(_SECONDS_FOR_A_FREE_CPU), cpus_at_hand)
         return min(max(at_hand, self._kept_busy_for(_SECONDS_FOR_A_NEW_CPU), 1), self.most_actors)
 
@@ -59,7 +62,8 @@ class RemainingWork:
 
 @dataclass(eq=False)
 class _Claim:
-    """A worker's runs: some whole paths, or one whose settings may take several tasks."""
+    """The runs assigned to a worker: some whole paths, or one whose settings may take several
+    tasks."""
 
     backlog: Backlog
     span: range
@@ -75,12 +79,13 @@ class _Claim:
 
     @property
     def solver(self) -> float:
-        """The code of its first path's."""
+        """The code of its first path's solver."""
         return self.backlog.settings_in(self.span[:1]).solver_at(0)
 
 
 class Schedule:
-    """A worker stays with its model, which it has compiled. Long paths come first."""
+    """Hands out tasks, and takes back those of lost workers. A worker stays with its model, which
+    it has compiled. Long paths come first."""
 
     def __init__(
         self,
@@ -91,10 +96,10 @@ class Schedule:
         homes: dict[str, int],
     ) -> None:
         self._settings, self.options, self._read, self._homes = settings, options, read, homes
-        self._by_path, self._costs = np.argsort(settings.path_keys, kind="stable"), Costs()
+        self._by_path, self._costs = np.argsort(settings.path_keys, kind="stable"), CostModel()
         self._waiting = deque(self._costs.longest_first(jobs))
         self._open: dict[Job, Backlog] = {}
-        """Those that have runs left."""
+        """The jobs that are begun and have runs that no worker has."""
         self._latest: dict[int, Job] = {}
         self._claims: dict[int, _Claim] = {}
         self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
@@ -107,7 +112,7 @@ class Schedule:
         self._most = int(min(max(most, FEWEST_SETTINGS), MOST_SETTINGS))
 
     def take(self, worker: int, workers: int) -> Task | None:
-        """The next task for one of this many workers."""
+        """The next task for this worker, which is one of so many `workers`."""
         while claim := self._claims.get(worker) or self._claim(worker, workers):
             job, span = claim.backlog.job, claim.span
             is_hopeless = len(job.failures) >= FAILURES_PER_MODEL and not self._costs.measured(job)
@@ -121,22 +126,23 @@ class Schedule:
             return self._task(claim.backlog, sent, keep=self.options.keep or bool(claim.rest))
         return None
 
-    def done(self, worker: int, answer: TaskResult) -> None:
-        """A worker that finds its paths slow answers for the first of them alone."""
+    def done(self, worker: int, result: TaskResult) -> None:
+        """Record a worker's result. It may cover only the task's first paths, if they were slow,
+        and the others are then put back."""
         claim = self._claims.pop(worker)
-        backlog, rest = claim.backlog, claim.span[answer.runs :]
-        paths = backlog.paths_in(claim.span[: answer.runs])
-        self._costs.enter(backlog.job, answer, new_paths=paths - claim.is_solved)
-        self.runs_left -= answer.runs
-        fitting = int(TASK_SECONDS * paths / max(answer.seconds, 1e-6))
+        backlog, rest = claim.backlog, claim.span[result.runs :]
+        paths = backlog.paths_in(claim.span[: result.runs])
+        self._costs.record(backlog.job, result, new_paths=paths - claim.is_solved)
+        self.runs_left -= result.runs
+        fitting = int(TASK_SECONDS * paths / max(result.seconds, 1e-6))
         backlog.bundle = max(min(fitting, _BUNDLE_GROWTH * backlog.bundle), 1)
-        if answer.runs < claim.sent:
+        if result.runs < claim.sent:
             self._put_back(backlog, rest)
         elif rest:
             self._claims[worker] = _Claim(backlog, rest, is_solved=True)
 
     def leave(self, worker: int) -> None:
-        """A worker without a task is gone, and so are the paths that it kept."""
+        """Forget a worker that is gone, and put back the runs that were assigned to it."""
         for model in [model for model, home in self._homes.items() if home == worker]:
             del self._homes[model]
         self._latest.pop(worker, None)
@@ -146,8 +152,9 @@ class Schedule:
     def lost(
         self, worker: int, cause: str, node: str | None, live: Container[str | None], hung: bool
     ) -> None:
-        """A task's worker is gone. It counts as a crash for as long as its `node` is `live`, since
-        news of a node's end may come late. A path that `hung` would do so again."""
+        """A worker died or `hung` during a task: put its runs back, or fail them. A loss counts as
+        a crash for as long as its `node` is `live`, since news of a node's end may come late. A
+        path that hung is not tried again."""
         claim = self._claims[worker]
         if claim.backlog.paths_in(claim.span) == 1:  # or else each is now tried alone
             losses = self._losses[claim.backlog.job, claim.span.start]
@@ -175,7 +182,7 @@ class Schedule:
         return RemainingWork(under_way=[age for _, age in under_way], tasks=tasks, seconds=seconds)
 
     def _tasks_in(self, job: Job, paths: int, runs: int) -> int:
-        """How many workers could begin on them."""
+        """How many workers could begin on these paths and runs at once."""
         if self.options.keep:
             return int(paths > 0 and job.source.name not in self._homes)
         return paths if self.options.measurements else max(paths, runs // self._most_runs(job))
@@ -192,6 +199,7 @@ class Schedule:
         return _Claim(backlog, span)
 
     def _backlog_for(self, worker: int) -> Backlog | None:
+        """The model that this worker should take its next paths from."""
         if (latest := self._latest.get(worker)) in self._open:
             return self._open[latest]
         new = next((job for job in self._waiting if self._may_have(worker, job)), None)
@@ -220,6 +228,7 @@ class Schedule:
         return cost.path - cost.model if cost else 0.0
 
     def _outlasts(self, begun: Job, new: Job) -> bool:
+        """Whether helping with a begun model saves more time than a path of a new one takes."""
         gain = self._gain(begun)
         return gain > TASK_SECONDS and gain > self._costs.expected([new])[0].path
 
@@ -235,6 +244,7 @@ class Schedule:
         return _Claim(claim.backlog, share)
 
     def _most_runs(self, job: Job) -> int:
+        """The most runs that one task of this model may have."""
         if self.options.callback is None:
             return self._most
         cost = self._costs.measured(job)
@@ -246,6 +256,7 @@ class Schedule:
         self._open[backlog.job] = backlog
 
     def _give_up(self, claim: _Claim, cause: str) -> None:
+        """Fail the claim's runs."""
         task = self._task(claim.backlog, claim.span, keep=False)
         self.runs_left -= len(claim.span)
         failures = failed_runs(task, np.arange(len(claim.span)), cause)

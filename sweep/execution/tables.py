@@ -28,8 +28,8 @@ _EVENTS = ("status", "active_step_bounds", "proposal", "saved", "vetoed", "resto
 _NUMPY_TYPES = {pa.from_numpy_dtype(kind): kind for kind in (float, np.int64, np.int32, bool)}
 
 
-class Observations:
-    """What is kept of one walk while it goes: a row per iteration."""
+class TraceRecorder:
+    """Observes one walk, and keeps a row per iteration for the traces."""
 
     def __init__(self, traces: bool, codes: bool) -> None:
         self._traces, self._codes = traces, codes
@@ -78,10 +78,10 @@ class TableBuilder:
         positions: Indices,
         sense: float,
         walked: WalkResult,
-        seen: Observations,
+        seen: TraceRecorder,
         followed: FollowedPath | None = None,
     ) -> None:
-        """Runs are labelled if their path was `followed` to its end."""
+        """Add one walk's runs. They are labelled if their path was `followed` to its end."""
         outcomes, runs = walked.outcomes, dict[str, Any]()
         for name in _MEASURES:
             measures = np.array([getattr(each, name) for each in walked.history])
@@ -116,8 +116,9 @@ class TableBuilder:
         if seen.running:
             self._add_trace(positions, outcomes.iterations, seen)
 
-    def _add_trace(self, positions: Indices, lengths: Integers, seen: Observations) -> None:
-        """Verdicts come an iteration at a time; a trace goes a run at a time."""
+    def _add_trace(self, positions: Indices, lengths: Integers, seen: TraceRecorder) -> None:
+        """Reorder the verdicts, which come an iteration at a time, so that each run's are
+        adjacent."""
         traces, running = self._traces, seen.running
         steps = np.repeat(np.arange(len(running)), list(map(len, running)))
         order = np.empty(len(steps), dtype=np.intp)
@@ -182,6 +183,7 @@ def runs_table(task: Task, positions: Indices, columns: dict[str, Any]) -> pa.Ta
 
 
 def failed_runs(task: Task, positions: Indices, error: str) -> pa.Table:
+    """Rows of `runs` that say that these settings failed."""
     no = np.zeros(len(positions), dtype=np.bool_)
     columns = {"stop": _repeated(schema.FAILED, len(no)), "error": _repeated(error, len(no))}
     return runs_table(task, positions, columns | {"converged": no, "feasible": no, "optimal": no})

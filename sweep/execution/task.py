@@ -19,7 +19,7 @@ TASK_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class RunOptions:
-    """How a sweep wants its runs made."""
+    """What every task of a sweep computes and returns."""
 
     share: bool = True
     traces: bool = True
@@ -35,7 +35,7 @@ class RunOptions:
     experts: tuple[str, ...] = ()
     """The expert controls that have a column in the folder's `runs`."""
     solvers: Mapping[float, tuple[Source, Files]] = field(default_factory=dict)
-    """Those other than the engine, by their codes."""
+    """The solvers other than the engine, by their codes."""
     watchdog: float = math.inf
 
     def solver_name(self, code: float) -> str:
@@ -44,7 +44,7 @@ class RunOptions:
 
 @dataclass(frozen=True)
 class Task:
-    """Some paths of one model, with the settings of each standing together."""
+    """Some paths of one model. The settings of each path are adjacent."""
 
     source: Source
     files: Files
@@ -54,7 +54,8 @@ class Task:
     options: RunOptions
 
     def walks(self) -> list[Indices]:
-        """The positions of the settings that each walk answers: a path's, or else each alone."""
+        """The positions of the settings that each walk of a path answers: all of that path's, or
+        one alone without sharing."""
         keys = self.settings.path_keys
         starts = np.flatnonzero((keys[1:] != keys[:-1]) | (not self.options.share)) + 1
         return np.split(np.arange(len(keys)), starts)
@@ -62,11 +63,13 @@ class Task:
 
 @dataclass(frozen=True)
 class TaskResult:
+    """The rows that a task made, and what it cost."""
+
     tables: dict[str, pa.Table]
     """By dataset; empty if every run failed."""
     failures: pa.Table | None = None
     seconds: float = 0.0
-    """Loading left out."""
+    """For the whole task, except loading the model."""
     loading_seconds: float = 0.0
     solving_seconds: float = 0.0
     lp_solves: int = 0
@@ -80,7 +83,7 @@ class TaskResult:
         """Tables travel in Arrow's own format: Ray would pickle them, or ask for pandas."""
         packed = {name: _packed(table) for name, table in self.tables.items()}
         numbers = {name: each for name, each in vars(self).items() if isinstance(each, int | float)}
-        return _answer, (packed, self.failures and _packed(self.failures), numbers)
+        return _unpickle_result, (packed, self.failures and _packed(self.failures), numbers)
 
 
 NodeResult = tuple[str, TaskResult]
@@ -98,7 +101,7 @@ def _unpacked(packed: pa.Buffer) -> pa.Table:
     return pa.ipc.open_stream(packed).read_all()
 
 
-def _answer(
+def _unpickle_result(
     packed: dict[str, pa.Buffer], failures: pa.Buffer | None, numbers: dict[str, Any]
 ) -> TaskResult:
     tables = {name: _unpacked(each) for name, each in packed.items()}

@@ -22,7 +22,7 @@ from sweep import signals
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.path_cache import PathCache, PathKey
 from sweep.execution.replay import FollowedPath, Replay
-from sweep.execution.tables import Observations, TableBuilder, failed_runs
+from sweep.execution.tables import TableBuilder, TraceRecorder, failed_runs
 from sweep.execution.task import TASK_SECONDS, Task, TaskResult
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
@@ -41,12 +41,13 @@ class Worker:
         """Rises whenever there is progress, for a watchdog to see."""
         self._problems: dict[str, Problem] = {}
         self._callbacks: dict[str, Callback] = {}
-        """Of each only the latest, by its digest."""
+        """Only the latest model and the latest callback are kept, by digest."""
         self._kept, self._lp_solves = PathCache(), 0
         self._loading_seconds = self._solving_seconds = 0.0
 
     @interruptible
     def execute(self, task: Task) -> TaskResult:
+        """Run the task. A path that raises becomes failed runs, and the others go on."""
         began, builder = time.perf_counter(), TableBuilder(task)
         self._lp_solves, self._loading_seconds, self._solving_seconds = 0, 0.0, 0.0
         recorded, failures = [], []
@@ -85,7 +86,7 @@ class Worker:
         key = task.source.digest, path_key
         replay = self._replay(task, key, first)
         solves_before, seconds_before = replay.lp_solves, replay.seconds
-        seen = Observations(traces=options.traces, codes=options.measurements)
+        seen = TraceRecorder(traces=options.traces, codes=options.measurements)
 
         def observe(measured: Measurement, verdict: Verdict) -> None:
             self._beat()
@@ -104,6 +105,7 @@ class Worker:
         return tables_of(task.source.name, as_text(path_key), replay.recording())
 
     def _replay(self, task: Task, key: PathKey, position: int) -> Replay:
+        """The path of the setting at this position: a kept one, or else a new one."""
         options, controls = task.options, task.settings.resolved(position)
         solver = options.solvers.get(task.settings.solver_at(position))
         load = partial(self._compiled, task.source, task.files, None if solver else controls)
@@ -130,13 +132,14 @@ class Worker:
         return replay.followed
 
     def _beat(self) -> None:
+        """Show progress to the watchdog. Without Ray, this is also a safe point for signals."""
         self.pulse += 1
-        signals.check()  # without Ray this is the driver, where a model may swallow an exception
+        signals.check()
 
     def _compiled(
         self, source: Source, files: Files, controls: Mapping[str, float] | None
     ) -> Problem:
-        """Prepared for the engine's path, if that has `controls`."""
+        """The compiled model, prepared for the engine's path if its `controls` are given."""
         began, digest = time.perf_counter(), source.digest
         if digest not in self._problems:
             self._problems = {digest: Problem(model_of(source, files))}

@@ -15,7 +15,7 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep import signals
 from sweep.analysis.columns import as_floats
-from sweep.execution.tables import Observations, TableBuilder
+from sweep.execution.tables import TableBuilder, TraceRecorder
 from sweep.execution.task import RunOptions, Task
 from sweep.regression.batches import SpillFile, equal_slices
 from sweep.regression.digests import RunDigests
@@ -103,7 +103,7 @@ def _judge_model(
             if size and size + cost > BYTES_AT_ONCE:
                 yield _tables(builder, unfinished)
                 builder, size = TableBuilder(task), 0
-            seen = Observations(traces=True, codes=True)
+            seen = TraceRecorder(traces=True, codes=True)
             walked = walk(recording, everyone.take(part), callback, seen, counting=True)
             builder.add(part, recording.structure.sense, walked, seen)
             size += cost

@@ -8,23 +8,30 @@ from functools import partial
 
 from engine.support.errors import InputError
 from sweep import signals
-from sweep.execution.cluster.connection import Cluster, Future, Handle, Node
-from sweep.execution.cluster.footprint import environment, initialise
-from sweep.execution.cluster.losses import ActorLost, gist
+from sweep.execution.cluster.connection import (
+    ActorLost,
+    Cluster,
+    Future,
+    Handle,
+    Node,
+    short_message,
+)
 from sweep.execution.cluster.private import start
+from sweep.execution.cluster.startup import environment, initialise
 
 __all__ = ["ActorLost", "Cluster", "Future", "Handle", "Node", "connect"]
 
 _CONNECT_SECONDS = 10
 _NO_NATIVE_TRACE = {"RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1"}
-"""For a SIGTERM while Ray starts. Ray reads it on import."""
+"""Or else Ray prints a stack trace for a SIGTERM while it starts. It reads this on import."""
 _ATTEMPTS = 4
 """The server that a head forks for each ray:// client dies now and then as it starts."""
 
 
 @contextmanager
 def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
-    """The Ray that the caller has started; else the one at `address`; else a private one."""
+    """Use the Ray that the caller has started; or else join the one at `address`; or else start a
+    private one. Afterwards undo the joining or starting."""
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield Cluster()
         return
@@ -55,5 +62,7 @@ def _join(address: str, stack: ExitStack) -> Cluster:
                     raise
                 ray.shutdown()
     except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
-        raise InputError(f"cannot join the Ray cluster at {address}: {gist(error)}") from None
+        raise InputError(
+            f"cannot join the Ray cluster at {address}: {short_message(error)}"
+        ) from None
     return Cluster()

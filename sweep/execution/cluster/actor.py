@@ -1,10 +1,11 @@
-"""What runs on a node."""
+"""The Ray actor, which wraps a `Worker`."""
 
 from typing import Any
 
 
 def actor_class(home: str | None, users_folders: list[str]) -> type:
-    """Local, so that it is sent by value and can answer from a node without this package."""
+    """The class is local, so that Ray sends it by value. It can then report a node that lacks this
+    package."""
 
     class Actor:
         def __init__(self) -> None:
@@ -19,11 +20,13 @@ def actor_class(home: str | None, users_folders: list[str]) -> type:
             """Made by `load`, which can still answer if that fails."""
 
         def locate(self) -> tuple[str, str]:
+            """The id and the address of its node."""
             import ray
 
             return ray.get_runtime_context().get_node_id(), ray.util.get_node_ip_address()
 
         def load(self) -> dict[str, str]:
+            """Import the engine, and return its versions or why it cannot be imported."""
             import os
             import sys
 

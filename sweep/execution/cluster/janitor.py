@@ -19,14 +19,16 @@ _FIRST_LOOK, _SLOWEST_LOOK = 0.3, 10.0
 
 @contextmanager
 def janitor(scratch: str) -> Iterator[None]:
-    """It acts when its pipe closes, which the system does for a driver that cannot."""
+    """Run the janitor beside a block. It cleans up when its pipe closes: at the block's end, or
+    when the driver dies."""
     command = [sys.executable, "-P", __file__, scratch]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
         yield
 
 
 def _watch(scratch: str) -> None:
-    """Ray's processes are the driver's children that name the folder, and their descendants."""
+    """Track Ray's processes until the pipe closes, then kill them and delete the scratch folder.
+    They are the driver's children that name the folder, and their descendants."""
     myself, family = psutil.Process(), set[psutil.Process]()
     driver, closed, wait = myself.parent(), False, _FIRST_LOOK
     while not closed:
@@ -44,10 +46,7 @@ def _watch(scratch: str) -> None:
 
 
 if __name__ == "__main__":
-    for ending in (
-        signal.SIGTERM,
-        signal.SIGHUP,
-        signal.SIGINT,
-    ):  # Slurm signals a job's every process
+    # Slurm signals every process of a job.
+    for ending in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
         signal.signal(ending, signal.SIG_IGN)
     _watch(sys.argv[1])

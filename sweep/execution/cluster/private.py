@@ -14,10 +14,9 @@ from pathlib import Path
 import psutil
 
 from engine.support.errors import InputError
-from sweep.execution.cluster.connection import Cluster
-from sweep.execution.cluster.footprint import environment, initialise
+from sweep.execution.cluster.connection import Cluster, short_message
 from sweep.execution.cluster.janitor import janitor
-from sweep.execution.cluster.losses import gist
+from sweep.execution.cluster.startup import environment, initialise
 
 _STAY_LOCAL = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # bind to 127.0.0.1, on Linux too
@@ -28,6 +27,7 @@ _VITAL = ("gcs_server", "raylet")
 
 
 def start(cpus: int | None, stack: ExitStack) -> Cluster:
+    """Start a private Ray, and have `stack` end it."""
     # Ray puts sockets here, and their paths must be short.
     short = len(tempfile.gettempdir()) < 20
     scratch = tempfile.mkdtemp(prefix="slp-", dir=None if short else "/tmp")
@@ -49,7 +49,7 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
         try:
             initialise(stack, address="local", include_dashboard=False, **options)
         except Exception as error:  # Ray raises that very class if a process does not come up
-            raise ConnectionError(f"the local Ray did not start: {gist(error)}") from None
+            raise ConnectionError(f"the local Ray did not start: {short_message(error)}") from None
     vital = _vital_processes(scratch)
     _refuse_unless_loopback([node["NodeManagerAddress"] for node in ray.nodes()])
     for process in vital:
@@ -73,7 +73,8 @@ def allotted_cpus() -> int | None:
 
 
 def _forget_other_rays(stack: ExitStack) -> None:
-    """Ray reads the loopback switch on import, and a token once. Only private names undo that."""
+    """Reset what Ray remembers from an earlier start in this process: it reads the loopback switch
+    on import, and a token once. Only private names can do that."""
     with suppress(ImportError):
         from ray._private import ray_constants
 
@@ -103,7 +104,7 @@ def _refuse_unless_loopback(addresses: list[str]) -> None:
 
 
 def _vital_processes(scratch: str) -> dict[psutil.Process, str]:
-    """With their names."""
+    """The processes without which Ray cannot work, with their names."""
     found = {}
     for child in psutil.Process().children():
         with suppress(psutil.Error):
@@ -113,7 +114,7 @@ def _vital_processes(scratch: str) -> dict[psutil.Process, str]:
 
 
 def _check(vital: dict[psutil.Process, str]) -> None:
-    """Ray itself would wait for ever, or end the driver."""
+    """Raise if a vital process has died. Ray itself would wait for ever, or end the driver."""
     for process, name in vital.items():
         with suppress(psutil.NoSuchProcess):
             if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:

@@ -1,4 +1,4 @@
-"""Ray changes the process that starts it. Here that is undone."""
+"""Start Ray's client in this process, and afterwards undo what that changes in the process."""
 
 import logging
 import os
@@ -30,7 +30,8 @@ def _shut_down() -> None:
 
 @contextmanager
 def environment(changes: Mapping[str, str], keep_new: bool = False) -> Iterator[None]:
-    """Set variables for a while. Others that are set meanwhile stay only with `keep_new`."""
+    """Set environment variables within a block. Any others that are set meanwhile are undone too,
+    unless `keep_new`."""
     before = dict(os.environ)
     os.environ.update(changes)
     try:

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from engine.support.errors import InputError, located
-from sweep.building.request import BuildRequest, as_passed
+from sweep.spec.building.request import BuildRequest, as_passed
 from sweep.spec.patterns import matching_files
 
 INSTANCE_LIMIT = 100_000

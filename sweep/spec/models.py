@@ -12,8 +12,8 @@ from engine.loading.references import BUILTIN, find_reference, split_reference
 from engine.loading.sources import is_model
 from engine.model.nl.reader import is_nl
 from engine.support.errors import InputError, Say, located
-from sweep.building.parent import build
-from sweep.building.request import BuildRequest, as_passed
+from sweep.spec.building.parent import build
+from sweep.spec.building.request import BuildRequest, as_passed
 from sweep.spec.families import instances
 from sweep.spec.patterns import matching_files
 from sweep.spec.schema import FamilyTable, SpecFile

@@ -20,12 +20,12 @@ from engine.loading.references import Reference
 from engine.support.blame import file_of
 from engine.support.errors import InputError, Notice
 from sweep import signals
-from sweep.building.child import BuildReply
-from sweep.building.request import BuildRequest, build_sources
+from sweep.spec.building.child import BuildReply
+from sweep.spec.building.request import BuildRequest, build_sources
 from sweep.spec.sources import Source
 
 _START = "import json, sys; sys.path[:] = json.loads(sys.argv.pop()); "
-_START += "from sweep.building.child import main; main()"
+_START += "from sweep.spec.building.child import main; main()"
 _START_SECONDS, _LOOK_SECONDS, _LINE_SECONDS = 300.0, 0.2, 15.0
 
 

@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from engine.loading.references import Reference
 from engine.loading.user_code import named, opened
 from engine.support.errors import InputError, Notice
-from sweep.building.request import BuildRequest, build_sources
+from sweep.spec.building.request import BuildRequest, build_sources
 from sweep.spec.sources import Source
 
 READY, OPENED = "ready", "opened"

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 import subprocess
 import sys
 
@@ -156,6 +157,10 @@ assert engine.solve("builtin:hs71", callback=own).converged
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def path_of(result):
+    return result.iterations, result.lp_iterations, result.x.tobytes()
+
+
 def test_every_path_control_changes_some_path():
     problems = [
         Problem(engine.load(f"builtin:{name}"))
@@ -165,19 +170,17 @@ def test_every_path_control_changes_some_path():
     stuck.constrain(stuck.variable(start=1) ** 2 == -1)
 
     def paths(**controls):
-        results = [
-            solve(each, controls, iterlimit=80, convergenceops=0) for each in (*problems, stuck)
-        ]
-        return [(each.iterations, each.lp_iterations, each.x.tobytes()) for each in results]
+        for each in (*problems, stuck):
+            yield path_of(solve(each, controls, iterlimit=80, convergenceops=0))
 
     others = {"drcoltol": 1e3, "penaltydecay": 1, "stallcount": 2, "safeguard": 0, "corrections": 0}
-    default = paths()
+    default = list(paths())
     for name in (name for name in PATH_CONTROLS if not CONTROLS[name].expert):
         value = others.get(
             name, {0: 2, 1: 0.5}.get(CONTROLS[name].default, CONTROLS[name].default * 2)
         )
         value = False if name in ("cascade", "scaling", "acceleration") else value
-        assert paths(**{name: value}) != default, name
+        assert any(map(operator.ne, paths(**{name: value}), default)), name
 
 
 @functools.cache
@@ -189,13 +192,15 @@ def varied_problems():
     return [Problem(model) for model in (*models, tracking())]
 
 
+@functools.cache
+def varied_path(index, **controls):
+    return path_of(solve(varied_problems()[index], controls, iterlimit=40))
+
+
 @pytest.mark.parametrize("name", [name for name in PATH_CONTROLS if CONTROLS[name].expert])
 def test_every_expert_path_control_changes_some_path(name):
-    def path(problem, **controls):
-        # The spread acts where no radius does.
-        result = solve(problem, controls, iterlimit=40, acceleration=name != "boundspread")
-        return result.iterations, result.lp_iterations, result.x.tobytes()
-
+    # The spread acts where no radius does.
+    path = functools.partial(varied_path, acceleration=name != "boundspread")
     default = CONTROLS[name].default
     far = {"penaltyshare": 0.99, "activetolerance": 1e8, "armijo": 0.5, "boundspread": 0.5}
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
@@ -203,4 +208,4 @@ def test_every_expert_path_control_changes_some_path(name):
     far |= {"largerows": 0, "denseeffort": 0, "repairs": 0, "activesetrounds": 2}
     far |= {"activesetbackoff": 1.1}
     value = far.get(name, default * 2 if default > 1 else default / 2)
-    assert any(path(each, **{name: value}) != path(each) for each in varied_problems())
+    assert any(path(at, **{name: value}) != path(at) for at in range(len(varied_problems())))

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from hypothesis.internal.conjecture import providers
 
 from sweep.cli import main
 
@@ -14,6 +15,9 @@ settings.register_profile("seeded", derandomize=True, **_COMMON)
 settings.register_profile("explore", derandomize=False, **_COMMON)
 settings.register_profile("mutants", derandomize=True, phases=[Phase.generate], **_COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+if settings.default.derandomize:
+    # Or Hypothesis would also draw from the numbers in whatever modules earlier tests have loaded.
+    providers._get_local_constants = lambda: providers._local_constants
 
 
 @dataclass

@@ -64,9 +64,8 @@ def for_the_test_hosts(text, work):
 def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
     with tempfile.TemporaryDirectory(dir="/tmp", prefix="") as scratch:  # short, for sockets
         work, project = Path(scratch), Path(scratch, "project")
-        shutil.copytree(
-            ROOT, project, ignore=shutil.ignore_patterns(".venv", ".git", "results", "__pycache__")
-        )
+        changing = ".venv", ".git", ".hypothesis", "*_cache", "*-cache-*", "__pycache__", "results"
+        shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(*changing))
         write(
             project / "cluster.yaml", for_the_test_hosts((ROOT / "cluster.yaml").read_text(), work)
         )
@@ -82,7 +81,7 @@ def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
             "--mount-proc",
             "--kill-child",
         ]
-        script = ["bash", Path(__file__).with_name("two_hosts.sh"), work, sys.executable]
+        script = ["bash", Path(__file__).with_name("two_hosts.sh"), work, sys.executable, ROOT]
         result = subprocess.run(
             [*isolated, *script],
             stdin=subprocess.DEVNULL,

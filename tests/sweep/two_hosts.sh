@@ -3,7 +3,7 @@
 # Run inside new network, mount and PID namespaces: nothing can leave the machine, `ray stop`
 # sees only its own host, and every process ends with this script.
 set -euo pipefail
-work=$1 python=$2
+work=$1 python=$2 root=$3
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9/
 ip link set lo up
 mount -t tmpfs none /run && mkdir /run/sshd
@@ -17,6 +17,8 @@ for number in 2 3; do
   "$python" -m venv --without-pip "$home/slp-sweep-env"
   environment=$home/slp-sweep-env
   echo "$packages" >"$(echo "$environment"/lib/*/site-packages)/dependencies.pth"
+  # The kernels that are compiled here already, which saves each host minutes.
+  (cd "$root" && find engine -name '*.nb[ic]' -exec cp --parents -t "$environment"/lib/*/site-packages {} +)
   for tool in pip:pip ray:ray.scripts.scripts; do
     printf '#!/bin/sh\nexec %s/bin/python -m %s "$@"\n' "$environment" "${tool#*:}" >"$environment/bin/${tool%:*}"
     chmod +x "$environment/bin/${tool%:*}"

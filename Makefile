@@ -1,22 +1,35 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv/lowest
+CORES ?= $(shell nproc)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Or each of the many processes that tests start would compile its modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-lowest lint format docs baseline mutants
+.PHONY: demo quick test test-slow test-lowest lint format docs baseline mutants
 
-demo: .venv/installed ## Calibrate the published tolerances on a local Ray, and write the report.
+demo: .venv/kernels ## Calibrate the published tolerances on a local Ray, and write the report.
 	rm -rf results/demo
 	$(BIN)/slp-sweep calibrate experiments/demo.toml --out results/demo
 	@$(BIN)/slp-sweep report results/demo
 
-test: .venv/tools
-	$(BIN)/pytest -m "not slow"
+QUICK := \
+	$(patsubst %,tests/engine/test_%.py,factors large_batches loading measurements modelling) \
+	$(patsubst %,tests/engine/test_%.py,real_stops time_limits verdicts) \
+	$(patsubst %,tests/sweep/test_%.py,as_typed regression schedule spec)
 
-test-slow: .venv/tools ## Clusters, faults on Ray, and engines that must be compiled anew.
-	$(BIN)/pytest -m slow
+quick: .venv/tools .venv/kernels ## A first answer within a minute, up to the first failure.
+	$(BIN)/ruff check .
+	$(BIN)/pytest -m "not slow" -n $(CORES) --dist worksteal --exitfirst --quiet $(QUICK)
 
-test-lowest: $(LOWEST)/installed ## A short job at the lowest versions that are allowed.
+test: .venv/tools .venv/kernels
+	$(BIN)/pytest -m "not slow" -n $(CORES) --dist worksteal
+
+# These often wait, so one more process than there are cores keeps them busy.
+test-slow: .venv/tools .venv/kernels ## Clusters, faults on Ray, and engines that must be compiled anew.
+	$(BIN)/pytest -m slow -n $$(($(CORES) + 1)) --maxschedchunk 1
+
+test-lowest: $(LOWEST)/kernels ## A short job at the lowest versions that are allowed.
 	.ci/lowest $(LOWEST)
 
 lint: .venv/tools
@@ -29,27 +42,46 @@ format: .venv/tools
 	$(BIN)/ruff check --fix --quiet --exit-zero .
 	$(BIN)/ruff format .
 
-docs: .venv/installed ## Write the generated tables in docs/ anew.
+docs: .venv/kernels ## Write the generated tables in docs/ anew.
 	$(BIN)/python -m tests.generated_docs
 
-baseline: .venv/installed ## Record the engine's own baseline anew.
+baseline: .venv/kernels ## Record the engine's own baseline anew.
 	$(BIN)/slp-sweep record tests/baseline.toml --out tests/stored/engine --workers 0
 
-mutants: .venv/tools ## Break the judge and the path on purpose, and see that it is noticed.
+mutants: .venv/tools .venv/kernels ## Break the judge and the path on purpose, and see that it is noticed.
 	$(BIN)/python -m tests.mutants
 
-.venv/installed: pyproject.toml .ci/constraints.txt
+# uv takes seconds where pip takes minutes, but only pip knows of a mirror in pip's configuration.
+install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
+	|| $(BIN)/pip --python $(1)/bin/python install --quiet $(2)
+
+.venv/installer: .ci/constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable .
-	$(BIN)/python -c "import engine.solving"  # compiles the kernels
+	$(BIN)/pip install --quiet --constraint .ci/constraints.txt uv
+	touch $@
+
+# With bytecode, since Ray gives up on a part of itself that takes 15 s to start.
+.venv/installed: .venv/installer pyproject.toml
+	UV_COMPILE_BYTECODE=1 $(call install,.venv,--constraint .ci/constraints.txt --editable .)
 	touch $@
 
 .venv/tools: .venv/installed
-	$(BIN)/pip install --quiet --constraint .ci/constraints.txt --editable ".[test]"
+	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[test]")
 	touch $@
 
-$(LOWEST)/installed: pyproject.toml .ci/lowest.txt
-	$(PYTHON) -m venv $(LOWEST)
-	$(LOWEST)/bin/pip install --quiet --constraint .ci/lowest.txt --editable ".[pyomo]" \
-		duckdb hypothesis pytest
+$(LOWEST)/installed: .venv/installer pyproject.toml .ci/lowest.txt
+	$(PYTHON) -m venv --without-pip $(LOWEST)
+	$(call install,$(LOWEST),--constraint .ci/lowest.txt --editable ".[pyomo]" duckdb hypothesis pytest)
+	touch $@
+
+# Compiled here, once, or each process of the tests would do it for itself.
+ENGINE := $(shell find engine -name '*.py')
+
+.venv/kernels: .venv/installed $(ENGINE)
+	$(BIN)/python -m compileall -q engine
+	$(BIN)/python -c "import engine.solving"
+	touch $@
+
+$(LOWEST)/kernels: $(LOWEST)/installed $(ENGINE)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -c "import engine.solving"
 	touch $@

@@ -20,6 +20,11 @@ if settings.default.derandomize:
     providers._get_local_constants = lambda: providers._local_constants
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, or one core would still be at them when the others are done."""
+    items.sort(key=lambda item: item.path.stem not in ("test_cluster", "test_shared_cluster"))
+
+
 @dataclass
 class Finished:
     code: int

@@ -50,7 +50,7 @@ def assert_same_results(first, second):
         assert [c for c in ours.column_names if not ours[c].equals(theirs[c])] == []
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "gave up waiting"

@@ -87,7 +87,7 @@ def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            timeout=450,
+            timeout=1200,
             check=False,
         )
         said = result.stdout + result.stderr

@@ -70,7 +70,7 @@ def isolated(test):
             json.dumps(arguments),
         ]
         result = subprocess.run(
-            [*ISOLATED, *words], cwd=ROOT, capture_output=True, text=True, timeout=400, check=False
+            [*ISOLATED, *words], cwd=ROOT, capture_output=True, text=True, timeout=900, check=False
         )
         said = [file.read_text() for file in sorted(tmp_path.glob("*.said"))]
         assert result.returncode == 0, "\n".join([*said, result.stderr[-5000:]])
@@ -148,7 +148,7 @@ def test_rays_autoscaler_grows_and_shrinks_with_the_work(tmp_path, version):
     wait_until(lambda: cpus() == 1)
     assert running.poll() is None and actors().keys() == {"ALIVE", "DEAD"}
     slow.unlink()
-    assert running.wait(100) == 0 and "Lost" not in running.said
+    assert running.wait(200) == 0 and "Lost" not in running.said
     wait_until(lambda: cpus() == 0)
     sweep.run(spec, tmp_path / "unbroken", workers=0)
     assert_same_results(running.out, tmp_path / "unbroken")

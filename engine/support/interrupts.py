@@ -21,7 +21,9 @@ _guarding = threading.Lock()
 """Held by the outermost call, so that those within it cost nothing."""
 
 
-class _Careful:
+class _DeferringHandler:
+    """Calls a handler, or sends the signal again shortly if Numba is building a result."""
+
     def __init__(self, handler: Callable[[int, FrameType | None], Any]) -> None:
         self.handler = handler
 
@@ -33,26 +35,27 @@ class _Careful:
 
 
 def _builds_a_result(frame: FrameType) -> bool:
+    """Numba unpickles the class of a result, and calls its constructor if it is a named tuple."""
     return str(frame.f_globals.get("__name__")).startswith(("numba.core.serialize", "namedtuple_"))
 
 
 def interruptible(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """For a function from which kernels are called."""
+    """Decorate a function that calls kernels, so that a signal cannot crash them."""
 
     @wraps(function)
     def guarded(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
         if _guarding.locked() or threading.current_thread() is not threading.main_thread():
             return function(*arguments, **keywords)
-        careful: dict[signal.Signals, _Careful] = {}
+        deferring: dict[signal.Signals, _DeferringHandler] = {}
         try:
             with _guarding:
                 for number in _SIGNALS:
                     if callable(handler := signal.getsignal(number)):
-                        careful[number] = _Careful(handler)
-                        signal.signal(number, careful[number])
+                        deferring[number] = _DeferringHandler(handler)
+                        signal.signal(number, deferring[number])
                 return function(*arguments, **keywords)
         finally:
-            for number, each in careful.items():
+            for number, each in deferring.items():
                 before, now = each.handler, signal.getsignal(number)
                 if now is each:  # unless the function has set its own
                     signal.signal(number, before)

@@ -25,9 +25,9 @@ quick: .venv/tools .venv/kernels ## A first answer within a minute, up to the fi
 test: .venv/tools .venv/kernels
 	$(BIN)/pytest -m "not slow" -n $(CORES) --dist worksteal
 
-# These often wait, so one more process than there are cores keeps them busy.
+# These often wait, but a Ray that gets much less than a core fails to start in time.
 test-slow: .venv/tools .venv/kernels ## Clusters, faults on Ray, and engines that must be compiled anew.
-	$(BIN)/pytest -m slow -n $$(($(CORES) + 1)) --maxschedchunk 1
+	$(BIN)/pytest -m slow -n $(CORES) --maxschedchunk 1
 
 test-lowest: $(LOWEST)/kernels ## A short job at the lowest versions that are allowed.
 	.ci/lowest $(LOWEST)

@@ -10,6 +10,7 @@ import argparse
 import math
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -77,6 +78,8 @@ class Soak:
             "node killed": (3, self.kill_a_node),
             "part deleted": (4, self.delete_a_part),
             "storage outage": (4, self.take_the_store_away),
+            "uploads refused": (4, self.refuse_uploads),
+            "signal in a write": (3, self.signal_in_a_write),
         }
 
     def sweep(self, name, is_remote, most_faults):
@@ -100,6 +103,7 @@ class Soak:
         first = "runs to do" if self.random.random() < 0.8 else ""
         while first not in log.read_text() and self.driver.poll() is None:
             time.sleep(0.1)
+        deleted = self.faults["part deleted"]
         pause = self.random.uniform(3, 7) if first else self.random.uniform(1.5, 3)
         while self.faults.total() < most_faults and not self.ends_within(pause):
             weights = [weight for weight, _ in self.kinds.values()]
@@ -108,13 +112,19 @@ class Soak:
                 self.faults[kind] += 1
             pause = self.random.uniform(0.2, 2) * has_struck
         code, said = self.driver.wait(600), log.read_text()
-        has_a_reason = code != 1 or "is damaged" in said or "Failed: " in said
+        reasons = "is damaged", "Failed: ", "cannot be written"
+        has_a_reason = code not in (1, 2) or any(each in said for each in reasons)
         ended_by_us = -code in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-        assert code in (0, 1, 130) or ended_by_us, (code, said)
+        is_refused = code == 2 and "cannot be written to" in said
+        assert code in (0, 1, 130) or ended_by_us or is_refused, (code, said)
         assert has_a_reason and "Traceback" not in said, (code, said)
         print(f"{self.faults.total()} faults; exit code {code}", file=sys.stderr)
         self.exits[code] += 1
-        self.assert_no_run_twice()
+        stored = self.count_distinct_runs()
+        if code in (0, 130) and deleted == self.faults["part deleted"] and "no more" not in said:
+            counts = re.findall(r"([\d,]+) (?:were done before|on (?!\S+ paths))", said)
+            made = sum(int(each.replace(",", "")) for each in counts)
+            assert stored >= made, f"{made} runs had finished, but {stored} are stored: {said}"
         return code
 
     def ends_within(self, seconds):
@@ -122,12 +132,14 @@ class Soak:
             self.driver.wait(seconds)
         return self.driver.poll() is not None
 
-    def assert_no_run_twice(self):
-        if Folder(self.out).exists("manifest.json"):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of the parts that were deleted
-                runs = sweep.load(self.out).read("runs", columns=["model", "setting"])
-            assert runs.group_by(runs.column_names).aggregate([]).num_rows == runs.num_rows
+    def count_distinct_runs(self):
+        if not Folder(self.out).exists("manifest.json"):
+            return 0
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of the parts that were deleted
+            runs = sweep.load(self.out).read("runs", columns=["model", "setting"])
+        assert runs.group_by(runs.column_names).aggregate([]).num_rows == runs.num_rows
+        return runs.num_rows
 
     def send(self, number):
         self.driver.send_signal(number)
@@ -156,8 +168,8 @@ class Soak:
 
     def delete_a_part(self):
         folder, dataset = Folder(self.out), self.random.choice(DATASETS)
-        if names := list(folder.sizes(dataset)):
-            folder.delete(f"{dataset}/{self.random.choice(names)}")
+        if names := list(folder.files_below(dataset)):
+            folder.delete(self.random.choice(names))
         return bool(names)
 
     def take_the_store_away(self):
@@ -167,6 +179,36 @@ class Soak:
         with self.bucket.away():
             time.sleep(self.random.uniform(2, 10))
         return True
+
+    def refuse_uploads(self):
+        """For good, which ends the driver, or with a request for patience. It counts only if an
+        upload came meanwhile."""
+        if not self.is_remote:
+            return False
+        refused = []
+        status = self.random.choice([403, 503])
+        with self.bucket.refusing(status, lambda request: refused.append(request) or True):
+            self.ends_within(self.random.uniform(2, 6))
+        return bool(refused)
+
+    def signal_in_a_write(self):
+        """While a file is staged, or being uploaded: in a commit, or just before one."""
+        number = self.random.choice([signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
+        staging, uploads = Path(self.out, ".staging"), []
+
+        def is_writing():
+            with suppress(FileNotFoundError):
+                return uploads or (not self.is_remote and os.listdir(staging))
+
+        def note(request):
+            uploads.extend([request] * bool(re.search("/(snapshots|traces|runs)/", request.path)))
+
+        with self.bucket.refusing(None, note):
+            while not is_writing():
+                if self.driver.poll() is not None:
+                    return False
+                time.sleep(0.0005)
+            return self.send(number)
 
 
 def main() -> None:

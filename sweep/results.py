@@ -1,7 +1,8 @@
 """`sweep.load`: the datasets of a results folder as sorted Arrow tables."""
 
+import warnings
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Literal, overload
 
@@ -11,10 +12,12 @@ import pyarrow.compute as pc
 
 from engine.model.names import by_name as named
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, suggestion
-from sweep.store.folder import Folder, Location
-from sweep.store.instances import instances_of
+from engine.support.errors import InputError, Notice, suggestion
+from sweep.analysis.lookup import find_model, find_run
+from sweep.store.documents import instances_of
+from sweep.store.folder import Folder, Location, Unreadable
 from sweep.store.reader import Reader, filtered
+from sweep.store.remote import Value
 from sweep.store.schema import keys_of
 
 Named = dict[str, float]
@@ -32,6 +35,19 @@ class Results:
 
     def __init__(self, location: Location | Folder) -> None:
         self._reader = Reader(location).warn_of_damage()
+
+    def _reading(self, work: Callable[[Reader], Value]) -> Value:
+        """A later refresh or new column replaces parts. All is then read from the new snapshot."""
+        try:
+            return work(self._reader)
+        except Unreadable:
+            reader = Reader(self._reader.folder)
+            if reader.snapshot.name == self._reader.snapshot.name:
+                raise
+        message = f"{reader.folder} has changed since it was opened, and is read as it is now."
+        warnings.warn(message, Notice, stacklevel=3)
+        self.__dict__ = {"_reader": reader.warn_of_damage()}  # without the cached tables
+        return self._reading(work)
 
     def __repr__(self) -> str:
         return f"Results({str(self._reader.folder)!r})"
@@ -71,24 +87,7 @@ class Results:
         """
         if dataset not in KEYS:
             raise InputError(f"no dataset {dataset!r}; there are {', '.join(KEYS)}")
-        reader, keys = self._reader, KEYS[dataset]
-        layout = reader.layout(dataset)
-        columns = [columns] if isinstance(columns, str) else list(columns or layout.names)
-        for name in [*columns, *["setting"] * (setting is not None)]:
-            if name not in layout.names:
-                hint = suggestion(name, layout.names)
-                raise InputError(f"{dataset} has no column {name!r}{hint}")
-        read = list(dict.fromkeys([*keys, *columns]))
-        wanted = pc.scalar(True) if where is None else _checked(where, dataset, layout)
-        if model is not None:
-            wanted &= _among("model", map(reader.find_model, _listed(model)))
-        if setting is not None:
-            wanted &= _among("setting", _listed(setting))
-        is_whole = model is None and setting is None and where is None
-        batches = reader.batches(dataset, read if where is None else layout.names)
-        chosen = filtered(batches, None if is_whole else wanted)
-        pieces = in_order((batch.select(read) for batch in chosen), keys)
-        return pa.concat_tables(pieces or [layout.empty_table()]).select(columns)
+        return self._reading(lambda reader: _read(reader, dataset, model, setting, where, columns))
 
     @overload
     def point(self, model: str, setting: str | None = None) -> Floats: ...
@@ -98,7 +97,7 @@ class Results:
         self, model: str, setting: str | None = None, *, by_name: bool = False
     ) -> Floats | Named:
         """The point that a run returned, in the model's variable order or by name."""
-        return self._stored(model, setting, "x", by_name)
+        return self._reading(lambda each: _point_or_duals(each, model, setting, "x", by_name))
 
     @overload
     def duals(self, model: str, setting: str | None = None) -> Floats: ...
@@ -108,33 +107,59 @@ class Results:
         self, model: str, setting: str | None = None, *, by_name: bool = False
     ) -> Floats | Named:
         """The row duals at that point."""
-        return self._stored(model, setting, "duals", by_name)
-
-    def _stored(
-        self, model: str, setting: str | None, column: str, by_name: bool
-    ) -> Floats | Named:
-        reader = self._reader
-        run = reader.find_run(model, setting)
-        wanted = (pc.field("path") == run["path"]) & (
-            pc.field("iteration") == run["returned_iteration"]
-        )
-        points = reader.table("points", [column], (pc.field("model") == run["model"]) & wanted)
-        if not points.num_rows:
-            raise InputError(
-                f"{self._reader.folder.shown('points')}: the point of this run is missing"
-            )
-        values = np.array(points[column][0].as_py(), dtype=float)
-        if not by_name:
-            return values
-        stored = reader.model(run["model"])
-        if column == "x":
-            return named([each.name for each in stored.variables], values, "variables")
-        return named([each.name for each in stored.rows], values, "rows")
+        return self._reading(lambda each: _point_or_duals(each, model, setting, "duals", by_name))
 
 
 def load(folder: Location) -> Results:
     """Open the results of a sweep, a calibration or a baseline."""
     return Results(folder)
+
+
+def _read(
+    reader: Reader,
+    dataset: str,
+    model: str | Collection[str] | None,
+    setting: str | Collection[str] | None,
+    where: pc.Expression | None,
+    columns: Sequence[str] | None,
+) -> pa.Table:
+    keys = KEYS[dataset]
+    layout = reader.layout(dataset)
+    columns = [columns] if isinstance(columns, str) else list(columns or layout.names)
+    for name in [*columns, *["setting"] * (setting is not None)]:
+        if name not in layout.names:
+            hint = suggestion(name, layout.names)
+            raise InputError(f"{dataset} has no column {name!r}{hint}")
+    read = list(dict.fromkeys([*keys, *columns]))
+    wanted = pc.scalar(True) if where is None else _checked(where, dataset, layout)
+    if model is not None:
+        wanted &= _among("model", [find_model(reader, name) for name in _listed(model)])
+    if setting is not None:
+        wanted &= _among("setting", _listed(setting))
+    is_whole = model is None and setting is None and where is None
+    batches = reader.batches(dataset, read if where is None else layout.names)
+    chosen = filtered(batches, None if is_whole else wanted)
+    pieces = in_order((batch.select(read) for batch in chosen), keys)
+    return pa.concat_tables(pieces or [layout.empty_table()]).select(columns)
+
+
+def _point_or_duals(
+    reader: Reader, model: str, setting: str | None, column: str, by_name: bool
+) -> Floats | Named:
+    run = find_run(reader, model, setting)
+    wanted = (pc.field("path") == run["path"]) & (
+        pc.field("iteration") == run["returned_iteration"]
+    )
+    points = reader.table("points", [column], (pc.field("model") == run["model"]) & wanted)
+    if not points.num_rows:
+        raise InputError(f"{reader.folder.shown('points')}: the point of this run is missing")
+    values = np.array(points[column][0].as_py(), dtype=float)
+    if not by_name:
+        return values
+    stored = reader.model(run["model"])
+    if column == "x":
+        return named([each.name for each in stored.variables], values, "variables")
+    return named([each.name for each in stored.rows], values, "rows")
 
 
 def _listed(names: str | Collection[str]) -> list[str]:

@@ -60,9 +60,9 @@ def handled() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def received() -> bool:
-    """Whether a signal has come, so that `check()` would raise."""
-    return bool(_state.received) and _is_main_thread()
+def received(any_thread: bool = False) -> bool:
+    """Whether a signal has come, so that `check()` would raise: here, or in the main thread."""
+    return bool(_state.received) and (any_thread or _is_main_thread())
 
 
 def check() -> None:

@@ -1,10 +1,15 @@
-"""An S3-compatible server on loopback, which can be taken away for a while."""
+"""An S3-compatible server on loopback, which can be taken away or made to refuse uploads."""
 
 import logging
+import threading
 from contextlib import contextmanager
 
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
 from pyarrow import fs
+from werkzeug.serving import make_server
+from werkzeug.wrappers import Request, Response
+
+ERRORS = {403: "AccessDenied", 503: "SlowDown"}
 
 
 class Bucket:
@@ -12,7 +17,7 @@ class Bucket:
 
     def __enter__(self):
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
-        self.port = 0
+        self.port, self._refusal = 0, lambda request: None
         self._start()
         self._store, _ = fs.FileSystem.from_uri(f"{self.uri('lab')}&allow_bucket_creation=true")
         self._store.create_dir("lab")
@@ -21,9 +26,9 @@ class Bucket:
     def __exit__(self, *_):
         self._stop()
 
-    def uri(self, path):
+    def uri(self, path, secret="secret"):
         options = f"endpoint_override=127.0.0.1:{self.port}&scheme=http&region=us-east-1"
-        return f"s3://key:secret@{path}?{options}"
+        return f"s3://key:{secret}@{path}?{options}"
 
     def fetch(self, path, target):
         """A local copy of all that is under a path."""
@@ -43,10 +48,31 @@ class Bucket:
         finally:
             self._start()
 
+    @contextmanager
+    def refusing(self, status, when=lambda request: True):
+        """Answer some uploads with an error. `when` is asked about each of their requests."""
+        self._refusal = lambda request: status if when(request) else None
+        try:
+            yield
+        finally:
+            self._refusal = lambda request: None
+
     def _start(self):
-        self._server = ThreadedMotoServer("127.0.0.1", port=self.port, verbose=False)
-        self._server.start()
-        self.port = self._server.get_host_and_port()[1]
+        moto = DomainDispatcherApplication(create_backend_app)
+
+        def serve(environment, respond):
+            request = Request(environment)
+            if request.method in ("PUT", "POST") and (status := self._refusal(request)):
+                request.get_data()
+                error = f"<Error><Code>{ERRORS[status]}</Code><Message>Not today</Message></Error>"
+                return Response(error, status, mimetype="application/xml")(environment, respond)
+            return moto(environment, respond)
+
+        self._server = make_server("127.0.0.1", self.port, serve, threaded=True)
+        self.port = self._server.server_port
+        self._thread = threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True)
+        self._thread.start()
 
     def _stop(self):
-        self._server.stop()
+        self._server.shutdown()
+        self._thread.join()

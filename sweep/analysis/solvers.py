@@ -8,10 +8,10 @@ from engine.incumbent import FEASIBLE
 from engine.support.arrays import Flags, Floats
 from sweep.analysis import quality
 from sweep.analysis.columns import as_floats, indices_in
+from sweep.analysis.lookup import Lookup
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import Cell, Table, number_cell
-from sweep.store.digests import Lookup
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 

@@ -14,6 +14,7 @@ from engine.convergence.stops import STOPS
 from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis import quality
 from sweep.analysis.columns import as_floats, indices_in, is_in
+from sweep.analysis.control_ranges import control_ranges
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.spec.ids import ENGINE, as_text, key_of, keys_from, mixed, share_of
 from sweep.spec.settings import briefly, changed, describe
@@ -98,7 +99,7 @@ class Summary:
 
     def _controls(self) -> tuple[dict[str, float], list[str]]:
         """The controls that never vary, with their values, and the names of those that do."""
-        ranges = self._reader.control_ranges()
+        ranges = control_ranges(self._reader)
         constants = {name: low for name, (low, high) in ranges.items() if low == high}
         return constants, [name for name in ranges if name not in constants]
 

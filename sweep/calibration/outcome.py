@@ -1,6 +1,5 @@
 """`sweep.Calibration`: what a calibration found, as data, in words, as TOML and as HTML."""
 
-import math
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -9,6 +8,7 @@ from sweep.analysis.tables import as_html
 from sweep.calibration.finding import as_toml, breaches, finding
 from sweep.calibration.schema import FEWEST_GROUPS, WORK_NAMES, CalibrationData, Rate
 from sweep.calibration.tables import calibration_tables
+from sweep.store.legacy import convert_calibration
 
 
 class Calibration(CalibrationData):
@@ -16,23 +16,8 @@ class Calibration(CalibrationData):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_before_format_5(cls, data: Any) -> Any:
-        """Its rates had no counts, and all its intervals came from a bootstrap."""
-        try:
-            models, groups = len(data["held_out"]), data["held_out_groups"]
-            if "count" in data["contenders"][0]["false_convergence"]:
-                return data
-            contenders = []
-            for each in data["contenders"]:
-                count = round(each["false_convergence"]["value"] * models)
-                figures = {name: each[name] for name in each if name.startswith(("versus", "work"))}
-                unbounded = {"low": 0.0, "high": math.inf} if groups < FEWEST_GROUPS else {}
-                figures = {name: figure | unbounded for name, figure in figures.items()}
-                figures["false_convergence"] = Rate.among(count, models, groups)
-                contenders.append(each | figures)
-        except (LookupError, TypeError, ArithmeticError):  # new, or else validation will say what
-            return data
-        return data | {"contenders": contenders}
+    def _converted(cls, data: Any) -> Any:
+        return convert_calibration(data, Rate.among, FEWEST_GROUPS)
 
     @model_validator(mode="after")
     def _check_contents_and_budgets(self) -> Self:

@@ -33,8 +33,9 @@ from sweep.execution.runner import Runner, open_runner
 from sweep.spec.ids import ENGINE, as_text
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, changed, resolved
-from sweep.store.current import CALIBRATION, SETTINGS, TUNED, settings_csv
+from sweep.store.documents import settings_csv
 from sweep.store.folder import Folder
+from sweep.store.snapshot import CALIBRATION, SETTINGS, TUNED
 
 TIGHT = 1e-9
 """The value of every tolerance and target in the tight setting, with which others are compared."""
@@ -59,7 +60,7 @@ def calibrate_spec(
             return evaluator, fresh.calibrate(runner, evaluator)
 
         evaluator, calibration = runner.see_through(attempt)
-        runner.store_documents(
+        runner.end_calibration(
             {
                 CALIBRATION: calibration.model_dump_json(indent=1).encode() + b"\n",
                 TUNED: as_toml(calibration).encode(),

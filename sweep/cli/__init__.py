@@ -11,9 +11,10 @@ from functools import cache
 from engine.support.errors import InputError, RunsFailed
 from sweep import signals
 from sweep.cli.output import complain
+from sweep.uris import without_secrets
 
 DIFFERENT_OR_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_HOW_TO_RESUME = "Finished runs are kept: run the same command again to go on."
+_HOW_TO_RESUME = "runs are kept: run the same command again to go on."
 
 
 class _CutShort(Exception):
@@ -28,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     @cache  # once, however many signals come
     def say_interrupted() -> None:
         resumes = words[:1] in (["run"], ["calibrate"])
-        complain("Interrupted." + f" {_HOW_TO_RESUME}" * resumes)
+        complain("Interrupted." + f" Finished {_HOW_TO_RESUME}" * resumes)
 
     if arguments is None:
         signals.exit_on_signal(INTERRUPTED, say_interrupted)
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        complain(f"Error: {error}. {_HOW_TO_RESUME}")
+        complain(f"Error: {error}. Stored {_HOW_TO_RESUME}")
     except MemoryError:
         complain("Error: out of memory.")
     except KeyboardInterrupt:
@@ -66,6 +67,17 @@ def _explaining_early_ends() -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def _hiding_secrets() -> Iterator[None]:
+    """Typer prints its own errors, which quote the word that it did not expect."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(message := vars(error).get("message"), str):
+            vars(error)["message"] = without_secrets(message)
+        raise
+
+
 @_explaining_early_ends()
 def _dispatch(words: list[str]) -> int:
     if "-AMPL" in words or words[:1] in (["-s"], ["-="]):
@@ -78,7 +90,8 @@ def _dispatch(words: list[str]) -> int:
     from sweep.cli.commands import app
 
     command = get_command(app)
-    command.invoke = _explaining_early_ends()(command.invoke)  # type: ignore[method-assign]
+    invoke = _hiding_secrets()(command.invoke)
+    command.invoke = _explaining_early_ends()(invoke)  # type: ignore[method-assign]
     try:
         command(words, prog_name="slp-sweep")
     except SystemExit as ending:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import TextIO
 
+from sweep.uris import without_secrets
+
 
 def _write(text: str, stream: TextIO) -> None:
     """Print, with "?" for control characters: names from users' files must not steer a terminal."""
@@ -24,7 +26,7 @@ def show(text: str = "") -> None:
 def complain(text: str) -> None:
     """Print a notice, an error or a line of progress on stderr."""
     with suppress(OSError):  # a terminal that has closed must not keep results from being stored
-        _write(text, sys.stderr)
+        _write(without_secrets(text), sys.stderr)
 
 
 def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from engine.support.errors import InputError
 from sweep.analysis import tables
+from sweep.analysis.current import Current
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
@@ -20,11 +21,12 @@ from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
-from sweep.store.current import TUNED, Current
 from sweep.store.folder import Folder
-from sweep.store.inventory import Inventory
+from sweep.store.inspection import holds_results, inspect
 from sweep.store.lock import is_locked
 from sweep.store.reader import Reader, restart_if_a_part_goes
+from sweep.store.repair import whole_parts
+from sweep.store.snapshot import TUNED
 
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
 _TO_MEND = "Run the same command again to make what is lost."
@@ -114,28 +116,32 @@ def _sum_up(out: Folder) -> bool:
     if summary.errors:
         _show(tables.failures_table(summary.errors, _FAILURES_SHOWN))
     show(f"\n{stored:,} runs are in {out}; `slp-sweep report` draws them.")
-    if current.inventory.lost:
+    if current.lost:
         complain(_TO_MEND)
-    return bool(summary.errors or current.inventory.lost)
+    return bool(summary.errors or current.lost)
 
 
 def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
-    from sweep.execution.jobs import plan
-    from sweep.execution.runner import manifest_for
-    from sweep.store.survey import survey_of
+    from sweep.execution.jobs import jobs_for
+    from sweep.execution.planning import Plan, empty_snapshot, plan_for
 
     for source in spec.models:
         source.validate()
         if source.error:
             complain(f"Will fail: {source.name}: {source.error}")
-    names, today = [source.name for source in spec.models], manifest_for(spec, "sweep")
-    keys = spec.settings.keys
-    survey = restart_if_a_part_goes(survey_of)(
-        out, today, spec, names, keys, refresh, lambda: today.engine
-    )
-    for sentence in survey.inventory.damage if survey.inventory else ():
+    names, today = [source.name for source in spec.models], empty_snapshot(spec, "sweep")
+
+    @restart_if_a_part_goes
+    def planned() -> tuple[Plan, list[str]]:
+        found = inspect(out) if holds_results(out) else None
+        reader, keys = Reader(out, whole_parts(found) if found else today), spec.settings.keys
+        plan = plan_for(reader, today, spec, names, keys, refresh, lambda: today.engine)
+        return plan, found.damage if found else []
+
+    plan, damage = planned()
+    for sentence in damage:
         complain(f"Notice: {sentence}")
-    jobs = plan(spec.models, spec.references, spec.settings, survey.ledger, share)
+    jobs = jobs_for(spec.models, spec.references, spec.settings, plan.stored, share)
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
     if spec.traces:
@@ -152,23 +158,23 @@ def show_status(directory: str) -> None:
     folder = Folder(directory)
     with folder.reading():
         was_running = is_locked(folder)  # it may end while its runs are counted
-    reader = Reader(Inventory(folder))
-    summary, manifest = Summary(reader), reader.snapshot
+    reader = Reader(folder)
+    summary, snapshot = Summary(reader), reader.snapshot
     done, failed = int(summary.runs.sum()), summary.errors.total()
     current = Current(reader)
     notices = current.notices(sum(map(len, current.batches("runs", ["model"]))))
     errors = Summary(current).errors if failed else None
     if was_running or is_locked(folder):
         state = "running"
-    elif reader.inventory.damage:
+    elif reader.damage:
         state = "damaged; run it again to mend it"
-    elif done < manifest.planned or manifest.is_being_refreshed or current.awaits_calibration:
+    elif done < snapshot.planned or not snapshot.is_settled or current.awaits_calibration:
         state = "unfinished; run it again to resume"
     else:
         state = "complete"
-    show(f"{reader.folder}: a {manifest.kind} of {len(manifest.models):,} models, {state}")
+    show(f"{reader.folder}: a {snapshot.kind} of {len(snapshot.models):,} models, {state}")
     show(
-        f"{done:,} of {manifest.planned:,} runs: {summary.converged.sum():,} converged, "
+        f"{done:,} of {snapshot.planned:,} runs: {summary.converged.sum():,} converged, "
         f"{failed:,} failed"
     )
     stops = sorted(
@@ -199,12 +205,12 @@ def calibrate(
 @restart_if_a_part_goes
 def _show_bad_models(found: Calibration, out: Folder) -> bool:
     """Unless runs are lost, which would look like failed ones. Returns whether none is."""
-    inventory = Inventory(out)
-    if inventory.lost:
-        complain(" ".join(["Notice:", *inventory.damage, _TO_MEND]))
-    elif (bad := models_table(found, Reader(inventory), _BEST_SHOWN, only_bad=True)).rows:
+    reader = Reader(out)
+    if reader.lost:
+        complain(" ".join(["Notice:", *reader.damage, _TO_MEND]))
+    elif (bad := models_table(found, reader, _BEST_SHOWN, only_bad=True)).rows:
         _show(bad.without(*bad.columns[3:6]))
-    return not inventory.lost
+    return not reader.lost
 
 
 def show_comparison(comparison: Comparison, junit: Path | None) -> int:

@@ -2,28 +2,28 @@
 
 from collections.abc import Mapping
 
-from sweep.store.folder import Folder
-from sweep.store.snapshot import Manifest
+from sweep.store.transaction import Store
 from sweep.version import OF_THE_MACHINE, differences
 
 
 class Admission:
     """A folder without results takes its C library from the first worker, whatever the driver's."""
 
-    def __init__(self, folder: Folder, manifest: Manifest, has_results: bool) -> None:
-        self._folder, self._manifest, self._is_settled = folder, manifest, has_results
+    def __init__(self, store: Store, has_results: bool) -> None:
+        self._store, self._is_settled = store, has_results
 
     def objection(self, versions: Mapping[str, str]) -> str | None:
-        manifest = self._manifest
+        """Why a worker with these versions may not add to the folder, or None if it may."""
+        engine = self._store.snapshot.engine
         machine = {name: value for name, value in versions.items() if name in OF_THE_MACHINE}
         software = {name: value for name, value in versions.items() if name not in machine}
-        if changes := differences(manifest.engine, software):
+        if changes := differences(engine, software):
             return f"differs from the driver ({', '.join(changes)})"
-        changes = differences(manifest.engine, machine)
+        changes = differences(engine, machine)
         if changes and self._is_settled:
             return f"differs from the nodes that made the other results ({', '.join(changes)})"
         if changes:
-            manifest.engine |= machine
-            manifest.write(self._folder)
+            with self._store.transaction() as transaction:
+                transaction.update(engine=engine | machine)
         self._is_settled = True
         return None

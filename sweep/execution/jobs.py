@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from engine.support.arrays import Flags, Indices
+from sweep.execution.stored_runs import StoredRuns
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
-from sweep.store.ledger import Ledger
 
 
 @dataclass(eq=False)
@@ -22,35 +22,35 @@ class Job:
     runs: int
     paths: int
     usual_seconds: float | None
-    """Of its stored runs."""
+    """The mean time of its stored runs."""
     long_paths: dict[int, float]
-    """The seconds of those that the folder knows to be long, by key."""
+    """The seconds of each path that the folder knows to be long, by key."""
     failures: list[str] = field(default_factory=list)
     """What went wrong on each path that was given up."""
 
 
-def plan(
+def jobs_for(
     models: Sequence[Source],
     references: dict[str, float],
     settings: Settings,
-    ledger: Ledger,
+    stored: StoredRuns,
     share: bool,
 ) -> list[Job]:
     """The models that have runs to do."""
     jobs, every_path = [], len(np.unique(settings.path_keys))
     for source in models:
-        wanted = ledger.lacking(source.name)
+        wanted = stored.lacking(source.name)
         runs = len(settings) if wanted is None else int(np.count_nonzero(wanted))
         paths = every_path if wanted is None else len(np.unique(settings.path_keys[wanted]))
         if runs:
             job = Job(
                 source=source,
                 reference=references.get(source.name),
-                lacking=partial(ledger.lacking, source.name),
+                lacking=partial(stored.lacking, source.name),
                 runs=runs,
                 paths=paths if share else runs,
-                usual_seconds=ledger.usual_seconds(source.name),
-                long_paths=ledger.long_paths.get(source.name, {}),
+                usual_seconds=stored.usual_seconds(source.name),
+                long_paths=stored.long_paths.get(source.name, {}),
             )
             jobs.append(job)
     return jobs

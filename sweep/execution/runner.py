@@ -5,55 +5,33 @@ from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
-from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 
-from engine.controls import DEFAULTS, EXPERT_CONTROLS
 from engine.support.errors import some_of
 from sweep import signals
 from sweep.execution.admission import Admission
-from sweep.execution.jobs import plan
+from sweep.execution.jobs import jobs_for
 from sweep.execution.observer import Observer
+from sweep.execution.planning import Plan, empty_snapshot, plan_for
 from sweep.execution.pool import Pool, check_workers, open_pool
+from sweep.execution.preparing import adopt_spec, drop_and_widen, expert_columns
 from sweep.execution.schedule import Schedule
 from sweep.execution.task import RunOptions
+from sweep.execution.writer import Writer
 from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
-from sweep.store.current import SETTINGS
-from sweep.store.enrolment import enrol
 from sweep.store.folder import Folder, Location
-from sweep.store.inventory import Inventory
-from sweep.store.journal import Journal
+from sweep.store.inspection import holds_results, inspect
 from sweep.store.lock import locked
 from sweep.store.points import PointIndex
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.remote import Value
-from sweep.store.repair import repair
-from sweep.store.rewriting import forget_failures, widen
-from sweep.store.snapshot import Manifest, read_files
-from sweep.store.survey import Survey, existing_manifest, survey_of
-from sweep.store.writer import Writer
-from sweep.version import engine_versions, platform_versions
-
-Kind = Literal["sweep", "calibration", "baseline"]
-
-
-def manifest_for(spec: Spec, kind: Kind) -> Manifest:
-    return Manifest(
-        kind=kind,
-        engine={
-            name: version
-            for name, version in engine_versions().items()
-            if name != "labels" or spec.labels
-        },
-        platform=platform_versions(),
-        traces=spec.traces,
-        gap=spec.gap if spec.labels else None,
-        defaults={name: DEFAULTS[name] for name in EXPERT_CONTROLS},
-    )
+from sweep.store.repair import mended, whole_parts
+from sweep.store.snapshot import SETTINGS, Kind, Snapshot, read_files
+from sweep.store.transaction import Store, create
 
 
 class Runner:
@@ -68,18 +46,17 @@ class Runner:
         observer: Observer,
         refresh: bool = False,
     ) -> None:
-        self._spec, self._kind = spec, kind
+        self._spec, self._kind, self._empty = spec, kind, empty_snapshot(spec, kind)
         self._folder, self._observer = Folder.at(location), observer
-        self._journal = Journal(self._folder)
         self._pool, self._refresh = pool, refresh
-        self._is_enrolled = False
+        self._store: Store | None = None
         self._homes: dict[str, int] = {}
         self.lp_solves = 0
 
     @restart_if_a_part_goes
     def see_through(self, work: Callable[[], Value]) -> Value:
         """Work that extends the folder. If a part goes meanwhile, it is resumed from its start."""
-        self._is_enrolled = False
+        self._store = None
         return work()
 
     def extend(
@@ -95,25 +72,27 @@ class Runner:
         spec, folder = self._spec, self._folder
         # Tasks carry the folder's own copies.
         models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
-        names, today = [source.name for source in models], manifest_for(spec, self._kind)
-        survey = survey_of(folder, today, spec, names, settings.keys, self._refresh, self._versions)
-        jobs = plan(models, spec.references, settings, survey.ledger, share)
-        runs, manifest = sum(job.runs for job in jobs), survey.manifest
-        manifest.planned = survey.ledger.rows + runs  # for as long as the rest is not counted
-        if runs and self._kind == "calibration":
-            folder.delete(SETTINGS)  # its settings are known only at its end
-        self._make_way(survey, names, settings)
-        reader = Reader(Inventory(folder).complete())
-        manifest.planned = reader.count("runs") + runs
-        manifest.write(folder)
+        names = [source.name for source in models]
+        store, plan = self._store_and_plan(names, settings)
+        jobs = jobs_for(models, spec.references, settings, plan.stored, share)
+        runs = sum(job.runs for job in jobs)
         # With the spec's own, so that a calibration's later rounds rewrite nothing.
-        experts = widen(self._journal, reader, (*spec.settings.experts, *settings.experts))
-        points = PointIndex(reader)
+        wanted = (*spec.settings.experts, *settings.experts)
+        experts = expert_columns(Reader(folder, store.snapshot), wanted)
+        with store.transaction() as transaction:
+            drop_and_widen(transaction, plan, names, settings.keys, experts)
+            if self._store is None:
+                adopt_spec(transaction, plan, spec, self._empty)
+            if runs and self._kind == "calibration":
+                transaction.update(calibrating=True)
+                transaction.put_document(SETTINGS, None)  # they are known only at its end
+            transaction.update(planned=transaction.snapshot.totals()["runs"].rows + runs)
+        self._store = store
 
         options = RunOptions(
             share=share,
             traces=spec.traces if traces is None else traces,
-            gap=manifest.gap,
+            gap=store.snapshot.gap,
             longest_time=max(
                 np.max(each.columns["timelimit"]) for each in (spec.settings, settings)
             ),
@@ -130,35 +109,42 @@ class Runner:
             runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
         )
         schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
-        admission = Admission(folder, manifest, has_results=bool(survey.ledger.rows))
-        self._execute(schedule, admission, Writer(self._journal, points))
+        admission = Admission(store, has_results=bool(plan.stored.rows))
+        self._execute(schedule, admission, Writer(store, PointIndex(self.reader())))
 
     def reader(self) -> Reader:
-        """Of all that is committed. It raises if a part is lost."""
-        return Reader(Inventory(self._folder).complete())
+        """Reads all that has been committed, once `extend` has been called."""
+        assert self._store
+        return Reader(self._folder, self._store.snapshot)
 
-    def store_documents(self, documents: Mapping[str, bytes]) -> None:
-        for name, content in documents.items():
-            self._folder.write(name, content)
+    def end_calibration(self, documents: Mapping[str, bytes]) -> None:
+        """Store its findings, such as tuned.toml, in one step."""
+        assert self._store
+        with self._store.transaction() as transaction:
+            transaction.update(calibrating=False)
+            for name, content in documents.items():
+                transaction.put_document(name, content)
+
+    def _store_and_plan(self, models: list[str], settings: Settings) -> tuple[Store, Plan]:
+        """The first time, the folder is mended, but only once the plan has been accepted."""
+
+        def plan_in(snapshot: Snapshot) -> Plan:
+            reader, spec, keys = Reader(self._folder, snapshot), self._spec, settings.keys
+            return plan_for(reader, self._empty, spec, models, keys, self._refresh, self._versions)
+
+        if store := self._store:
+            plan = plan_in(store.snapshot)
+        else:
+            create(self._folder, self._empty)
+            found = inspect(self._folder)
+            plan = plan_in(whole := whole_parts(found))
+            store = mended(found, whole)
+        if stale := [*plan.stale_solvers, *plan.stale_models]:
+            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
+        return store, plan
 
     def _versions(self) -> dict[str, str]:
         return self._pool().versions()
-
-    def _make_way(self, survey: Survey, models: list[str], settings: Settings) -> None:
-        """Clear the folder of what is broken, stale, or about to be tried again."""
-        if survey.inventory is None:
-            survey.manifest.write(self._folder)  # from here on, the folder is known as a sweep's
-            self._journal.begin([], {})
-        else:
-            if self._is_enrolled:
-                survey.inventory.complete()  # or the runs of an earlier call would stay lost
-            repair(survey.inventory, survey.broken, self._journal)
-        if stale := [*survey.stale_solvers, *survey.stale]:
-            self._observer.say(f"Stale, and so redone: {some_of(stale)}")
-        if not self._is_enrolled:
-            enrol(self._journal, survey, self._spec)
-            self._is_enrolled = True
-        forget_failures(self._journal, survey.ledger.with_failures, models, settings.keys)
 
     def _execute(self, schedule: Schedule, admission: Admission, writer: Writer) -> None:
         by_node, errors = Counter[str](), set[str]()
@@ -203,7 +189,7 @@ def open_runner(
     refresh: bool = False,
 ) -> Iterator[Runner]:
     check_workers(workers, address)
-    old = existing_manifest(folder)
+    old = Reader(folder).snapshot if holds_results(folder) else None
     checked = {stored.digest for stored in old.models.values()} if old else set()
     for source in spec.models:
         if source.digest not in checked:

@@ -1,15 +1,14 @@
-"""A baseline: a results folder with whole paths, whose manifest lists and hashes every file."""
+"""A baseline: a results folder with whole paths, whose snapshot has the SHA-256 of every file."""
 
 import hashlib
-import os
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Container, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -25,15 +24,14 @@ from sweep.spec.ids import as_text, solver_code
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
+from sweep.store.documents import instances_file
 from sweep.store.folder import Folder, Location
-from sweep.store.instances import INSTANCES, write_instances
-from sweep.store.inventory import Inventory
+from sweep.store.inspection import holds_results, inspect
 from sweep.store.lock import LOCK, locked
-from sweep.store.parquet import DATASETS
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
-from sweep.store.snapshot import MANIFEST, Manifest, Stored, read_files, read_manifest, write_files
-from sweep.store.survey import existing_manifest
+from sweep.store.snapshot import INSTANCES, MANIFEST, Snapshot, Stored, model_file, read_files
+from sweep.store.transaction import Store, create
 
 
 @contextmanager
@@ -44,15 +42,18 @@ def fresh_run(
     with signals.handled(), tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
         spec = replace(spec, traces=True)
         run_spec(spec, scratch, workers, address, True, observer, "baseline")
-        yield Reader(Inventory(scratch).complete())
+        fresh = Reader(scratch)
+        if fresh.damage:
+            raise InputError(" ".join(fresh.damage))
+        yield fresh
 
 
 def record_spec(
     spec: Spec, out: Location | Folder, workers: int | None, address: str | None, observer: Observer
 ) -> None:
     folder = Folder.at(out)
-    if (old := existing_manifest(folder)) and old.kind != "baseline":
-        raise InputError(f"{folder}: holds a {old.kind}, not a baseline; choose another folder")
+    if holds_results(folder) and (kind := Reader(folder).snapshot.kind) != "baseline":
+        raise InputError(f"{folder}: holds a {kind}, not a baseline; choose another folder")
     for solver in (each for each in spec.solvers if each.fingerprint):
         message = f"`check` will not see changes to {solver.name}; name it as FILE.py:FUNCTION"
         warnings.warn(message, Notice, stacklevel=2)
@@ -61,41 +62,39 @@ def record_spec(
 
 
 def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
-    """Make a fresh run the folder's baseline. Replacing the manifest is the one step that counts:
-    until then the old baseline is whole, and from then on the new one."""
+    """Make a fresh run the folder's baseline, in one commit."""
     unfit = fresh.table("runs", ["model", "error"], pc.field("stop").isin([FAILED, "time_limit"]))
     if unfit.num_rows:
         first = unfit.slice(0, 1).to_pylist()[0]
         cause = first["error"] or "it hit timelimit, which no second run would repeat"
         raise RunsFailed(f"no baseline was written, because of {first['model']}: {cause}")
 
-    manifest = fresh.snapshot.model_copy(deep=True, update={"writer": ""})
-    solvers = fresh.solver_sources()
-    manifest.solvers = {each.name: Stored.of(each, folder) for each in solvers}
-    manifest.settings = _as_stored(settings, [each.name for each in solvers])
-    sources = [fresh.source(name) for name in fresh.models]
-    for source in sources:
-        reference = manifest.models[source.name].reference
-        manifest.models[source.name] = Stored.of(source, folder, reference)
-    if not folder.exists(MANIFEST):
-        manifest.write(folder)  # lists no file: an interrupted first recording can be redone
-    old = read_manifest(folder)
-    try:
-        for source in filter(None, [*sources, fresh.callback_source(), *solvers]):
-            write_files(folder, source, read_files(fresh.folder, source))
-        for dataset in DATASETS:
-            for part in fresh.files(dataset):
-                digest = _sha256(fresh.folder, part)
-                with folder.replacing(name := f"{dataset}/{digest[:16]}.parquet") as staged:
-                    shutil.copyfile(fresh.folder.path(part), staged)
-                manifest.files[name] = digest
-        manifest.write(folder)
-    finally:  # whichever manifest now stands, the other's files go
-        _delete(folder, (_owned(old) | _owned(manifest)) - _owned(read_manifest(folder)))
-    _delete(folder, _named_after_their_content(folder, but=manifest.files))
-    if INSTANCES in _owned(manifest):
-        write_instances(folder, manifest)
-    folder.clear_staging()
+    new, callback, solvers = fresh.snapshot, fresh.callback_source(), fresh.solver_sources()
+    models = [fresh.source(name) for name in fresh.models]
+    made_by = new.model_dump(include={"kind", "engine", "platform", "traces", "gap", "defaults"})
+    create(folder, Snapshot(**made_by))
+    found = inspect(folder)
+    with Store(folder, found.committed, found.garbage).transaction() as transaction:
+        transaction.update(
+            **made_by,
+            specs=new.specs,
+            planned=new.planned,
+            models={m.name: Stored.of(m, folder, new.models[m.name].reference) for m in models},
+            callback=new.callback,
+            solvers={each.name: Stored.of(each, folder) for each in solvers},
+            settings=_as_stored(settings, [each.name for each in solvers]),
+            documents={},
+            data=[],
+        )
+        transaction.put_document(INSTANCES, instances_file(transaction.snapshot))
+        for source in filter(None, [*models, callback, *solvers]):
+            transaction.add_source(source, partial(read_files, fresh.folder, source))
+        for file in new.data:
+            with folder.scratch() as path:
+                with folder.writing(file.name):
+                    shutil.copyfile(fresh.folder.path(file.name), path)
+                digest = _sha256(fresh.folder, file.name)
+                transaction.add_data(file.name, file.part, path, file.checksum, digest)
     if folder.is_local:
         folder.delete(LOCK)  # baselines go into version control
 
@@ -110,28 +109,6 @@ def _as_stored(settings: Settings, solvers: list[str]) -> dict[str, Given]:
     return stored
 
 
-def _owned(manifest: Manifest) -> set[str]:
-    """The files that a manifest stands for. Anything else in its folder may be the user's."""
-    stored = manifest.stored
-    copies = {f"models/{each.digest}/{file}" for each in stored for file in each.files}
-    return {*manifest.files, *copies, *(INSTANCES for each in stored if each.family)}
-
-
-def _named_after_their_content(folder: Folder, but: Container[str]) -> set[str]:
-    """No file of the user's is, so these were left by a recording that was killed."""
-    names = (f"{dataset}/{file}" for dataset in DATASETS for file in folder.sizes(dataset))
-    unlisted = (name for name in names if name.endswith(".parquet") and name not in but)
-    return {name for name in unlisted if Path(name).stem == _sha256(folder, name)[:16]}
-
-
-def _delete(folder: Folder, names: set[str]) -> None:
-    for name in names:
-        folder.delete(name)
-        if folder.is_local:
-            with suppress(OSError):  # only folders that are now empty go
-                os.removedirs(os.path.dirname(folder.path(name)))
-
-
 def _sha256(folder: Folder, name: str) -> str:
     digest = hashlib.sha256()
     with folder.reading(name), folder.open(name) as file:
@@ -142,17 +119,19 @@ def _sha256(folder: Folder, name: str) -> str:
 
 def open_baseline(location: Location | Folder) -> Reader:
     """One with a file missing or changed, or with no runs, is an error."""
-    reader = Reader(Inventory(location))
-    folder, manifest = reader.folder, reader.snapshot
-    if manifest.kind != "baseline":
+    reader = Reader(location)
+    folder, snapshot = reader.folder, reader.snapshot
+    if snapshot.kind != "baseline":
         raise InputError(
-            f"{folder}: holds a {manifest.kind}; make a baseline with `slp-sweep record`"
+            f"{folder}: holds a {snapshot.kind}; make a baseline with `slp-sweep record`"
         )
-    for name, digest in manifest.files.items():
-        if _sha256(folder, name) != digest:
-            raise InputError(f"{folder.shown(name)}: damaged: not the file that was recorded")
-    has_ids = all(re.fullmatch("[0-9a-f]{16}", setting) for setting in manifest.settings)
-    if not (manifest.files and manifest.settings and has_ids and reader.count("runs")):
+    if reader.damage:
+        raise InputError(" ".join([*reader.damage, "Restore the baseline, or record it again."]))
+    for file in snapshot.data:
+        if _sha256(folder, file.name) != file.sha256:
+            raise InputError(f"{folder.shown(file.name)}: damaged: not the file that was recorded")
+    has_ids = all(re.fullmatch("[0-9a-f]{16}", setting) for setting in snapshot.settings)
+    if not (snapshot.settings and has_ids and reader.count("runs")):
         raise incomplete(reader)
     return reader
 
@@ -185,25 +164,26 @@ def settings_of(baseline: Reader) -> Settings:
 @contextmanager
 def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
     """The spec that a baseline stands for, on its own copies of the models."""
-    manifest = baseline.snapshot
+    snapshot = baseline.snapshot
     with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
 
         def unpacked(source: Source) -> Source:
             files = read_files(baseline.folder, source)
-            write_files(Folder(scratch), source, files)
+            for file, content in files.items():
+                Folder(scratch).write(model_file(source, file), content)
             home = str(Path(scratch, "models", source.digest))
             return replace(source, folder=home, size=sum(map(len, files.values())))
 
-        models, callback = manifest.models.items(), baseline.callback_source()
+        models, callback = snapshot.models.items(), baseline.callback_source()
         yield Spec(
-            text=manifest.specs[-1] if manifest.specs else "",
+            text=snapshot.specs[-1] if snapshot.specs else "",
             models=[unpacked(baseline.source(name)) for name in baseline.models],
             settings=settings.distinct(),
             references={
                 name: each.reference for name, each in models if each.reference is not None
             },
             callback=unpacked(callback) if callback else None,
-            labels=manifest.gap is not None,
-            gap=manifest.gap or Spec.gap,
+            labels=snapshot.gap is not None,
+            gap=snapshot.gap or Spec.gap,
             solvers=list(map(unpacked, baseline.solver_sources())),
         )

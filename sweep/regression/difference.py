@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
+from sweep.analysis.lookup import Lookup
 from sweep.analysis.summary import Summary
 from sweep.regression.batches import open_spill_file
 from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
@@ -23,10 +24,9 @@ from sweep.regression.first_difference import (
 )
 from sweep.spec.ids import Keys, key_of, solver_code
 from sweep.spec.settings import describe
-from sweep.store.digests import Lookup
 from sweep.store.folder import Location
+from sweep.store.legacy import known_to_differ
 from sweep.store.reader import Reader, restart_if_a_part_goes
-from sweep.store.snapshot import Stored
 
 _PATH_ENDINGS = ("unbounded", "stalled", "lp_failure", "evaluation_error", "solver")
 
@@ -67,7 +67,9 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
     first, second = earlier.snapshot, later.snapshot
     yield from version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
-    if edited := [name for name in models if _differ(first.models[name], second.models[name])]:
+    if edited := [
+        name for name in models if known_to_differ(first.models[name], second.models[name])
+    ]:
         yield f"These models differ between the folders: {', '.join(edited)}."
     for name in first.solvers.keys() & second.solvers.keys():
         if (
@@ -96,12 +98,6 @@ def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
             describe({name: each.constants[name] for name in moved}) for each in (old, new)
         )
         yield f"Fixed controls differ: {before} -> {after}."
-
-
-def _differ(old: Stored, new: Stored) -> bool:
-    """Formats 1 and 2 hold a Python model as its code, which says nothing about a built one."""
-    as_code = [".py:" in each.entry.lower() for each in (old, new)]
-    return old.digest != new.digest and as_code[0] == as_code[1]
 
 
 def _matching_runs(

@@ -17,6 +17,7 @@ import pyarrow as pa
 from engine.support.arrays import Flags, Indices, Integers
 from engine.support.errors import InputError, some_of
 from sweep.analysis.columns import indices_in
+from sweep.analysis.lookup import Lookup
 from sweep.regression.batches import (
     SpillFile,
     batches_of,
@@ -28,7 +29,7 @@ from sweep.regression.findings import Change, Comparison
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS, LoadedRuns
 from sweep.regression.paths import RecordedPaths
 from sweep.spec.ids import Keys, as_text, mixed
-from sweep.store.digests import Lookup, row_digests
+from sweep.store.digests import row_digests
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 

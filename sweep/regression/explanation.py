@@ -21,6 +21,7 @@ from engine.path import ForeignPath, ForeignSolver, Path
 from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
+from sweep.analysis.lookup import find_run
 from sweep.regression.first_difference import Run
 from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import reread_solver
@@ -66,7 +67,7 @@ def explain(
 ) -> str:
     """What stopped a run, or kept it going at `iteration`, and which variables held it back."""
     reader = Reader(folder).warn_of_damage()
-    run = reader.find_run(model, setting)
+    run = find_run(reader, model, setting)
     if iteration is not None and not 1 <= iteration <= run["iterations"]:
         raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")
     controls = reader.controls_of(run)

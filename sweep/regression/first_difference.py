@@ -15,7 +15,7 @@ from sweep.regression.findings import Change, Difference, Half, Outcome
 from sweep.regression.paths import RecordedPaths
 from sweep.store.recordings import ATTRIBUTES, Recording
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
-from sweep.store.snapshot import Manifest
+from sweep.store.snapshot import Snapshot
 from sweep.version import differences
 
 SAME_ANSWER = 1e-6
@@ -294,7 +294,7 @@ def checked_tolerances(rtol: float, atol: float, outcomes_only: bool) -> Compari
     return ComparisonTolerances(rtol=rtol, atol=atol, outcomes_only=outcomes_only)
 
 
-def version_notes(manifest: Manifest, now: dict[str, str], whose: str) -> list[str]:
-    """A note on the versions that differ between a manifest and `now`, if any do."""
-    changes = differences(manifest.engine | manifest.platform, now)
+def version_notes(snapshot: Snapshot, now: dict[str, str], whose: str) -> list[str]:
+    """A note on the versions that differ between a snapshot and `now`, if any do."""
+    changes = differences(snapshot.engine | snapshot.platform, now)
     return [f"Versions differ from {whose}: {'; '.join(changes)}."] if changes else []

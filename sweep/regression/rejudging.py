@@ -15,6 +15,8 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep import signals
 from sweep.analysis.columns import as_floats
+from sweep.analysis.control_ranges import control_ranges
+from sweep.analysis.lookup import Lookup
 from sweep.execution.tables import TableBuilder, TraceRecorder
 from sweep.execution.task import RunOptions, Task
 from sweep.regression.batches import SpillFile, equal_slices
@@ -23,7 +25,6 @@ from sweep.regression.paths import RecordedPaths
 from sweep.spec.ids import Keys, as_text, solver_code
 from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
-from sweep.store.digests import Lookup
 from sweep.store.parquet import BATCH_ROWS
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
@@ -64,7 +65,7 @@ def judged_again(
 
 def _recorded_paths(baseline: Reader, keys: Keys) -> tuple[Keys, Columns]:
     """Each setting's path key, and the path controls that were recorded. All models share them."""
-    ranges = baseline.control_ranges()
+    ranges = control_ranges(baseline)
     controls: Columns = {name: ranges[name][0] for name in PATH_CONTROLS}
     varied = [name for name in PATH_CONTROLS if ranges[name][0] != ranges[name][1]]
     of_one_model = pc.field("model") == baseline.models[0]

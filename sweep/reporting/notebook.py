@@ -7,10 +7,10 @@ from html import escape
 from typing import Any
 
 from sweep.analysis import tables
+from sweep.analysis.current import Current
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.execution.observer import Observer
-from sweep.store.current import Current
 from sweep.store.reader import Reader
 
 _REDRAW_SECONDS = 0.2

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from engine.support.errors import InputError
 from sweep import signals
+from sweep.analysis.current import Current
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import (
@@ -30,9 +31,9 @@ from sweep.reporting.convergence import (
     plots_by_solver,
 )
 from sweep.spec.ids import keys_from
-from sweep.store.current import CALIBRATION, Current
 from sweep.store.folder import Location
 from sweep.store.reader import restart_if_a_part_goes
+from sweep.store.snapshot import CALIBRATION
 
 REPORT = "report.html"
 _RANKED, _FEATURED = 200, 6

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def model_of(source: Source, files: Files) -> Model:
-    """Load a model. If it is stored as Python code, as in formats 1 and 2, that code is run."""
+    """Load a model. If it is stored as Python code, that code is run."""
     if source.error:
         raise InputError(source.error)
     if source.entry == BUILT:

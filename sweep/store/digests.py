@@ -1,28 +1,42 @@
-"""64 bits that stand for a row's values. Tallies are made of them, so they never change."""
+"""64 bits that stand for some rows' values. Checksums are stored, so none of this may change."""
 
 import zlib
 from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
+from pydantic import BaseModel
 
-from engine.support.arrays import Indices
 from sweep.spec.ids import Keys, mixed
 
 _NULL = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Lookup:
-    """Where each key first stands in an array, or −1."""
+class Checksum(BaseModel, frozen=True):
+    """What stays the same however some rows are sorted, compressed or divided among files."""
 
-    def __init__(self, keys: Keys) -> None:
-        self._keys, self._places = np.unique(keys, return_index=True)
+    rows: int = 0
+    value: int = 0
+    """A sum over every cell, mixed with its column's name and the rest of its row."""
 
-    def __call__(self, wanted: Keys) -> Indices:
-        if not len(self._keys):
-            return np.full(len(wanted), -1)
-        at = np.minimum(self._keys.searchsorted(wanted), len(self._keys) - 1)
-        return np.where(self._keys[at] == wanted, self._places[at], -1)
+    @classmethod
+    def of(cls, rows: pa.RecordBatch) -> Self:
+        digests = np.zeros(rows.num_rows, dtype=np.uint64)
+        names = [zlib.crc32(name.encode()) for name in rows.schema.names]
+        salts = mixed(np.array(names, np.uint64))
+        for salt, column in zip(salts | np.uint64(1), rows.columns, strict=True):
+            words = words_of(column)
+            if pa.types.is_floating(column.type):  # other writers keep neither -0 nor a NaN's bits
+                numbers = words.view(np.float64)
+                words = np.where(numbers == numbers, numbers + 0.0, np.nan).view(np.uint64)
+                words ^= words >> 32
+            digests += words * salt
+        digests += salts.sum()
+        return cls(rows=rows.num_rows, value=int(mixed(digests).sum()))
+
+    def __add__(self, other: "Checksum") -> "Checksum":
+        return Checksum(rows=self.rows + other.rows, value=(self.value + other.value) % 2**64)
 
 
 def row_digests(rows: pa.RecordBatch, columns: Iterable[str]) -> Keys:

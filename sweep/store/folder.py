@@ -1,4 +1,8 @@
-"""A local folder or a `pyarrow.fs` URI, in which files appear whole or not at all."""
+"""A local folder or a bucket, in which a file appears whole or not at all.
+
+A file is first *staged* under a hidden name, and then *published* under its own. A failure of
+either step raises, and names the file.
+"""
 
 import copy
 import os
@@ -14,14 +18,9 @@ import pyarrow as pa
 from pyarrow import fs
 
 from engine.support.errors import InputError
-from sweep.store.remote import (
-    Patience,
-    PatientFile,
-    Value,
-    is_outage,
-    open_uri,
-    without_keys,
-)
+from engine.support.text import MEBIBYTE
+from sweep.store.remote import Retry, RetryingFile, Value, is_outage, open_uri, reason_of
+from sweep.uris import public_part
 
 Location = str | os.PathLike[str]
 
@@ -29,7 +28,7 @@ STAGING = ".staging"
 
 
 class Unreadable(InputError):
-    """A file that was expected in a folder."""
+    """A file that was expected in a folder is missing or damaged."""
 
     name = ""
 
@@ -40,13 +39,13 @@ class Folder:
     def __init__(self, location: Location) -> None:
         text = os.fspath(location)
         if "://" in text:
-            self._shown, (self.filesystem, root) = without_keys(text), open_uri(text)
+            self._shown, (self.filesystem, root) = public_part(text), open_uri(text)
         else:
             self._shown = text
             self.filesystem, root = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
         self.root: str = root.rstrip("/")
         self.is_local = isinstance(self.filesystem, fs.LocalFileSystem)
-        self._patience = None if self.is_local else Patience(self._shown)
+        self._retry = None if self.is_local else Retry(self._shown)
         self.guard: Callable[[], object] = lambda: None
         """Called before each change. It raises if the folder is no longer this writer's."""
 
@@ -54,11 +53,10 @@ class Folder:
     def at(location: "Location | Folder") -> "Folder":
         return location if isinstance(location, Folder) else Folder(location)
 
-    def bare(self) -> Self:
-        """The same place, with no guard and no waiting for an outage to pass."""
-        bare = copy.copy(self)
-        bare._patience, bare.guard = None, lambda: None
-        return bare
+    def without_retries(self) -> Self:
+        other = copy.copy(self)
+        other._retry = None
+        return other
 
     def __str__(self) -> str:
         return self._shown
@@ -73,26 +71,24 @@ class Folder:
         found = self._ask(lambda: self.filesystem.get_file_info(self.path(name)))
         return bool(found.type != fs.FileType.NotFound)
 
-    def sizes(self, name: str = "") -> dict[str, int]:
-        """What a subfolder holds, by name. Hidden files, such as .DS_Store, are left out."""
-        selector = fs.FileSelector(self.path(name), allow_not_found=True)
+    def entries(self) -> set[str]:
+        """The files and folders at the top. Hidden ones, such as .DS_Store, are left out."""
+        selector = fs.FileSelector(self.root, allow_not_found=True)
         entries = self._ask(lambda: self.filesystem.get_file_info(selector))
-        sizes = sorted((entry.base_name, entry.size or 0) for entry in entries)
-        return {name: size for name, size in sizes if not name.startswith((".", "_"))}
+        return {each.base_name for each in entries if not each.base_name.startswith((".", "_"))}
 
     def files_below(self, name: str) -> dict[str, int]:
-        """Their sizes, by their names in this folder. Hidden files and folders are left out."""
+        """The size of each file, by its name in this folder. Hidden ones are left out."""
         selector = fs.FileSelector(self.path(name), allow_not_found=True, recursive=True)
-        entries = self._ask(lambda: self.filesystem.get_file_info(selector))
-        sizes = sorted(
-            (each.path[len(self.root) + 1 :], each.size) for each in entries if each.is_file
-        )
-        return {file: size for file, size in sizes if "/." not in file and "/_" not in file}
+        with suppress(NotADirectoryError):
+            entries = self._ask(lambda: self.filesystem.get_file_info(selector))
+            sizes = sorted((e.path[len(self.root) + 1 :], e.size) for e in entries if e.is_file)
+            return {file: size for file, size in sizes if "/." not in file and "/_" not in file}
+        return {}
 
     def open(self, name: str) -> pa.NativeFile:
-        """For reading in any order."""
         file = self._ask(lambda: self.filesystem.open_input_file(self.path(name)))
-        return pa.PythonFile(PatientFile(file, self._patience), "r") if self._patience else file
+        return pa.PythonFile(RetryingFile(file, self._retry), "r") if self._retry else file
 
     def read(self, name: str) -> bytes:
         def whole() -> bytes:
@@ -102,55 +98,71 @@ class Folder:
         return self._ask(whole)
 
     def write(self, name: str, content: bytes) -> None:
-        with self.replacing(name) as staged:
-            staged.write_bytes(content)
+        self.publish(self.stage_bytes(name, content), name)
 
     @contextmanager
-    def replacing(self, name: str) -> Iterator[Path]:
-        """A local path whose file gets this name in one step, unless building it fails."""
-        with self.staged() as staged:
-            yield staged
-            self.publish(staged, name)
-
-    @contextmanager
-    def staged(self) -> Iterator[Path]:
-        """A local path at which to build a file, outside every dataset."""
-        staging = Path(self.path(STAGING) if self.is_local else tempfile.gettempdir())
-        staging.mkdir(parents=True, exist_ok=True)
-        staged = staging / f"slp-sweep-{uuid.uuid4().hex}"
+    def scratch(self) -> Iterator[Path]:
+        """A local path at which to build a file for `stage`."""
+        home = Path(self.path(STAGING) if self.is_local else tempfile.gettempdir())
+        home.mkdir(parents=True, exist_ok=True)
+        path = home / f"slp-sweep-{uuid.uuid4().hex}"
         try:
-            yield staged
+            yield path
         finally:
-            staged.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
 
-    def publish(self, staged: Path, name: str) -> None:
-        """Give a staged file its name: by a rename, or by an upload, which is as indivisible."""
-        target, there = self.path(name), self.filesystem
-        if not self.is_local:
-            self._change(lambda: fs.copy_files(str(staged), target, destination_filesystem=there))
-            return
-        Path(target).parent.mkdir(parents=True, exist_ok=True)
-        with staged.open("r+b") as file:
-            os.fsync(file.fileno())
-        self._change(lambda: staged.replace(target))
+    def stage_bytes(self, name: str, content: bytes) -> str:
+        with self.scratch() as path:
+            with self.writing(name):
+                path.write_bytes(content)
+            return self.stage(name, path)
 
-    def move(self, name: str, target: str) -> None:
+    def stage(self, name: str, path: Path) -> str:
+        """Put a scratch file safely into the folder. Returns the hidden name to publish it from."""
+        staged = f"{STAGING}/{uuid.uuid4().hex}"
+
+        def upload() -> None:
+            # Closing is what completes an upload. `fs.copy_files` ignores an error there.
+            there = self.filesystem.open_output_stream
+            with path.open("rb") as source, there(self.path(staged), compression=None) as target:
+                shutil.copyfileobj(source, target, MEBIBYTE)
+
+        with self.writing(name):
+            if self.is_local:
+                with path.open("r+b") as file:
+                    os.fsync(file.fileno())
+                path.rename(self.path(staged))
+            else:
+                self._ask(upload)
+        return staged
+
+    def publish(self, staged: str, name: str) -> None:
+        """Give a file another name, in one step, in place of any file that has that name."""
+        source, target = self.path(staged), self.path(name)
         if self.is_local:
-            Path(self.path(target)).parent.mkdir(parents=True, exist_ok=True)
-        with suppress(FileNotFoundError):
-            self._change(lambda: self.filesystem.move(self.path(name), self.path(target)))
+            with self.writing(name):
+                Path(target).parent.mkdir(parents=True, exist_ok=True)
+            self._change(name, lambda: os.replace(source, target))
+        else:
+            self._change(name, lambda: self.filesystem.copy_file(source, target))
+            with suppress(OSError):  # the next writer clears it away
+                self.filesystem.delete_file(source)
 
     def delete(self, name: str) -> None:
-        with suppress(FileNotFoundError):
-            self._change(lambda: self.filesystem.delete_file(self.path(name)))
+        """Delete a file if it is there, and the local folders that this leaves empty."""
 
-    def delete_folder(self, name: str) -> None:
-        if self.exists(name):
-            self._change(lambda: self.filesystem.delete_dir(self.path(name)))
+        def delete() -> None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                self.filesystem.delete_file(self.path(name))
+
+        self._change(name, delete, "deleted")
+        for parent in Path(name).parents[:-1] if self.is_local else ():
+            with suppress(OSError):
+                os.rmdir(self.path(str(parent)))
 
     def clear_staging(self) -> None:
-        if self.is_local:
-            shutil.rmtree(self.path(STAGING), ignore_errors=True)
+        if self.exists(STAGING):
+            self._change(STAGING, lambda: self.filesystem.delete_dir(self.path(STAGING)), "deleted")
 
     def confirm(self) -> None:
         """Raise if the folder is no longer this writer's."""
@@ -163,8 +175,21 @@ class Folder:
             yield
         except (OSError, pa.ArrowException) as error:
             if not self.is_local and is_outage(error):
-                raise InputError(f"{self}: cannot be reached ({error})") from None
-            raise self.unreadable(name, error) from None
+                raise InputError(f"{self}: cannot be reached ({reason_of(error)})") from None
+            raise self.unreadable(name, reason_of(error)) from None
+
+    @contextmanager
+    def writing(self, name: str, verb: str = "written") -> Iterator[None]:
+        """Turn a failure to write into a message that names the file."""
+        try:
+            yield
+        except OSError as error:
+            with suppress(OSError):
+                self.guard()  # which may have the better explanation
+            reason = os.strerror(error.errno) if error.errno else reason_of(error)
+            named = OSError(f"{self.shown(name)}: cannot be {verb} ({reason})")
+            named.errno = error.errno
+            raise named from None
 
     def unreadable(self, name: str, cause: object) -> Unreadable:
         place = self.shown(name) if name else self
@@ -173,8 +198,9 @@ class Folder:
         return error
 
     def _ask(self, request: Callable[[], Value]) -> Value:
-        return self._patience(request) if self._patience else request()
+        return self._retry(request) if self._retry else request()
 
-    def _change(self, request: Callable[[], object]) -> None:
+    def _change(self, name: str, request: Callable[[], object], verb: str = "written") -> None:
         """The guard is asked before each attempt: a lease may run out during an outage."""
-        self._ask(lambda: (self.guard(), request()))
+        with self.writing(name, verb):
+            self._ask(lambda: (self.guard(), request()))

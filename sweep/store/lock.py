@@ -32,13 +32,20 @@ class TakenOver(InputError):
 def locked(folder: Folder) -> Iterator[None]:
     """Taking the lock also shows that the folder can be written to."""
     with ExitStack() as stack:
+        stack.callback(setattr, folder, "guard", folder.guard)
         try:
             stack.enter_context(_file_lock(folder) if folder.is_local else _lease(folder))
         except OSError as error:
-            raise InputError(
-                f"{folder}: cannot be written to ({error.strerror or error})"
-            ) from None
-        yield
+            cause = error.strerror or str(error).removeprefix(f"{folder.shown(LOCK)}: ")
+            raise InputError(f"{folder}: cannot be written to ({cause})") from None
+        try:
+            # An earlier writer may only be asleep. With its staged files gone, even a request that
+            # is already on its way can publish nothing.
+            folder.clear_staging()
+            yield
+        finally:
+            with suppress(OSError, TakenOver):
+                folder.without_retries().clear_staging()
 
 
 def is_locked(folder: Folder) -> bool:
@@ -70,6 +77,14 @@ def _file_lock(folder: Folder) -> Iterator[None]:
                 break
         else:
             raise _refusal(folder)
+
+        def guard() -> None:
+            """Someone may have deleted the lock file, and begun a sweep with a new one."""
+            with suppress(FileNotFoundError):
+                if not os.path.samestat(os.stat(file.name), os.fstat(file.fileno())):
+                    raise TakenOver(folder)
+
+        folder.guard = guard
         yield
 
 
@@ -81,7 +96,7 @@ def _lease(folder: Folder) -> Iterator[None]:
         raise _refusal(folder, f" (on {holder['host']}; {expiry})")
     token = uuid.uuid4().hex
     mine = {"host": socket.gethostname(), "process": os.getpid(), "token": token}
-    released, bare = threading.Event(), folder.bare()
+    released, at_once = threading.Event(), folder.without_retries()
 
     def renew(through: Folder) -> None:
         through.write(LOCK, json.dumps(mine | {"time": time.time()}).encode())
@@ -89,32 +104,29 @@ def _lease(folder: Folder) -> Iterator[None]:
     def guard() -> None:
         """A lease that has run out still holds, so long as nobody else has taken it."""
         with suppress(FileNotFoundError):
-            if token.encode() in bare.read(LOCK):
+            if token.encode() in at_once.read(LOCK):
                 return
         raise TakenOver(folder)
 
     def keep_renewing() -> None:
         while not released.wait(LEASE_SECONDS / 6):
             with suppress(OSError, TakenOver):
-                guard()
-                renew(bare)
+                renew(folder.without_retries())
 
     renew(folder)
     time.sleep(_PATIENCE)
     if (_live_lease(folder) or {}).get("token") != token:
         raise _refusal(folder)
+    folder.guard = guard
     thread = threading.Thread(target=keep_renewing, daemon=True)
     thread.start()
-    unguarded, folder.guard = folder.guard, guard
     try:
         yield
     finally:
-        folder.guard = unguarded
         released.set()
         thread.join()
         with suppress(OSError, TakenOver):  # it runs out by itself
-            guard()
-            bare.delete(LOCK)
+            folder.without_retries().delete(LOCK)
 
 
 def _live_lease(folder: Folder) -> dict[str, object] | None:

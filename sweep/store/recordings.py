@@ -20,7 +20,7 @@ _MEASUREMENT = (
     | dict.fromkeys(("assumed", "step", "pressure", "effect", "error", "total"), _REALS)
     | {"held": pa.list_(pa.bool_()), "lp_solves": pa.int64(), "lp_iterations": pa.int64()}
     | dict.fromkeys(("step_bound", "penalty", "seconds"), pa.float64())
-    | {"claimed": pa.bool_()}  # since format 6
+    | {"claimed": pa.bool_()}
 )
 ATTRIBUTES = {"pressure": "step_bound_multipliers"}
 """The stored columns of a measurement whose attribute has another name."""
@@ -34,7 +34,7 @@ _IDENTITY = {"model": TEXT, "path": TEXT}
 MEASUREMENTS = pa.schema(_IDENTITY | _MEASUREMENT | _ITERATE)
 PATHS = pa.schema(_IDENTITY | {"ending": pa.string()} | _TOTAL | _STRUCTURE | _ITERATE)
 """A row per path, with its start. `ending` and the total work are null if every run stopped before
-the path did. Format 1 has no total."""
+the path did."""
 
 
 @dataclass(frozen=True)

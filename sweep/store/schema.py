@@ -59,7 +59,6 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "perfect_ticks": (_REAL, "With `labels`: ticks up to that iteration."),
     "wasted_iterations": (_WHOLE, "With `labels`: iterations made after that one."),
 }
-_SINCE_FORMAT_5 = ("ticks", "path_ticks", "perfect_ticks")
 PATH_COLUMNS: Described = {
     "objective": (_REAL, "At the actual point, in the model's own sense."),
     "infeasibility": (_REAL, "At the actual point."),
@@ -118,16 +117,11 @@ POINTS = pa.schema(
 
 def with_columns(runs: Any, names: Sequence[str], defaults: Mapping[str, float]) -> Any:
     """These columns of a table or batch of runs. A control that it lacks was at its default, the
-    solver was the engine, and any other column that is newer than its format is null."""
-    present = set(runs.column_names)
-    for name in names:
-        if name not in present and name in CONTROL_TYPES:
-            values = pa.array(np.full(runs.num_rows, defaults[name]))
-            runs = runs.append_column(name, values.cast(CONTROL_TYPES[name]))
-        elif name not in present and name in _SINCE_FORMAT_5:
-            runs = runs.append_column(name, pa.nulls(runs.num_rows, _REAL))
-        elif name not in present and name == "solver":
-            runs = runs.append_column(name, pa.repeat(ENGINE, runs.num_rows))
+    solver was the engine, and any other column is null."""
+    present, types = set(runs.column_names), _TYPES["runs"]
+    for name in (name for name in names if name not in present and name in types):
+        value = pa.scalar(ENGINE if name == "solver" else defaults.get(name)).cast(types[name])
+        runs = runs.append_column(name, pa.repeat(value, runs.num_rows))
     return runs.select(names)
 
 
@@ -161,15 +155,10 @@ LAYOUTS = {
     for name, layout in (("runs", RUNS), ("traces", TRACES), ("points", POINTS))
 }
 """The columns that every file of a dataset is written with."""
+_TYPES = {name: {each.name: each.type for each in layout} for name, layout in LAYOUTS.items()}
+_TYPES["runs"] |= CONTROL_TYPES
 
 
-def is_laid_out_as(dataset: str, found: pa.Schema) -> bool:
-    """With nothing more, but for the columns of expert controls and a baseline's codes."""
-    if dataset not in LAYOUTS:
-        return True
-    types = {field.name: field.type for field in found}
-    needed = {field.name: field.type for field in LAYOUTS[dataset]}
-    allowed = needed | CONTROL_TYPES | {"codes": pa.binary()}
-    return (
-        needed.keys() <= {*types, *_SINCE_FORMAT_5, "solver"} and types.items() <= allowed.items()
-    )
+def has_right_types(dataset: str, found: pa.Schema) -> bool:
+    """Whether each column that the dataset is known to have is of its usual type."""
+    return all(_TYPES.get(dataset, {}).get(each.name, each.type) == each.type for each in found)

@@ -1,20 +1,26 @@
-"""manifest.json: what a folder holds, and what made it."""
+"""A snapshot: all that a folder holds at one moment, and what made it. It never changes."""
 
+import hashlib
 import json
 import os
-import re
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, Field
 
 from engine.support.errors import InputError
 from sweep.spec.sources import Files, Origin, Source, digest_of
+from sweep.store.digests import Checksum
 from sweep.store.folder import Folder
 
-FORMAT = 6
-MANIFEST = "manifest.json"
+FORMAT = 7
+MANIFEST, SNAPSHOTS = "manifest.json", "snapshots"
+SETTINGS, INSTANCES = "settings.csv", "instances.parquet"
+CALIBRATION, TUNED = "calibration.json", "tuned.toml"
+
+Kind = Literal["sweep", "calibration", "baseline"]
 
 
 def _inside(name: str) -> str:
@@ -33,7 +39,26 @@ def _a_table(text: str) -> str:
 Inside = Annotated[str, AfterValidator(_inside)]
 
 
-class Stored(BaseModel):
+class DataFile(BaseModel, frozen=True):
+    """A Parquet file, DATASET/NAME.parquet."""
+
+    name: Inside
+    part: str
+    """The files of one part hold the runs, traces and points of the same solves."""
+    size: int
+    checksum: Checksum | None = None
+    """Of its rows, by which they are known again in a file that another program has written."""
+    crc: int | None = None
+    """Of its bytes. It is checked only where they are local: an object store checks its own."""
+    sha256: str | None = None
+    """Only in a baseline."""
+
+    @property
+    def dataset(self) -> str:
+        return self.name.partition("/")[0]
+
+
+class Stored(BaseModel, frozen=True):
     """A model, callback or solver, whose files are kept under models/DIGEST/. See `Source`."""
 
     entry: Inside
@@ -48,116 +73,119 @@ class Stored(BaseModel):
     current: bool = True
     """Whether the last spec names it."""
     doubtful: bool = False
-    """Whether it then failed to build, so that its runs may be stale. Of a solver: whether its
-    runs are being removed."""
+    """Whether its runs may be stale, as when a model has since failed to build."""
 
     @classmethod
     def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:
-        return cls(
-            entry=source.entry,
-            digest=source.digest,
-            files=list(source.files),
-            reference=reference,
-            origin=_moved(source.origin, folder, os.path.relpath),
-            family=source.family,
-            arguments=source.arguments,
-            fingerprint=source.fingerprint,
-        )
+        origin = _moved(source.origin, folder, os.path.relpath)
+        same = {name: getattr(source, name) for name in _AS_IN_THE_SOURCE}
+        return cls(files=list(source.files), reference=reference, origin=origin, **same)
 
     def source(self, name: str, folder: Folder) -> Source:
-        return Source(
-            name=name,
-            entry=self.entry,
-            digest=self.digest,
-            files=tuple(self.files),
-            origin=_moved(self.origin, folder, _joined),
-            family=self.family,
-            arguments=self.arguments,
-            fingerprint=self.fingerprint,
-        )
+        origin = _moved(self.origin, folder, lambda path, start: os.path.join(start, path))
+        same = {name: getattr(self, name) for name in _AS_IN_THE_SOURCE}
+        return Source(name=name, files=tuple(self.files), origin=origin, **same)
 
 
-def _joined(path: str, start: str) -> str:
-    return os.path.normpath(os.path.join(start, path))
+_AS_IN_THE_SOURCE = ("entry", "digest", "family", "arguments", "fingerprint")
 
 
 def _moved(origin: Origin | None, folder: Folder, move: Callable[[str, str], str]) -> Origin | None:
     if origin is None or not folder.is_local:
         return origin
-    start = os.path.realpath(folder.root)
-    places = {"folder": move(origin.folder, start), "directory": move(origin.directory, start)}
-    return origin.model_copy(update=places)
+    start, places = os.path.realpath(folder.root), ("folder", "directory")
+    moved = {key: os.path.normpath(move(getattr(origin, key), start)) for key in places}
+    return origin.model_copy(update=moved)
 
 
-class Manifest(BaseModel, ser_json_inf_nan="strings"):
-    format: int = FORMAT
-    kind: Literal["sweep", "calibration", "baseline"]
+class Description(BaseModel, frozen=True, ser_json_inf_nan="strings"):
+    """The keys that a snapshot and its manifest share."""
+
+    format: int = Field(default=FORMAT, le=FORMAT)
+    kind: Kind
     engine: dict[str, str]
     platform: dict[str, str]
-    specs: list[str] = Field(default_factory=list)
-    """The text of every spec that has been run here."""
-    models: dict[str, Stored] = Field(default_factory=dict)
+    specs: list[str] = []
+    """The text of the last spec that was run here."""
+    models: dict[str, Stored] = {}
     callback: Stored | None = None
-    solvers: dict[str, Stored] = Field(default_factory=dict)
+    solvers: dict[str, Stored] = {}
     """Those other than the engine."""
     traces: bool
     gap: float | None
     """Of the labels, or None without them."""
-    defaults: dict[str, float] = Field(default_factory=dict)
+    defaults: dict[str, float] = {}
     """Of the expert controls: what a missing column stands for, even once a default has moved."""
-    discarded: list[str] = Field(default_factory=list)
-    """Models whose stale rows are being removed. Any that are left count for nothing."""
-    writer: str = ""
-    """The last one. The record that goes with this manifest knows it."""
+    discarded: list[str] = []
+    """Models whose rows count for nothing, and go when a spec is next run."""
     planned: int = 0
     """The runs that the folder holds once the last spec is done."""
-    settings: dict[str, dict[str, float | str]] = Field(default_factory=dict)
+    calibrating: bool = False
+    """Whether a calibration has begun and not ended. It plans only a round at a time."""
+    settings: dict[str, dict[str, float | str]] = {}
     """In a baseline, each setting as it was given, so that later defaults can fill it in."""
-    files: dict[Inside, str] = Field(default_factory=dict)
+    documents: dict[Inside, Inside] = {}
+    """For each file such as tuned.toml, the copy that never changes. See `copy_name`."""
+
+    def shared(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in Description.model_fields}
+
+    def as_json(self) -> bytes:
+        return self.model_dump_json(indent=1).encode() + b"\n"
+
+
+class Manifest(Description, frozen=True):
+    """manifest.json: it names the current snapshot, and repeats it for people and scripts."""
+
+    snapshot: Inside = ""
+    writer: str = ""
+    """The random part of the snapshot's name."""
+    datasets: dict[str, Checksum] = {}
+    """Of all the rows in each."""
+    files: dict[Inside, str] = {}
     """In a baseline, the SHA-256 of every Parquet file."""
 
-    @property
-    def stored(self) -> list[Stored]:
-        return list(filter(None, [*self.models.values(), self.callback, *self.solvers.values()]))
+
+class Snapshot(Description, frozen=True):
+    name: Inside = ""
+    """snapshots/NUMBER-TOKEN.json, or nothing until it is committed."""
+    parent: str = ""
+    """The name of the snapshot that this one replaced."""
+    data: list[DataFile] = []
+    attachments: list[Inside] = []
+    """Further files that are kept with the results, such as the earlier specs."""
 
     @property
-    def is_being_refreshed(self) -> bool:
-        return bool(self.discarded) or any(each.doubtful for each in self.solvers.values())
+    def is_settled(self) -> bool:
+        """Whether it has a spec, and no rows that wait to be removed."""
+        is_refreshing = self.discarded or any(each.doubtful for each in self.solvers.values())
+        return bool(self.specs) and not is_refreshing
 
-    def write(self, folder: Folder) -> None:
-        folder.write(MANIFEST, self.model_dump_json(indent=1).encode() + b"\n")
+    def file_names(self) -> set[str]:
+        """Of every file that it lists. Anything else in the folder may be the user's."""
+        stored = filter(None, [*self.models.values(), self.callback, *self.solvers.values()])
+        models = (model_file(each, file) for each in stored for file in each.files)
+        return {*(f.name for f in self.data), *models, *self.documents.values(), *self.attachments}
 
+    def totals(self) -> dict[str, Checksum]:
+        """Of all the rows in each dataset."""
+        totals = defaultdict[str, Checksum](Checksum)
+        for file in self.data:
+            totals[file.dataset] += file.checksum or Checksum()
+        return totals
 
-def read_manifest(folder: Folder) -> Manifest:
-    with folder.reading():
-        if not folder.exists(MANIFEST):
-            cause = f"it has no {MANIFEST}" if folder.exists("") else "there is no such folder"
-            raise InputError(f"{folder}: not a sweep's results: {cause}")
-        content = folder.read(MANIFEST)
-    place = folder.shown(MANIFEST)
-    try:
-        data = json.loads(content)
-        if (
-            isinstance(data, dict)
-            and isinstance(data.get("format"), int)
-            and data["format"] > FORMAT
-        ):
-            raise InputError(
-                f"{place}: format version {data['format']} is newer than this program, which "
-                f"reads up to {FORMAT}; upgrade slp-sweep"
-            )
-        return Manifest.model_validate(data)
-    except InputError:
-        raise
-    except ValidationError as error:
-        first = error.errors()[0]
-        cause = ": ".join([*map(str, first["loc"]), first["msg"]])
-        raise InputError(f"{place}: damaged, or not a sweep's manifest ({cause})") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{place}: damaged ({error})") from None
+    def manifest(self) -> Manifest:
+        files = {file.name: file.sha256 for file in self.data if file.sha256}
+        own = {"snapshot": self.name, "writer": self.name[-13:-5], "datasets": self.totals()}
+        return Manifest.model_validate(self.shared() | own | {"files": files})
 
 
-def stored_name(source: Source, file: str) -> str:
+def copy_name(name: str, content: bytes) -> str:
+    """Where a document is kept: under a digest, so that this name always means the same bytes."""
+    return f"copies/{hashlib.sha256(content).hexdigest()[:16]}/{name}"
+
+
+def model_file(source: Source | Stored, file: str) -> str:
     return f"models/{source.digest}/{file}"
 
 
@@ -165,21 +193,9 @@ def read_files(folder: Folder, source: Source) -> Files:
     """A model's files from the folder's own copy."""
     files = {}
     for file in source.files:
-        with folder.reading(stored_name(source, file)):
-            files[file] = folder.read(stored_name(source, file))
+        with folder.reading(model_file(source, file)):
+            files[file] = folder.read(model_file(source, file))
     if digest_of(source.entry, files) != source.digest:
-        place = folder.shown(stored_name(source, ""))
+        place = folder.shown(model_file(source, ""))
         raise InputError(f"{place}: the stored copy of {source.name} is damaged or was edited")
     return files
-
-
-def write_files(folder: Folder, source: Source, files: Files) -> None:
-    for file, content in files.items():
-        folder.write(stored_name(source, file), content)
-
-
-def delete_unused_files(folder: Folder, manifest: Manifest) -> None:
-    used = {each.digest for each in manifest.stored}
-    for digest in folder.sizes("models").keys() - used:
-        if re.fullmatch(r"[0-9a-f]{16}", digest):
-            folder.delete_folder(f"models/{digest}")

@@ -24,6 +24,7 @@ from sweep.execution.runner import Runner
 from sweep.spec.schema import CalibrateTable
 from sweep.store.reader import Reader
 from sweep.store.schema import LABELS
+from tests.snapshots import commit_versions, transaction_in
 from tests.support import command, write
 from tests.sweep.planted import halving
 
@@ -136,7 +137,8 @@ def test_a_report_tells_rivals_apart_by_id_whatever_they_are_called(planted, tmp
     before = heat_maps()
     assert [{each["across"], each["up"]} for each in before] == [{"atol_a", "stol_a"}]
     found.contender("classic").name = "classic = defaults"
-    write(tmp_path / "out" / "calibration.json", found.model_dump_json())
+    with transaction_in(tmp_path / "out") as transaction:
+        transaction.put_document("calibration.json", found.model_dump_json().encode())
     assert heat_maps() == before
 
 
@@ -329,9 +331,7 @@ def test_between_rounds_a_calibration_is_unfinished_and_offers_no_stale_choice(
 def test_a_calibration_that_is_refused_in_a_later_round_stays_complete(tmp_path, cli):
     out, models = tmp_path / "out", ["builtin:hs5", "builtin:hs71", "builtin:alkylation"]
     sweep.calibrate({"models": models, "grid": {"xcount": [2, 3]}}, out, workers=0)
-    manifest = json.loads((out / "manifest.json").read_text())
-    manifest["engine"]["engine"] = "an earlier one"
-    write(out / "manifest.json", json.dumps(manifest))
+    commit_versions(out, engine="an earlier one")
     with pytest.warns(match="the engine has changed"), pytest.raises(InputError, match="--refresh"):
         sweep.calibrate({"models": models, "grid": {"xcount": [2, 3, 4]}}, out, workers=0)
     assert "complete" in cli("status", out).out

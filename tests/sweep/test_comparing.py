@@ -1,7 +1,6 @@
 """Comparisons stream. None may agree on what it has not seen, or depend on how rows are stored."""
 
 import hashlib
-import json
 import shutil
 from xml.etree import ElementTree
 
@@ -16,6 +15,7 @@ from engine import InputError
 from sweep.regression import batches, digests, rejudging
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS
 from sweep.regression.junit import JunitFailure, write_suite
+from tests.snapshots import transaction_in
 from tests.support import ROOT, dataset, write
 
 SPEC = {
@@ -54,15 +54,13 @@ def copy(baseline, tmp_path):
 
 
 def rewrite(baseline, name, edit):
-    """Edit a dataset, and the manifest to match, so that only its rows can tell."""
-    manifest = json.loads((baseline / "manifest.json").read_text())
+    """Commit an edited dataset, so that only its rows can tell."""
     table = edit(pq.read_table(baseline / name))
-    shutil.rmtree(baseline / name)
-    (baseline / name).mkdir()
-    pq.write_table(table, file := baseline / name / "edited.parquet", row_group_size=50)
-    files = {key: each for key, each in manifest["files"].items() if not key.startswith(name)}
-    files[f"{name}/edited.parquet"] = hashlib.sha256(file.read_bytes()).hexdigest()
-    write(baseline / "manifest.json", json.dumps(manifest | {"files": files}))
+    with transaction_in(baseline) as change, change.folder.scratch() as path:
+        pq.write_table(table, path, row_group_size=50)
+        change.update(data=[file for file in change.snapshot.data if file.dataset != name])
+        digest = hashlib.sha256(path.read_bytes()).hexdigest()
+        change.add_data(f"{name}/{change.new_part()}", "edited", path, None, digest)
 
 
 def with_cell(table, column, row, change):

@@ -12,7 +12,8 @@ import pytest
 import sweep
 from engine import Notice
 from sweep.store.folder import Folder
-from sweep.store.snapshot import read_manifest
+from sweep.store.reader import Reader
+from tests.snapshots import manifest_of
 from tests.support import ROOT, assert_same_results, write
 
 SPEC = """
@@ -122,7 +123,7 @@ def test_a_copied_part_is_not_counted_and_is_kept_aside(out, whole, run, cli, da
 
 
 def test_hidden_files_and_notes_are_neither_read_nor_touched(out, whole, run, cli):
-    names = [".DS_Store", "runs/.DS_Store", "runs/_SUCCESS", "commits/._000009-00000000.json"]
+    names = [".DS_Store", "runs/.DS_Store", "runs/_SUCCESS", "snapshots/._000009-00000000.json"]
     names += [f"{dataset}/._{parts(out, dataset)[0].name}" for dataset in DATASETS]
     files = [write(out / name, "not ours") for name in [*names, "notes.txt"]]
     assert run().err.startswith("0 runs to do")
@@ -130,11 +131,40 @@ def test_hidden_files_and_notes_are_neither_read_nor_touched(out, whole, run, cl
     assert_whole(out, whole, cli)
 
 
-def test_a_folder_without_its_record_says_so_and_loses_nothing(out, whole, run, cli):
-    shutil.rmtree(out / "commits")
-    assert "commits/ is missing" in cli("status", out).out
+@pytest.mark.parametrize("harm", ["deleted", "cut short", "edited"])
+@pytest.mark.parametrize("pattern", ["manifest.json", "snapshots/*", "settings.csv"])
+def test_a_lost_manifest_snapshot_or_list_is_named_and_costs_no_run(
+    out, whole, run, cli, pattern, harm
+):
+    (file,) = out.glob(pattern)
+    text = file.read_text()
+    edited = text.replace('"gap": null', '"gap": "wide"').replace('"planned": 20', '"planned": 2')
+    if pattern == "manifest.json":  # still a valid one
+        edited = text.replace('"planned": 20', '"planned": 2')
+    file.unlink()
+    if harm != "deleted":
+        write(file, text[:-20] if harm == "cut short" else edited.replace("setting\n", "id\n"))
+    status = cli("status", out).out
+    assert "20 of 20 runs" in status and f"damaged: {pattern.rstrip('*')} is" in status
     assert "0 runs to do" in run().err
     assert_whole(out, whole, cli)
+    assert (out / "settings.csv").read_text() == (whole / "settings.csv").read_text()
+    assert manifest_of(out)["planned"] == 20
+
+
+def test_an_edited_or_lost_document_of_a_calibration_is_named_and_restored(tmp_path, cli):
+    spec = {"models": MODELS, "grid": {"validationtarget_k": [1e-6, 1e-2]}}
+    sweep.calibrate(spec, tmp_path, workers=0)
+    tuned, finding = (tmp_path / "tuned.toml").read_text(), tmp_path / "calibration.json"
+    write(tmp_path / "tuned.toml", "xcount = 9")
+    finding.write_text(finding.read_text().replace('"work": "', '"work": "wrong'))
+    assert "tuned.toml are unreadable, or not as committed" in cli("status", tmp_path).out
+    assert cli("report", tmp_path).code == 0  # from the copy that was committed
+    with pytest.warns(Notice):
+        sweep.calibrate(spec, tmp_path, workers=0)
+    assert (tmp_path / "tuned.toml").read_text() == tuned
+    assert [file.read_text() for file in tmp_path.glob("set-aside/*/tuned.toml")] == ["xcount = 9"]
+    assert "complete" in cli("status", tmp_path).out
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -233,19 +263,21 @@ def test_a_backup_copied_over_a_later_folder_keeps_its_own_results(refreshed, tm
     assert sweep.load(out).read("points") == sweep.load(backup).read("points")
 
 
-@pytest.mark.parametrize("restored", ["manifest.json", "commits"])
-def test_a_manifest_and_a_record_from_different_copies_take_a_refresh(
+@pytest.mark.parametrize("restored", ["manifest.json", "snapshots"])
+def test_a_manifest_and_a_snapshot_from_different_copies_never_mix_their_runs(
     refreshed, tmp_path, cli, restored
 ):
     (words, backup), out = refreshed, tmp_path / "out"
-    (out / restored).rename(tmp_path / "later")
-    (backup / restored).rename(out / restored)
-    status = cli("status", out).out
-    assert "0 of 10 runs" in status and "commits/ are from different copies" in status
-    refused = cli(*words)
-    assert refused.code == 2 and "has been replaced since" in refused.err
-    assert not (out / "set-aside").exists()
-    assert "10 runs to do" in cli(*words, "--refresh").err
+    shutil.move(out / restored, tmp_path / "later")
+    shutil.move(shutil.copytree(backup, tmp_path / "copy") / restored, out / restored)
+    assert "manifest.json is unreadable, or not as committed" in cli("status", out).out
+    with pytest.warns(Notice):
+        runs = sweep.load(out).runs
+    if restored == "manifest.json":  # the snapshot knows what its runs were made from
+        assert runs == sweep.load(tmp_path / "hs6").runs and cli(*words).code == 2
+    else:
+        assert not runs.num_rows
+    assert cli(*words, "--refresh").code == 0
     assert_same_results(out, backup)
     assert "complete" in cli("status", out).out
 
@@ -253,21 +285,21 @@ def test_a_manifest_and_a_record_from_different_copies_take_a_refresh(
 def test_copies_of_a_refresh_under_way_never_pass_one_models_runs_for_anothers(
     tmp_path, monkeypatch
 ):
-    out, moments, write_file = tmp_path / "out", [], Folder.write
+    out, moments, publish = tmp_path / "out", [], Folder.publish
     specs = [{"models": {"plant": f"builtin:{name}"}} for name in ("hs5", "hs6")]
     right = {}
 
-    def copying(folder, name, content):
-        write_file(folder, name, content)
+    def copying(folder, staged, name):
+        publish(folder, staged, name)
         moments.append(shutil.copytree(out, tmp_path / str(len(moments))))
 
     def digest(folder):
-        return read_manifest(Folder(folder)).models["plant"].digest
+        return Reader(folder).snapshot.models["plant"].digest
 
     for spec in specs:
         objectives = sweep.run(spec, out, workers=0, refresh=True).runs["objective"].to_pylist()
         right[digest(out)] = objectives
-        monkeypatch.setattr(Folder, "write", copying)
+        monkeypatch.setattr(Folder, "publish", copying)
     monkeypatch.undo()
     final = (out / "manifest.json").read_bytes()
     sweep.run(specs[1], out, workers=0)
@@ -285,8 +317,8 @@ def test_copies_of_a_refresh_under_way_never_pass_one_models_runs_for_anothers(
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_backup_of_an_earlier_format_is_whole_over_its_refreshed_folder(tmp_path, version):
     backup = ROOT / "tests" / "stored" / f"format-{version}" / "results"
-    out, manifest = shutil.copytree(backup, tmp_path / "out"), read_manifest(Folder(backup))
-    spec = {"models": "builtin:hs5", "labels": manifest.gap is not None}
+    out, manifest = shutil.copytree(backup, tmp_path / "out"), manifest_of(backup)
+    spec = {"models": "builtin:hs5", "labels": manifest["gap"] is not None}
     sweep.run(spec, out, workers=0, refresh=True)
     shutil.copytree(backup, out, dirs_exist_ok=True)
     with pytest.warns(Notice, match="not of this sweep"):
@@ -294,12 +326,12 @@ def test_a_backup_of_an_earlier_format_is_whole_over_its_refreshed_folder(tmp_pa
     assert (restored.runs, restored.traces) == (sweep.load(backup).runs, sweep.load(backup).traces)
 
 
-def test_without_a_record_a_copied_part_is_known_by_its_runs(out, whole, run, cli):
-    shutil.rmtree(out / "commits")
+def test_without_a_snapshot_a_copied_part_is_never_counted(out, whole, run, cli):
+    shutil.rmtree(out / "snapshots")
     for dataset in DATASETS:
         shutil.copy(parts(out, dataset)[0], out / dataset / "part-00009.parquet")
-    assert "20 of 20 runs" in cli("status", out).out
-    assert "0 runs to do" in run().err
+    assert "0 of 20 runs" in cli("status", out).out
+    assert "20 runs to do" in run().err and len(list(out.glob("set-aside/*/*/*"))) == 9
     assert_whole(out, whole, cli)
 
 

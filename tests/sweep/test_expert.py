@@ -19,6 +19,7 @@ from sweep.store.folder import Folder
 from sweep.store.schema import RUN_COLUMNS, RUNS
 from tests.engine.nl_writer import sample
 from tests.mutants import mutated_engine
+from tests.snapshots import commit_keys, manifest_of
 from tests.support import ROOT, assert_same_results, command, dataset, write
 
 RISE = DEFAULTS["penaltyrise"]
@@ -137,13 +138,14 @@ def test_an_interrupted_widening_reads_rightly_and_resumes(rewritten, tmp_path, 
         patch.setattr(Folder, "publish", interrupted)
         run(SWEPT | {"models": models}, out)
     assert len(layouts(out)) == 1 + bool(rewritten)
-    assert read_by_all(out, "model", "objective") == before
-    assert pq.read_table(out / "runs").column_names == RUNS.names
+    runs = sweep.load(out).runs
+    assert [(run["model"], run["objective"]) for run in runs.to_pylist()] == before
+    assert runs.column_names == RUNS.names
     assert {row.get("penaltyrise", RISE) for row in sweep.load(out).runs.to_pylist()} == {RISE}
     assert cli("report", out).code == 0
 
     run(SPEC, out)
-    assert len(layouts(out)) == 1
+    assert layouts(out) == {tuple(RUNS.names)} and read_by_all(out, "model", "objective") == before
     for folder in (out, tmp_path / "whole"):
         run(SWEPT | {"models": models}, folder)
     assert_same_results(out, tmp_path / "whole")
@@ -195,10 +197,9 @@ def test_diff_takes_a_missing_column_for_the_default(tmp_path):
 def test_a_missing_column_means_the_default_of_its_time(tmp_path):
     for name in ("then", "now"):
         run(SPEC, tmp_path / name)
-    manifest = json.loads((tmp_path / "then" / "manifest.json").read_text())
-    assert manifest["defaults"]["penaltyrise"] == RISE
-    manifest["defaults"]["penaltyrise"] = 3
-    write(tmp_path / "then" / "manifest.json", json.dumps(manifest))
+    defaults = manifest_of(tmp_path / "then")["defaults"]
+    assert defaults["penaltyrise"] == RISE
+    commit_keys(tmp_path / "then", defaults=defaults | {"penaltyrise": 3.0})
     assert "penaltyrise=3" in sweep.explain(tmp_path / "then", "hs71")
     assert "penaltyrise=3 -> " in sweep.diff(tmp_path / "then", tmp_path / "now").notes[0]
 

@@ -13,6 +13,7 @@ import engine
 import sweep
 from engine import InputError, Notice
 from sweep.fingerprint import rounding_digest, source_digests
+from tests.snapshots import commit_versions, manifest_of
 from tests.support import ROOT, assert_same_results, write
 
 SPEC = {"models": "builtin:hs71", "grid": {"xcount": [2, 3]}}
@@ -82,10 +83,8 @@ def test_one_c_library_that_rounds_in_another_way_shows():
 
 
 def made_by_another(out, name):
-    manifest = json.loads((out / "manifest.json").read_text())
-    assert name in manifest["engine"]
-    manifest["engine"][name] = "other"
-    write(out / "manifest.json", json.dumps(manifest))
+    assert name in manifest_of(out)["engine"]
+    commit_versions(out, **{name: "other"})
 
 
 @pytest.mark.parametrize("name", ["engine", "labels", "scipy", "libc", "libm"])

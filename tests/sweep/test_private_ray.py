@@ -229,7 +229,7 @@ def test(state):
 
 
 def test_finished_runs_are_stored_while_this_process_is_on_a_long_path(tmp_path, monkeypatch):
-    monkeypatch.setattr("sweep.store.writer._UNATTENDED_SECONDS", 0.1)
+    monkeypatch.setattr("sweep.execution.writer._UNATTENDED_SECONDS", 0.1)
     code = f"""
 import pathlib, time
 def test(state):

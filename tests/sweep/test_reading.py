@@ -7,6 +7,7 @@ import pytest
 
 import sweep
 from engine import InputError
+from sweep.analysis.control_ranges import control_ranges
 from sweep.results import in_order
 
 SPEC = {
@@ -53,7 +54,7 @@ def test_what_is_not_there_is_named(results, dataset, asked, message):
 
 
 def test_a_control_that_is_infinite_throughout_did_not_vary(results):
-    assert results._reader.control_ranges()["timelimit"] == (np.inf, np.inf)
+    assert control_ranges(results._reader)["timelimit"] == (np.inf, np.inf)
 
 
 @pytest.mark.slow

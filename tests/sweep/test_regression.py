@@ -10,8 +10,10 @@ import sweep
 from engine import InputError
 from engine.convergence.names import CODE_NAMES
 from engine.convergence.stops import STOP_TESTS
+from sweep.store.folder import Folder
 from sweep.version import engine_versions, platform_versions
 from tests.mutants import mutated_engine
+from tests.snapshots import commit_keys
 from tests.support import ROOT, command, dataset, write
 
 COMMITTED = ROOT / "tests" / "stored" / "engine"
@@ -182,17 +184,15 @@ def test_update_accepts_the_changes_and_keeps_the_users_files(baseline, cli):
 
 
 def test_an_interrupted_update_leaves_the_old_baseline_whole(baseline, monkeypatch):
-    from sweep.store.snapshot import Manifest
+    publish = Folder.publish
 
-    write_manifest = Manifest.write
-
-    def fail_in_the_baseline(manifest, folder):
-        if folder.root == str(baseline):
+    def fail_in_the_baseline(folder, staged, name):
+        if (folder.root, name) == (str(baseline), "manifest.json"):
             raise KeyboardInterrupt
-        write_manifest(manifest, folder)
+        publish(folder, staged, name)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Manifest, "write", fail_in_the_baseline)
+        patch.setattr(Folder, "publish", fail_in_the_baseline)
         sweep.check(baseline, {"shrink": 0.4}, update=True)
     assert sweep.check(baseline)
     assert sweep.load(baseline).runs["shrink"].to_pylist() == [0.5]
@@ -201,7 +201,7 @@ def test_an_interrupted_update_leaves_the_old_baseline_whole(baseline, monkeypat
 @pytest.mark.parametrize("damage", ["missing", "cut"])
 def test_any_missing_or_damaged_file_is_an_error(baseline, cli, damage):
     files = [file for file in baseline.rglob("*") if file.is_file()]
-    assert len(files) == 7
+    assert len(files) == 8
     for file in files:
         content = file.read_bytes()
         file.unlink() if damage == "missing" else file.write_bytes(content[:-10])
@@ -210,10 +210,9 @@ def test_any_missing_or_damaged_file_is_an_error(baseline, cli, damage):
         file.write_bytes(content)
 
 
-@pytest.mark.parametrize("emptied", ["files", "settings", "models"])
+@pytest.mark.parametrize("emptied", [{"data": []}, {"settings": {}}, {"models": {}}])
 def test_a_baseline_without_runs_is_an_error(baseline, emptied):
-    manifest = json.loads((baseline / "manifest.json").read_text())
-    write(baseline / "manifest.json", json.dumps(manifest | {emptied: {}}))
+    commit_keys(baseline, **emptied)
     with pytest.raises(InputError, match="no runs"):
         sweep.check(baseline)
 

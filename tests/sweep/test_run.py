@@ -8,14 +8,15 @@ import pytest
 
 import engine
 import sweep
-from engine import InputError
+from engine import InputError, Notice
 from engine.controls import ORDINARY_CONTROLS
 from engine.convergence.stops import MEANINGS
 from sweep.store.folder import Folder
 from sweep.store.lock import locked
 from sweep.store.schema import RUNS, TRACES
 from tests.engine.nl_writer import nl, sample
-from tests.support import assert_same_results, dataset, write
+from tests.snapshots import commit_versions, manifest_of
+from tests.support import ROOT, assert_same_results, dataset, write
 
 SPEC = {
     "models": ["builtin:hs5", "builtin:haverly1", "builtin:hs71"],
@@ -122,9 +123,7 @@ def test_results_made_another_way_are_never_mixed_in(tmp_path):
     model.write_bytes(nl("v0"))
     with pytest.raises(InputError, match="model m has changed"):
         run(spec, out)
-    manifest = json.loads((out / "manifest.json").read_text())
-    manifest["engine"]["highspy"] = "0.1"
-    write(out / "manifest.json", json.dumps(manifest))
+    commit_versions(out, highspy="0.1")
     with pytest.raises(InputError, match=r"the engine has changed \(highspy 0.1 -> "):
         run({"models": "builtin:hs6"}, out)
     assert sweep.load(out).runs.num_rows == 1
@@ -189,3 +188,29 @@ def test_a_dry_run_counts_and_writes_nothing(tmp_path, cli):
     ).out
     assert "To do: 600,000 runs on 6 paths\nDisk: about" in out
     assert not (tmp_path / "out").exists()
+
+
+def test_the_manifest_does_not_grow_with_the_specs_and_none_is_lost(tmp_path):
+    out, sizes = tmp_path / "out", []
+    texts = [f'models = "builtin:hs5"\nfixed.xcount = {n}\n#{"." * 999}' for n in range(2, 8)]
+    for text in [*texts, texts[0], texts[1]]:
+        run(write(tmp_path / "spec.toml", text), out)
+        sizes.append((out / "manifest.json").stat().st_size)
+    assert max(sizes) - min(sizes) < 20 and len(list(out.glob("snapshots/*"))) == 1
+    assert manifest_of(out)["specs"] == [texts[1]]
+    assert sorted(file.read_text() for file in out.glob("copies/*/spec.toml")) == texts
+
+
+def test_the_manifest_keeps_its_released_keys(tmp_path):
+    run({"models": "builtin:hs5"}, tmp_path)
+    released = manifest_of(ROOT / "tests" / "stored" / "format-6" / "results")
+    assert released.keys() <= manifest_of(tmp_path).keys()
+
+
+def test_results_that_were_opened_before_a_refresh_say_so_and_read_the_new_runs(tmp_path):
+    early = run({"models": {"plant": "builtin:hs5"}}, tmp_path)
+    assert early.runs.num_rows == 1
+    late = sweep.run({"models": {"plant": "builtin:hs6"}}, tmp_path, workers=0, refresh=True)
+    with pytest.warns(Notice, match="has changed since it was opened"):
+        assert early.traces == late.traces
+    assert early.runs == late.runs

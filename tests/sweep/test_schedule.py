@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 import sweep
 from sweep.execution import worker
-from sweep.execution.jobs import plan
+from sweep.execution.jobs import jobs_for
 from sweep.execution.schedule import RemainingWork, Schedule
+from sweep.execution.stored_runs import StoredRuns
 from sweep.execution.task import RunOptions, TaskResult
 from sweep.spec.reader import read_spec
-from sweep.store.ledger import Ledger
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
 from tests.engine.slow_path import SlowPath
@@ -32,8 +32,8 @@ def spec_with(models, paths, settings=1):
 
 def schedule_of(given, stored=None, **options):
     spec, options = read_spec(given), RunOptions(**options)
-    ledger = Ledger(spec.settings.keys, stored and Reader(stored))
-    jobs = plan(spec.models, {}, spec.settings, ledger, options.share)
+    done = StoredRuns(spec.settings.keys, stored and Reader(stored))
+    jobs = jobs_for(spec.models, {}, spec.settings, done, options.share)
     return Schedule(jobs, spec.settings, options, lambda _: {}, {})
 
 

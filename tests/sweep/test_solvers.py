@@ -19,7 +19,7 @@ from engine.controls import DEFAULTS
 from engine.path import ForeignPath, generator_solver
 from sweep.execution.replay import Replay
 from sweep.spec.reader import read_spec
-from sweep.store import rewriting
+from sweep.store.folder import Folder
 from tests.support import ROOT, assert_same_results, command, wait_until, write
 
 PAGE = (ROOT / "docs" / "solvers.md").read_text(encoding="utf-8")
@@ -305,17 +305,16 @@ def test_a_refresh_replaces_that_solvers_rows_alone(project, monkeypatch, cli, i
     mine()
     write(project / "descent.py", DESCENT.replace("0.25", "0.3"))
     if interrupted_at:
-        remove = rewriting._remove
+        publish = Folder.publish
 
-        def interrupted(journal, name, *more):
+        def interrupted(folder, staged, name):
             if name.startswith(interrupted_at):
                 raise KeyboardInterrupt
-            remove(journal, name, *more)
+            publish(folder, staged, name)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(rewriting, "_remove", interrupted)
+            patch.setattr(Folder, "publish", interrupted)
             mine(refresh=True)
-        assert "unfinished" in cli("status", "out").out
         write(project / "descent.py", DESCENT)  # what is left must not pass for whole
     runs = mine(refresh=not interrupted_at)
     assert runs.filter(pc.field("solver") != "descent:iterate") == others

@@ -3,8 +3,10 @@
 import json
 import shutil
 import tomllib
+import warnings
 from pathlib import Path
 
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -13,6 +15,9 @@ from engine import Notice
 from sweep.spec.ids import FIRST_CONTROLS, as_text
 from sweep.spec.reader import read_spec
 from sweep.store.schema import RUN_COLUMNS
+from sweep.store.snapshot import FORMAT
+from sweep.version import engine_versions
+from tests.snapshots import manifest_of
 from tests.support import ROOT, write
 
 STORED = ROOT / "tests" / "stored" / "format-1"
@@ -198,10 +203,10 @@ def test_a_format_1_spec_has_the_ids_that_were_stored():
 
 @pytest.mark.parametrize("words", [["status"], ["report"], ["check"], ["explain", "--model", "m"]])
 def test_a_newer_format_is_refused(tmp_path, cli, words):
-    write(tmp_path / "manifest.json", json.dumps({"format": 7, "layout": "unheard of"}))
+    write(tmp_path / "manifest.json", json.dumps({"format": 8, "layout": "unheard of"}))
     result = cli(*words, tmp_path)
     assert result.code == 2
-    assert "format version 7 is newer than this program" in result.err
+    assert "format version 8 is newer than this program" in result.err
 
 
 def test_a_manifest_cannot_point_outside_its_folder(tmp_path, cli):
@@ -209,3 +214,78 @@ def test_a_manifest_cannot_point_outside_its_folder(tmp_path, cli):
     text = (folder / "manifest.json").read_text()
     write(folder / "manifest.json", text.replace('"sample.nl"', '"../../sample.nl"'))
     assert "leads out of the folder" in cli("check", folder).err
+
+
+def as_made_today(folder):
+    """A stored folder whose manifest names today's engine, so that it can be carried on."""
+    manifest = json.loads((folder / "manifest.json").read_text())
+    versions = {name: engine_versions()[name] for name in manifest["engine"]}
+    write(folder / "manifest.json", json.dumps(manifest | {"engine": versions}))
+    spec = {"models": "builtin:hs1", "labels": manifest["gap"] is not None}
+    if callback := manifest["callback"]:
+        spec["callback"] = str(folder / "models" / callback["digest"] / callback["entry"])
+    return spec
+
+
+@pytest.mark.parametrize("version", range(1, 7))
+def test_a_folder_of_an_earlier_format_is_carried_on_with_all_that_it_holds(tmp_path, cli, version):
+    stored = STORED.with_name(f"format-{version}") / "results"
+    folder, before = shutil.copytree(stored, tmp_path / "results"), sweep.load(stored)
+    with warnings.catch_warnings(action="error", category=Notice):
+        after = sweep.run(as_made_today(folder), folder, workers=0)
+    old = pc.field("model") != "hs1"
+    for name in ("runs", "traces", "points"):
+        rows = before.read(name)
+        assert after.read(name, where=old, columns=rows.column_names) == rows
+    assert pq.read_table(folder / "runs").num_rows == before.runs.num_rows + 1
+    assert "complete" in cli("status", folder).out
+    assert manifest_of(folder)["format"] == FORMAT and not (folder / "commits").exists()
+    specs = {file.read_text() for file in folder.glob("copies/*/spec.toml")}
+    assert specs == set(manifest_of(stored)["specs"])
+
+
+def test_an_earlier_calibration_keeps_its_choice_until_it_is_made_again(tmp_path, cli):
+    project = shutil.copytree(STORED.with_name("format-5"), tmp_path / "project")
+    as_made_today(folder := project / "tuning")
+    before = sweep.load(folder).runs
+    assert cli("calibrate", project / "search.toml", "--out", folder, "--workers", 0).code == 0
+    assert sweep.load(folder).runs.select(before.column_names) == before
+    assert "complete" in cli("status", folder).out and not (folder / "set-aside").exists()
+
+
+@pytest.mark.parametrize("cut_short", ["a part", "a refresh", "a rewrite", "a removal"])
+def test_what_an_earlier_release_left_half_done_is_read_rightly_and_finished(
+    tmp_path, cli, cut_short
+):
+    folder = shutil.copytree(STORED.with_name("format-4") / "results", tmp_path / "results")
+    spec, (place,) = as_made_today(folder), folder.glob("commits/*")
+    record, expected = json.loads(place.read_text()), sweep.load(folder).runs["model"].to_pylist()
+    (failed,) = (file for file in record["files"] if "failed" in file["name"])
+    if cut_short == "a part":
+        (last,) = folder.glob("runs/part-00003*")
+        shutil.copy(last, last.with_name(last.name.replace("00003", "00004")))
+    elif cut_short == "a refresh":
+        write(folder / "manifest.json", json.dumps(manifest_of(folder) | {"discarded": ["hs5"]}))
+        expected = expected[2:]
+    elif cut_short == "a rewrite":  # the file has been replaced, and the record not yet
+        record["pending"] = dict(failed)
+        failed |= {"size": 1, "tally": {"rows": 5, "checksum": 5}}
+    else:
+        record["pending"], expected = failed | {"tally": {}}, expected[:-2]
+        (folder / failed["name"]).unlink()
+    write(place, json.dumps(record))
+    with warnings.catch_warnings(action="error", category=Notice):
+        assert sweep.load(folder).runs["model"].to_pylist() == expected
+        sweep.run(spec, folder, workers=0)
+    assert sorted(pq.read_table(folder / "runs")["model"].to_pylist()) == ["hs1", *expected]
+    assert "complete" in cli("status", folder).out
+
+
+def test_a_manifest_and_a_record_of_an_earlier_format_must_come_from_one_copy(tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-5") / "results", tmp_path / "results")
+    write(folder / "manifest.json", json.dumps(manifest_of(folder) | {"writer": "0" * 8}))
+    status = cli("status", folder).out
+    assert "\n0 of " in status and "commits/ are from different copies" in status
+    with pytest.warns(Notice):
+        assert sweep.run(as_made_today(folder), folder, workers=0).runs.num_rows == 1
+    assert len(list(folder.glob("set-aside/*/*/*.parquet"))) == 3

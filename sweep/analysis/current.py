@@ -1,7 +1,6 @@
 """The runs that the last spec asks for. The others stay stored, but would spoil a ranking."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from copy import copy
 
 import numpy as np
@@ -9,33 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.arrays import Flags
-from engine.support.errors import InputError, some_of
+from engine.support.errors import some_of
 from sweep.spec.ids import Keys
+from sweep.store.documents import settings_in
 from sweep.store.folder import Folder, Location
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of
-
-SETTINGS = "settings.csv"
-CALIBRATION, TUNED = "calibration.json", "tuned.toml"
-_FIRST_WITH_SETTINGS = 3
-_HEADER = b"setting\n"
-
-
-def settings_csv(keys: Keys) -> bytes:
-    lines = np.unique(keys).astype(">u8").tobytes().hex("\n", 8)
-    return _HEADER + lines.encode() + b"\n"
-
-
-def _read_settings(folder: Folder) -> Keys | None:
-    with folder.reading(SETTINGS):
-        if not folder.exists(SETTINGS):
-            return None
-        content = folder.read(SETTINGS)
-    with suppress(ValueError):
-        keys = np.frombuffer(bytes.fromhex(content.partition(b"\n")[2].decode()), ">u8")
-        if len(keys):
-            return np.sort(keys.astype(np.uint64))
-    raise InputError(f"{folder.shown(SETTINGS)}: damaged; run the spec again to write it anew")
+from sweep.store.snapshot import CALIBRATION
 
 
 class Current(Reader):
@@ -44,16 +23,14 @@ class Current(Reader):
     def __init__(self, source: Reader | Location | Folder) -> None:
         super().__init__(source)
         self.models = [name for name, each in self.snapshot.models.items() if each.current]
-        self.settings = _read_settings(self.folder)
+        self.settings = settings_in(self)
         self._names = pa.array(self.models, pa.string())
 
     @property
     def awaits_calibration(self) -> bool:
-        """A calibration plans a round at a time, and lists its settings only at its end."""
-        if self.snapshot.kind != "calibration":
-            return False
-        is_listed = self.settings is not None or self.snapshot.format < _FIRST_WITH_SETTINGS
-        return not (is_listed and self.folder.exists(CALIBRATION))
+        """Whether it is a calibration that has not yet chosen a setting."""
+        is_calibration = self.snapshot.kind == "calibration"
+        return is_calibration and (self.snapshot.calibrating or not self.document(CALIBRATION))
 
     def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
         """To these models, and widened by some settings."""
@@ -74,7 +51,7 @@ class Current(Reader):
         others, stored = self.count("runs") - runs, self.snapshot.models
         if self.snapshot.kind == "calibration":  # it runs many settings on some models only
             others = 0
-        notices = self.inventory.damage + ([self._left_out(others)] if others else [])
+        notices = self.damage + ([self._left_out(others)] if others else [])
         if self.awaits_calibration:
             notices.append("The calibration has not ended, so these runs choose no setting yet.")
         if doubtful := [name for name in self.models if stored[name].doubtful]:

@@ -15,18 +15,18 @@ from sweep.store.schema import FAILED, keys_of
 _LONG_SECONDS = 1.0
 
 
-class Ledger:
+class StoredRuns:
     """Which of a spec's runs are done, at one bit each."""
 
     def __init__(self, keys: Keys, reader: Reader | None, without: Sequence[str] = ()) -> None:
-        """It leaves out the runs of some solvers."""
+        """`keys` are those of the settings. The runs of the solvers in `without` are left out."""
         self._order = np.argsort(keys)
         self._sorted = keys[self._order]
         self._done: dict[str, np.ndarray] = {}
         self._rows = Counter[str]()
         self._seconds: dict[str, float] = defaultdict(float)
         self.long_paths: dict[str, dict[int, float]] = defaultdict(dict)
-        """Their seconds, by model and key."""
+        """The seconds that each long path took, by model and key."""
         self.with_failures: list[str] = []
         """The files that hold failed runs."""
         if reader is not None:
@@ -65,7 +65,7 @@ class Ledger:
             known[key] = max(known.get(key, 0.0), row["seconds_max"])
 
     def usual_seconds(self, model: str) -> float | None:
-        """The mean of its runs, even stale ones."""
+        """The mean time of a model's runs, even stale ones."""
         return self._seconds[model] / self._rows[model] if self._rows[model] else None
 
     def _find(self, keys: Keys) -> tuple[np.ndarray, Flags]:

@@ -1,90 +1,78 @@
-"""What a folder holds, and whether a spec may be added to it. Nothing is written here."""
+"""Whether a spec may be added to a folder, and which results are stale. Nothing is written here."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
+from engine.controls import DEFAULTS, EXPERT_CONTROLS
 from engine.support.errors import InputError, Notice, some_of
+from sweep.execution.stored_runs import StoredRuns
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec
 from sweep.store.folder import Folder
-from sweep.store.inventory import Inventory
-from sweep.store.ledger import Ledger
 from sweep.store.reader import Reader
-from sweep.store.record import RECORDS
-from sweep.store.repair import broken_parts
 from sweep.store.schema import FAILED
-from sweep.store.snapshot import MANIFEST, Manifest, read_manifest
-from sweep.version import OF_THE_MACHINE, differences
+from sweep.store.snapshot import Kind, Snapshot
+from sweep.version import OF_THE_MACHINE, differences, engine_versions, platform_versions
 
 
 @dataclass(frozen=True)
-class Survey:
-    today: Manifest
-    """That of a new folder."""
-    manifest: Manifest
-    ledger: Ledger
-    """It knows nothing of stale models or solvers, or of the runs in broken parts."""
-    stale: list[str]
-    """The models whose results are to be discarded."""
-    broken: set[str]
-    inventory: Inventory | None
-    stale_solvers: Sequence[str] = ()
+class Plan:
+    stored: StoredRuns
+    """The runs that stay."""
+    stale_models: list[str]
+    stale_solvers: list[str]
 
 
-def existing_manifest(folder: Folder) -> Manifest | None:
-    """None for a new or empty folder. A folder that holds anything else is refused."""
-    with folder.reading():
-        names = folder.sizes().keys() - {"lost+found"}
-    if names and MANIFEST not in names:
-        raise InputError(f"{folder}: not empty, and not a sweep's results; choose another folder")
-    return read_manifest(folder) if names else None
+def empty_snapshot(spec: Spec, kind: Kind) -> Snapshot:
+    """That of a new folder, with today's versions and defaults."""
+    versions = engine_versions().items()
+    return Snapshot(
+        kind=kind,
+        engine={name: version for name, version in versions if name != "labels" or spec.labels},
+        platform=platform_versions(),
+        traces=spec.traces,
+        gap=spec.gap if spec.labels else None,
+        defaults={name: DEFAULTS[name] for name in EXPERT_CONTROLS},
+    )
 
 
-def survey_of(
-    folder: Folder,
-    today: Manifest,
+def plan_for(
+    reader: Reader,
+    today: Snapshot,
     spec: Spec,
     models: list[str],
     keys: Keys,
     refresh: bool,
     ask_a_worker: Callable[[], dict[str, str]],
-) -> Survey:
+) -> Plan:
     """For the runs of these models and settings. Results made in different ways are never mixed."""
-    if existing_manifest(folder) is None:
-        return Survey(today, today, Ledger(keys, None), stale=[], broken=set(), inventory=None)
-    inventory = Inventory(folder)
-    old = inventory.manifest
+    folder, old = reader.folder, reader.snapshot
     _check_compatible(folder, old, today)
-    if inventory.is_mixed:
-        _need_refresh(folder, f"{MANIFEST} or {RECORDS}/ has been replaced", refresh, "every run")
-    broken = broken_parts(inventory)
-    solvers = _stale_solvers(reader := Reader(inventory, broken), spec, refresh)
-    ledger = Ledger(keys, reader, without=solvers)
-    stale = _stale_models(folder, old, spec, ledger, refresh)
+    solvers = _stale_solvers(reader, spec, refresh)
+    stored = StoredRuns(keys, reader, without=solvers)
+    stale = _stale_models(folder, old, spec, stored, refresh)
     engine = today.engine
     changed = {name for name in engine if old.engine.get(name, engine[name]) != engine[name]}
-    if changed and changed <= {*OF_THE_MACHINE} and (refresh or ledger.lacks_any(models)):
+    if changed and changed <= {*OF_THE_MACHINE} and (refresh or stored.lacks_any(models)):
         theirs = ask_a_worker()
         engine = engine | {name: theirs[name] for name in OF_THE_MACHINE if name in theirs}
     if changes := ", ".join(differences(old.engine, engine)):
         cause = f"the engine has changed ({changes})"
-        if refresh or not ledger.rows:
+        if refresh or not stored.rows:
             stale = list(old.models)
-        elif ledger.lacks_any(models):
+        elif stored.lacks_any(models):
             _need_refresh(folder, cause, refresh, "every run")
         else:
             message = f"{folder}: {cause} since the results were made; --refresh would redo them"
             warnings.warn(message, Notice, stacklevel=2)
-    ledger.forget(stale)
-    return Survey(
-        today, old, ledger, stale=stale, broken=broken, inventory=inventory, stale_solvers=solvers
-    )
+    stored.forget(stale)
+    return Plan(stored, stale, solvers)
 
 
-def _check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
+def _check_compatible(folder: Folder, old: Snapshot, new: Snapshot) -> None:
     causes = {
         f"it holds a {old.kind}, not a {new.kind}": old.kind != new.kind,
         "`traces` has changed": old.traces != new.traces,
@@ -96,20 +84,20 @@ def _check_compatible(folder: Folder, old: Manifest, new: Manifest) -> None:
 
 
 def _stale_models(
-    folder: Folder, old: Manifest, spec: Spec, ledger: Ledger, refresh: bool
+    folder: Folder, old: Snapshot, spec: Spec, stored: StoredRuns, refresh: bool
 ) -> list[str]:
-    """Those whose results were made for another model, reference or callback. That takes a
-    `refresh`."""
+    """The models whose results were made for another model, reference or callback. If there are
+    any, it raises without `refresh`."""
     callbacks = {
         each and (each.fingerprint or each.digest) for each in (old.callback, spec.callback)
     }
-    if len(callbacks) > 1 and (solved := list(filter(ledger.has_results, old.models))):
+    if len(callbacks) > 1 and (solved := list(filter(stored.has_results, old.models))):
         _need_refresh(folder, "the callback has changed", refresh)
         return solved
     edited, referenced = [], []
     for source in spec.models:
         before = old.models.get(source.name)
-        if before is None or source.error or not ledger.has_results(source.name):
+        if before is None or source.error or not stored.has_results(source.name):
             continue
         if before.digest != source.digest:
             edited.append(source.name)
@@ -127,8 +115,8 @@ def _stale_models(
 
 
 def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
-    """Those that have changed, which takes a `refresh` if they have results; and any whose results
-    are half removed. One without results may still have points, of runs that were lost."""
+    """The solvers that have changed or are doubtful. If a changed one has results, it raises
+    without `refresh`. One without results may still have points, of runs that were lost."""
     stored = reader.snapshot.solvers
     edited = [
         new.name

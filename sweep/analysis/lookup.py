@@ -1,0 +1,65 @@
+"""Find a key in an array, and the model or run that a user means."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from engine.support.arrays import Indices
+from engine.support.errors import InputError, suggestion
+from sweep.spec.ids import Keys
+from sweep.store.reader import Reader
+from sweep.store.schema import FAILED
+
+
+class Lookup:
+    """Where each key first stands in an array, or −1."""
+
+    def __init__(self, keys: Keys) -> None:
+        self._keys, self._places = np.unique(keys, return_index=True)
+
+    def __call__(self, wanted: Keys) -> Indices:
+        if not len(self._keys):
+            return np.full(len(wanted), -1)
+        at = np.minimum(self._keys.searchsorted(wanted), len(self._keys) - 1)
+        return np.where(self._keys[at] == wanted, self._places[at], -1)
+
+
+def find_model(reader: Reader, typed: str) -> str:
+    if typed in reader.snapshot.models:
+        return typed
+    alike = [name for name in reader.models if _may_mean(typed, name)]
+    if len(alike) != 1:
+        raise InputError(f"{reader.folder}: no model {typed!r}{suggestion(typed, reader.models)}")
+    return alike[0]
+
+
+def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
+    """One finished run. The start of a setting's id will do, or none if there is just one."""
+    model, start = find_model(reader, model), (setting or "").strip().lower()
+    wanted = (pc.field("model") == model) & pc.starts_with(pc.field("setting"), start)
+    runs = reader.table("runs", where=wanted)
+    if runs.num_rows != 1:
+        some = ", ".join(runs["setting"][:3].to_pylist())
+        if runs.num_rows and reader.snapshot.solvers:
+            firsts = dict(zip(runs["solver"].to_pylist(), runs["setting"].to_pylist(), strict=True))
+            some = ", ".join(f"{each} ({solver})" for solver, each in sorted(firsts.items()))
+        which = f"a setting that starts with {start!r}" if start else "a setting"
+        cause = f"{runs.num_rows} runs with {which}; name one, such as {some}"
+        raise InputError(
+            f"{reader.folder}: {model} has {cause if some else f'no run with {which}'}"
+        )
+    run: dict[str, Any] = runs.to_pylist()[0]
+    if run["stop"] == FAILED:
+        raise InputError(f"{reader.folder}: this run of {model} failed: {run['error']}")
+    return run
+
+
+def _may_mean(typed: str, name: str) -> bool:
+    typed = typed.casefold().removeprefix("builtin:").removesuffix(".nl").replace(".py:", ":")
+    return typed in (
+        name.casefold(),
+        *re.split("[:/]", name.casefold()),
+        name.casefold().partition(":")[2],
+    )

@@ -289,3 +289,26 @@ def test_a_manifest_and_a_record_of_an_earlier_format_must_come_from_one_copy(tm
     with pytest.warns(Notice):
         assert sweep.run(as_made_today(folder), folder, workers=0).runs.num_rows == 1
     assert len(list(folder.glob("set-aside/*/*/*.parquet"))) == 3
+
+
+@pytest.mark.parametrize("name", ["results", "baseline", "tuning"])
+def test_format_7_opens_whole(name, tmp_path, cli):
+    folder = shutil.copytree(STORED.with_name("format-7") / name, tmp_path / name)
+    for file in folder.glob("*/*.parquet") if name != "baseline" else ():
+        pq.write_table(pq.read_table(file), file, compression="gzip")  # so the checksums must vouch
+    results = sweep.load(folder)
+    assert "complete" in cli("status", folder).out
+    (run, *_) = results.read("runs", model="plant:build(price=2)").to_pylist()
+    assert results.point(run["model"], run["setting"]) == pytest.approx([3])
+    assert results.instances["price"].drop_null().to_pylist() == [1, 2]
+    assert "Stopped by" in sweep.explain(folder, run["model"], run["setting"])
+    assert cli("report", folder).code == 0
+
+
+def test_a_format_7_baseline_can_be_checked_and_its_calibration_is_kept():
+    stored = STORED.with_name("format-7")
+    assert sweep.check(stored / "baseline", outcomes_only=True)
+    assert not sweep.diff(stored / "results", stored / "baseline").changes
+    text = (stored / "tuning" / "calibration.json").read_text()
+    found = sweep.Calibration.model_validate_json(text)
+    assert json.loads(text) == json.loads(found.model_dump_json(exclude_unset=True))

@@ -3,9 +3,11 @@
 import os
 import re
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
+import duckdb
 import pytest
 
 import engine
@@ -47,3 +49,22 @@ def test_every_generated_table_and_public_name_is_in_the_docs():
         for name in package.__all__:
             assert getattr(package, name).__name__ == name
             assert re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_the_queries_give_the_same_in_a_folder_that_is_named_like_a_partition(tmp_path):
+    """DuckDB would take the names for columns, and `model=other` for every run's model."""
+    plant = write(
+        tmp_path / "plant.py", "import engine\nbuild = lambda site: engine.load('builtin:hs5')"
+    )
+    spec = {"family": [{"model": f"{plant}:build", "arguments": {"site": ["north"]}}]}
+    sweep.run(spec, plain := tmp_path / "results", workers=0)
+    odd = shutil.copytree(plain, tmp_path / "size=10" / "model=other" / "site=south")
+    queries = re.findall(r"(?s)```sql\n(.*?)```", "".join(TEXTS.values()))
+    assert len(queries) >= 2
+    for query in [
+        *queries,
+        *("select * " + each[each.index("from") :].partition("group")[0] for each in queries),
+    ]:
+        first, second = (duckdb.sql(query.replace("'results", f"'{each}")) for each in (plain, odd))
+        assert (first.columns, first.fetchall()) == (second.columns, second.fetchall())
+        assert first.fetchall()

@@ -45,6 +45,7 @@ def opened(browser, folder, width=1200):
     """The page, which may neither ask for anything nor complain."""
     address, trouble = Path(sweep.report(folder)).as_uri(), []
     page = browser.new_page(viewport={"width": width, "height": 900})
+    page.set_default_timeout(300_000)  # drawing takes many seconds on a core that is shared
     page.on(
         "request",
         lambda asked: (

@@ -141,7 +141,8 @@ class Inspection:
             return is_named, all(file.name in self._sizes for file in snapshot.data), snapshot.name
 
         current = max(snapshots.values(), key=rank)
-        if not manifest or manifest.as_json() != current.manifest().as_json():
+        view = current.manifest().as_json()
+        if not manifest or (content != view and json.loads(manifest.as_json()) != json.loads(view)):
             self._findings[_ALTERED if content is not None else _MISSING].append(MANIFEST)
         return current
 

@@ -136,7 +136,8 @@ class Store:
         self._number, name = transaction.number, f"{SNAPSHOTS}/{transaction.name}.json"
         transaction.update(name=name, parent=old.name, format=FORMAT)
         new = transaction.snapshot
-        manifest = new.manifest().as_json()
+        manifest, listed = new.manifest().as_json(), old.file_names()
+        added = [file for file in transaction.files if file not in listed]
         try:
             folder.write(name, new.as_json())
             for file, staged in transaction.files.items():
@@ -147,7 +148,7 @@ class Store:
             with suppress(OSError, TakenOver):  # or else the next writer clears up
                 # A request may have been carried out though its answer was lost.
                 if not (at_once.exists(MANIFEST) and at_once.read(MANIFEST) == manifest):
-                    for file in obsolete_files(at_once, new, kept=old):
+                    for file in [*reversed(added), name]:
                         at_once.delete(file)
             raise
         self.snapshot = new

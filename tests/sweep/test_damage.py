@@ -1,5 +1,6 @@
 """Folders that people have tidied, copied or broken: nothing is lost, doubled or passed over."""
 
+import json
 import shutil
 import warnings
 
@@ -347,3 +348,28 @@ def test_a_stored_model_that_is_lost_or_cut_is_stored_again(tmp_path, cli, is_de
     with warnings.catch_warnings(action="ignore"):
         assert sweep.run(spec | {"grid": {"xcount": [7]}}, out, workers=0).runs.num_rows == 2
     assert stored.read_bytes() == content
+
+
+@pytest.mark.parametrize("lost", [[], ["snapshots"]])
+def test_a_repair_that_cannot_be_committed_keeps_the_merged_files(
+    out, whole, run, cli, monkeypatch, lost
+):
+    def refusing(folder, name, content, write_file=Folder.write):
+        if name == "manifest.json":
+            raise OSError("the disk is full")
+        write_file(folder, name, content)
+
+    merge(out, "runs")
+    for name in lost:
+        shutil.rmtree(out / name)
+    with monkeypatch.context() as patch:
+        patch.setattr(Folder, "write", refusing)
+        assert run().code == 1
+    assert "0 runs to do" in run().err
+    assert_whole(out, whole, cli)
+
+
+def test_json_files_that_a_formatter_has_been_over_are_not_damaged(out, whole, cli):
+    for file in out.rglob("*.json"):
+        write(file, json.dumps(json.loads(file.read_text()), sort_keys=True, indent=4))
+    assert_whole(out, whole, cli)

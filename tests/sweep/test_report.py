@@ -37,7 +37,7 @@ TEXT_OUT_OF_PLACE = """[...document.querySelectorAll(".plot")].flatMap((plot) =>
 def browser():
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=[*quiet, "--disable-gpu"])
 
 
 @contextmanager

@@ -111,6 +111,7 @@ def _lease(folder: Folder) -> Iterator[None]:
     def keep_renewing() -> None:
         while not released.wait(LEASE_SECONDS / 6):
             with suppress(OSError, TakenOver):
+                guard()
                 renew(folder.without_retries())
 
     renew(folder)

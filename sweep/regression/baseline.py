@@ -57,7 +57,7 @@ def record_spec(
     for solver in (each for each in spec.solvers if each.fingerprint):
         message = f"`check` will not see changes to {solver.name}; name it as FILE.py:FUNCTION"
         warnings.warn(message, Notice, stacklevel=2)
-    with locked(folder), fresh_run(spec, workers, address, observer) as fresh:
+    with signals.handled(), locked(folder), fresh_run(spec, workers, address, observer) as fresh:
         install(fresh, spec.settings, folder)
 
 

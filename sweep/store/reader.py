@@ -102,7 +102,8 @@ class Reader:
     def layout(self, dataset: str) -> pa.Schema:
         """The columns of the widest file."""
         layouts = [file.schema_arrow for _, file in self.opened(self.files(dataset))]
-        return max(layouts, key=len, default=schema.LAYOUTS.get(dataset, _MODEL_ALONE))
+        widest = max(layouts, key=len, default=schema.LAYOUTS.get(dataset, _MODEL_ALONE))
+        return pa.schema(field.with_nullable(True) for field in widest)
 
     def count(self, dataset: str) -> int:
         if self._kept is not None:

@@ -122,7 +122,10 @@ def with_columns(runs: Any, names: Sequence[str], defaults: Mapping[str, float])
     for name in (name for name in names if name not in present and name in types):
         value = pa.scalar(ENGINE if name == "solver" else defaults.get(name)).cast(types[name])
         runs = runs.append_column(name, pa.repeat(value, runs.num_rows))
-    return runs.select(names)
+    runs = runs.select(names)
+    if all(field.nullable for field in runs.schema):
+        return runs
+    return runs.from_arrays(runs.columns, names=list(names))  # DuckDB writes some as `not null`
 
 
 def ids_of(keys: Keys) -> pa.Array:

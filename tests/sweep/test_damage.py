@@ -373,3 +373,21 @@ def test_json_files_that_a_formatter_has_been_over_are_not_damaged(out, whole, c
     for file in out.rglob("*.json"):
         write(file, json.dumps(json.loads(file.read_text()), sort_keys=True, indent=4))
     assert_whole(out, whole, cli)
+
+
+def test_files_merged_by_another_tool_are_read_together_with_later_ones(out, whole, tmp_path, cli):
+    for dataset in DATASETS:
+        files = parts(out, dataset)
+        duckdb.sql(f"copy (from '{out}/{dataset}/*.parquet') to '{out}/all.parquet'")
+        for file in files:
+            file.unlink()
+        (out / "all.parquet").rename(out / dataset / "all.parquet")
+    merged, plain = (
+        sweep.run({"models": "builtin:hs5"}, folder, workers=0)
+        for folder in (out, shutil.copytree(whole, tmp_path / "plain"))
+    )
+    for dataset in ("runs", "traces"):
+        ours, theirs = (each.read(dataset).drop_columns("seconds") for each in (merged, plain))
+        assert ours == theirs
+    setting = merged.runs["setting"][0].as_py()
+    assert "Stopped by" in sweep.explain(out, "haverly1", setting)

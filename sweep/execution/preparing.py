@@ -17,7 +17,6 @@ from sweep.spec.reader import Spec
 from sweep.store.documents import instances_file, settings_csv
 from sweep.store.points import PointIndex
 from sweep.store.reader import Reader, filtered
-from sweep.store.repair import set_aside
 from sweep.store.schema import FAILED, ids_of, keys_of, runs_layout, with_columns
 from sweep.store.snapshot import CALIBRATION, INSTANCES, SETTINGS, TUNED, Snapshot, Stored
 from sweep.store.transaction import Transaction
@@ -58,7 +57,7 @@ def adopt_spec(transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot
     if old.kind != "calibration":
         transaction.put_document(SETTINGS, settings_csv(spec.settings.keys))
     elif plan.stale_models or plan.stale_solvers or not stored.rows:
-        set_aside(transaction, [TUNED, CALIBRATION], " The calibration is made again.")
+        transaction.set_aside([TUNED, CALIBRATION], " The calibration is made again.")
         transaction.put_document(TUNED, None)
         transaction.put_document(CALIBRATION, None)
 

@@ -1,7 +1,6 @@
 """Open a folder for writing. First mend it, and delete nothing that could be of value."""
 
 import warnings
-from collections.abc import Iterable
 
 from engine.support.errors import Notice
 from sweep.store.inspection import Inspection, read_document
@@ -10,8 +9,6 @@ from sweep.store.points import PointIndex
 from sweep.store.reader import Reader
 from sweep.store.snapshot import DataFile, Snapshot
 from sweep.store.transaction import Store, Transaction
-
-SET_ASIDE = "set-aside"
 
 
 def whole_parts(found: Inspection) -> Snapshot:
@@ -36,28 +33,12 @@ def mended(found: Inspection, whole: Snapshot) -> Store:
     with store.transaction(even_if_empty=bool(found.damage or not committed.name)) as transaction:
         unwanted = {file.name for file in found.data} - {file.name for file in whole.data}
         remark = " The spec's runs that they held are made again." * bool(unwanted)
-        set_aside(transaction, [*sorted(unwanted), *found.strangers], remark)
+        transaction.set_aside([*sorted(unwanted), *found.strangers], remark)
         transaction.update(data=[_with_checksum(transaction, file) for file in whole.data])
         for name, copy in committed.documents.items():
-            shown, kept = (read_document(folder, place, copy) for place in (name, copy))
-            if shown is None:
-                set_aside(transaction, [name])
-            if shown is None or kept is None:
-                transaction.put_document(name, None)
-                transaction.put_document(name, kept if shown is None else shown)
+            sound = read_document(folder, name, copy) or read_document(folder, copy, copy)
+            transaction.put_document(name, sound)
     return store
-
-
-def set_aside(transaction: Transaction, names: Iterable[str], remark: str = "") -> None:
-    """Move those of these files that exist to where the user can find them."""
-    folder, place = transaction.folder, f"{SET_ASIDE}/{transaction.name}"
-    present = list(filter(folder.exists, names))
-    for name in present:
-        folder.publish(name, f"{place}/{name}")
-        folder.delete(name)
-    if present:
-        moved = f"{len(present):,} file{'s are' if present[1:] else ' is'} moved"
-        warnings.warn(f"{moved} to {folder.shown(place)}.{remark}", Notice, stacklevel=2)
 
 
 def _with_checksum(transaction: Transaction, file: DataFile) -> DataFile:

@@ -5,19 +5,20 @@ Whatever fails, and wherever the process dies, the folder holds the old snapshot
 
 import secrets
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
 
-from engine.support.errors import InputError
+from engine.support.errors import InputError, Notice
 from sweep import signals
 from sweep.spec.sources import Files, Source
 from sweep.store import legacy
 from sweep.store.digests import Checksum
 from sweep.store.folder import Folder
-from sweep.store.inspection import holds_results, obsolete_files, snapshot_names
+from sweep.store.inspection import holds_results, obsolete_files, read_document, snapshot_names
 from sweep.store.lock import TakenOver
 from sweep.store.parquet import ParquetOutput, crc_of, parquet_file
 from sweep.store.snapshot import (
@@ -38,6 +39,7 @@ class Transaction:
     def __init__(self, folder: Folder, snapshot: Snapshot, number: int) -> None:
         self.folder, self.snapshot, self.number = folder, snapshot, number
         self.name = f"{number:06d}-{secrets.token_hex(4)}"
+        self._old_documents = snapshot.documents
         self.files: dict[str, str] = {}
         """The staged name of each new file."""
         self.views: dict[str, str] = {}
@@ -93,14 +95,29 @@ class Transaction:
             self.update(attachments=[*self.snapshot.attachments, copy])
 
     def put_document(self, name: str, content: bytes | None) -> None:
-        """Set a file such as tuned.toml. None removes it."""
-        documents = dict(self.snapshot.documents)
-        if content is None:
-            documents.pop(name, None)
-        elif documents.get(name) != (copy := copy_name(name, content)):
-            documents[name], self.views[name] = copy, self.folder.stage_bytes(name, content)
-            self._add(copy, content)
+        """Set a file such as tuned.toml, both its copy and its view. None removes it."""
+        folder, documents = self.folder, dict(self.snapshot.documents)
+        documents.pop(name, None)
+        if content is not None:
+            documents[name] = copy = copy_name(name, content)
+            if read_document(folder, copy, copy) is None:
+                self._add(copy, content)
+            if read_document(folder, name, copy) is None:
+                if read_document(folder, name, self._old_documents.get(name, copy)) is None:
+                    self.set_aside([name], f" {name} was not as it had been committed.")
+                self.views[name] = folder.stage_bytes(name, content)
         self.update(documents=documents)
+
+    def set_aside(self, names: Iterable[str], remark: str) -> None:
+        """Move those of these files that exist, at once, to where the user can find them."""
+        folder, place = self.folder, f"set-aside/{self.name}"
+        present = list(filter(folder.exists, names))
+        for name in present:
+            folder.publish(name, f"{place}/{name}")
+            folder.delete(name)
+        if present:
+            moved = f"{len(present):,} file{'s are' if present[1:] else ' is'} moved"
+            warnings.warn(f"{moved} to {folder.shown(place)}.{remark}", Notice, stacklevel=2)
 
     def _add(self, name: str, content: bytes) -> None:
         if name not in self.files:
@@ -126,7 +143,8 @@ class Store:
         with self._turn:
             transaction = Transaction(self.folder, self.snapshot, self._number + 1)
             yield transaction
-            if even_if_empty or transaction.files or transaction.snapshot != self.snapshot:
+            has_files = transaction.files or transaction.views
+            if even_if_empty or has_files or transaction.snapshot != self.snapshot:
                 self.commit(transaction)
 
     def commit(self, transaction: Transaction) -> None:

@@ -391,3 +391,13 @@ def test_files_merged_by_another_tool_are_read_together_with_later_ones(out, who
         assert ours == theirs
     setting = merged.runs["setting"][0].as_py()
     assert "Stopped by" in sweep.explain(out, "haverly1", setting)
+
+
+def test_a_file_of_the_users_is_never_overwritten_by_one_of_that_name(out, tmp_path):
+    model = "import engine\nbuild = lambda size: engine.load('builtin:hs6')"
+    family = {"model": f"{write(tmp_path / 'plant.py', model)}:build", "arguments": {"size": [1]}}
+    write(out / "instances.parquet", "mine")
+    with pytest.warns(Notice, match="1 file is moved"):
+        sweep.run({"family": [family]}, out, workers=0)
+    assert [file.read_text() for file in out.glob("set-aside/*/*")] == ["mine"]
+    assert pq.read_table(out / "instances.parquet")["size"].drop_null().to_pylist() == [1]

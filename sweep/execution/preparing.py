@@ -29,7 +29,7 @@ _KEY_COLUMNS = {
 
 
 def adopt_spec(transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot) -> None:
-    """Name the spec in the snapshot, and copy its models in, so that the folder stands alone."""
+    """Name the spec's models in the snapshot, and copy them in, so that the folder stands alone."""
     folder, old, stored = transaction.folder, transaction.snapshot, plan.stored
     for source in filter(None, [*spec.models, spec.callback, *spec.solvers]):
         transaction.add_source(source, source.read)
@@ -44,13 +44,10 @@ def adopt_spec(transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot
             models[source.name] = Stored.of(source, folder, spec.references.get(source.name))
     solvers = {name: each for name, each in old.solvers.items() if name not in plan.stale_solvers}
     transaction.update(
-        specs=[spec.text],
         models=models,
         callback=Stored.of(spec.callback, folder) if spec.callback else None,
         solvers=solvers | {each.name: Stored.of(each, folder) for each in spec.solvers},
     )
-    for text in (text for text in old.specs if text != spec.text):
-        transaction.attach("spec.toml", text.encode(errors="replace"))
     if not stored.rows:
         transaction.update(engine=today.engine, platform=today.platform, defaults=today.defaults)
     transaction.put_document(INSTANCES, instances_file(transaction.snapshot))
@@ -60,6 +57,13 @@ def adopt_spec(transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot
         transaction.set_aside([TUNED, CALIBRATION], " The calibration is made again.")
         transaction.put_document(TUNED, None)
         transaction.put_document(CALIBRATION, None)
+
+
+def name_spec(transaction: Transaction, spec: Spec) -> None:
+    """The snapshot holds the last spec's text. Earlier ones become files, or it would grow."""
+    for text in (text for text in transaction.snapshot.specs if text != spec.text):
+        transaction.attach("spec.toml", text.encode(errors="replace"))
+    transaction.update(specs=[spec.text])
 
 
 def expert_columns(reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:

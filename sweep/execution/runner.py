@@ -16,7 +16,7 @@ from sweep.execution.jobs import jobs_for
 from sweep.execution.observer import Observer
 from sweep.execution.planning import Plan, empty_snapshot, plan_for
 from sweep.execution.pool import Pool, check_workers, open_pool
-from sweep.execution.preparing import adopt_spec, drop_and_widen, expert_columns
+from sweep.execution.preparing import adopt_spec, drop_and_widen, expert_columns, name_spec
 from sweep.execution.schedule import Schedule
 from sweep.execution.task import RunOptions
 from sweep.execution.writer import Writer
@@ -83,6 +83,9 @@ class Runner:
             drop_and_widen(transaction, plan, names, settings.keys, experts)
             if self._store is None:
                 adopt_spec(transaction, plan, spec, self._empty)
+            # A calibration that has needed no runs yet stays the old spec's until it ends.
+            if runs or self._kind != "calibration":
+                name_spec(transaction, spec)
             if runs and self._kind == "calibration":
                 transaction.update(calibrating=True)
                 transaction.put_document(SETTINGS, None)  # they are known only at its end
@@ -121,6 +124,7 @@ class Runner:
         """Store its findings, such as tuned.toml, in one step."""
         assert self._store
         with self._store.transaction() as transaction:
+            name_spec(transaction, self._spec)
             transaction.update(calibrating=False)
             for name, content in documents.items():
                 transaction.put_document(name, content)

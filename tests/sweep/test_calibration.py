@@ -24,7 +24,7 @@ from sweep.execution.runner import Runner
 from sweep.spec.schema import CalibrateTable
 from sweep.store.reader import Reader
 from sweep.store.schema import LABELS
-from tests.snapshots import commit_versions, transaction_in
+from tests.snapshots import commit_versions, manifest_of, transaction_in
 from tests.support import command, write
 from tests.sweep.planted import halving
 
@@ -332,6 +332,8 @@ def test_a_calibration_that_is_refused_in_a_later_round_stays_complete(tmp_path,
     out, models = tmp_path / "out", ["builtin:hs5", "builtin:hs71", "builtin:alkylation"]
     sweep.calibrate({"models": models, "grid": {"xcount": [2, 3]}}, out, workers=0)
     commit_versions(out, engine="an earlier one")
+    specs = manifest_of(out)["specs"]
     with pytest.warns(match="the engine has changed"), pytest.raises(InputError, match="--refresh"):
         sweep.calibrate({"models": models, "grid": {"xcount": [2, 3, 4]}}, out, workers=0)
     assert "complete" in cli("status", out).out
+    assert manifest_of(out)["specs"] == specs  # which its result is for

@@ -74,7 +74,10 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
     made_by = new.model_dump(include={"kind", "engine", "platform", "traces", "gap", "defaults"})
     create(folder, Snapshot(**made_by))
     found = inspect(folder)
-    with Store(folder, found.committed, found.garbage).transaction() as transaction:
+    # No file of the user's is named after its content, so a merge or a crash has left these.
+    left = [name for name in found.strangers if name == _content_name(name, _sha256(folder, name))]
+    garbage = [*left, *found.uncommitted, *found.garbage, *found.other_snapshots]
+    with Store(folder, found.committed, garbage).transaction() as transaction:
         transaction.update(
             **made_by,
             specs=new.specs,
@@ -94,7 +97,8 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
                 with folder.writing(file.name):
                     shutil.copyfile(fresh.folder.path(file.name), path)
                 digest = _sha256(fresh.folder, file.name)
-                transaction.add_data(file.name, file.part, path, file.checksum, digest)
+                name = _content_name(file.name, digest)
+                transaction.add_data(name, file.part, path, file.checksum, digest)
     if folder.is_local:
         folder.delete(LOCK)  # baselines go into version control
 
@@ -107,6 +111,11 @@ def _as_stored(settings: Settings, solvers: list[str]) -> dict[str, Given]:
         if code := float(given.pop("solver", 0.0)):
             given["solver"] = names[code]
     return stored
+
+
+def _content_name(name: str, sha256: str) -> str:
+    """A file that has not changed keeps its name, and so stays out of a diff."""
+    return f"{name.partition('/')[0]}/{sha256[:16]}.parquet"
 
 
 def _sha256(folder: Folder, name: str) -> str:

@@ -80,19 +80,20 @@ class Inspection:
         """Listed, but missing or no longer with the same rows."""
         self.data = [self._as_it_is(file) for file in committed.data]
         """The listed files as they now are, with merged ones in place of their sources."""
+        self.uncommitted: list[str] = []
+        """The files of a whole next snapshot. A backup may have undone its commit."""
         if self.lost:  # a name then proves nothing, since the lost rows may be under it
             self.garbage.clear()
-        for other in snapshots.values() if not self.lost else ():
-            if other.parent == committed.name or other.name == committed.parent:
-                self.garbage += obsolete_files(folder, other, kept=committed)
-        listed = {MANIFEST, committed.name, *self.garbage, *(file.name for file in self.data)}
-        self.strangers = sorted({*self._sizes, *metadata} - listed)
+        else:
+            self._sort_out_neighbours(snapshots.values())
+        known = {*self.garbage, *self.uncommitted, *(file.name for file in self.data)}
+        self.strangers = sorted(self._sizes.keys() - known)
         """Not listed, and perhaps someone's own."""
+        self.other_snapshots = sorted(metadata.keys() - {MANIFEST, committed.name, *self.garbage})
         for dataset in DATASETS:
             self._accept_a_merge(dataset)
-        if committed.kind == "baseline":  # it lives in version control, among the user's files
-            self.strangers = []
-        self._findings[_STRANGE] += self.strangers
+        if committed.kind != "baseline":  # which lives in version control, among the user's files
+            self._findings[_STRANGE] += self.strangers
         for file in self.lost:
             self._findings[_ALTERED if file.name in self._sizes else _MISSING].append(file.name)
         self._look_for_models_and_documents()
@@ -128,6 +129,8 @@ class Inspection:
             self.garbage += converted.garbage
             self._findings |= converted.findings
             return converted.snapshot
+        if manifest and manifest.files and manifest.snapshot not in snapshots:
+            return manifest.as_baseline(self._sizes)  # as after a merge in version control
         if manifest and not snapshots:
             self._findings["missing or unreadable"].append(f"{SNAPSHOTS}/")
             data = [
@@ -145,6 +148,16 @@ class Inspection:
         if not manifest or (content != view and json.loads(manifest.as_json()) != json.loads(view)):
             self._findings[_ALTERED if content is not None else _MISSING].append(MANIFEST)
         return current
+
+    def _sort_out_neighbours(self, snapshots: Iterable[Snapshot]) -> None:
+        """The snapshot before the current one, or after it, lists what a commit left behind."""
+        for other in snapshots:
+            is_next = other.parent == self.committed.name
+            if is_next or other.name == self.committed.parent:
+                is_whole = is_next and all(file.name in self._sizes for file in other.data)
+                for name in obsolete_files(self.folder, other, kept=self.committed):
+                    is_precious = is_whole and name in self._sizes
+                    (self.uncommitted if is_precious else self.garbage).append(name)
 
     def _as_it_is(self, file: DataFile) -> DataFile:
         """A file may have been compressed anew, and still hold its rows."""
@@ -248,7 +261,7 @@ def _parse_manifest(folder: Folder, content: bytes | None) -> Manifest:
         cause = ": ".join([*map(str, first["loc"]), first["msg"]])
         raise _NoManifest(f"{place}: damaged, or not a sweep's manifest ({cause})") from None
     except (ValueError, RecursionError) as error:
-        raise _NoManifest(f"{place}: damaged ({error})") from None
+        raise _NoManifest(f"{place}: damaged ({error}); restore it") from None
     raise InputError(
         f"{place}: format version {version} is newer than this program, which reads up to "
         f"{FORMAT}; upgrade slp-sweep"

@@ -1,4 +1,4 @@
-"""Formats 1 to 6, converted to a snapshot as a folder is opened. No other module knows of them.
+"""Formats 1 to 6, converted to a snapshot as a folder is opened. Only this module knows them.
 
 | format | what lists the files of a sweep, and what it added |
 | --- | --- |
@@ -6,17 +6,16 @@
 | 3 | the same. It added settings.csv |
 | 4 to 6 | a record in commits/. 5 added ticks and the counts of rates, 6 the solver |
 
-In all of them a baseline's manifest lists its files, each named after its SHA-256.
+In all of them a baseline's manifest lists its files, as it still does. A refresh took several
+steps, and one that was cut short shows in the snapshot as `discarded` models or a `doubtful` solver.
 """
 
-import hashlib
 import math
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from pydantic import BaseModel, ValidationError
 from sweep.spec.ids import Keys
 from sweep.store.digests import Checksum, row_digests
 from sweep.store.folder import Folder
-from sweep.store.parquet import DATASETS, batches_in, checksum_of, parquet_file
+from sweep.store.parquet import batches_in, checksum_of, parquet_file
 from sweep.store.remote import is_outage
 from sweep.store.schema import LAYOUTS
 from sweep.store.snapshot import (
@@ -75,9 +74,7 @@ def convert(folder: Folder, manifest: Manifest, sizes: Mapping[str, int]) -> Con
         return Snapshot.model_validate(keys | {"data": data})
 
     if manifest.kind == "baseline":
-        listed = manifest.files.items()
-        files = [DataFile(name=n, part="", size=sizes.get(n, -1), sha256=sha) for n, sha in listed]
-        return Converted(snapshot(files))
+        return Converted(snapshot(manifest.as_baseline(sizes).data))
     records, writer = _read_records(folder), manifest.writer
     if record := next((each for each in records if each.goes_with(writer)), None):
         files = record.data(folder, sizes)
@@ -94,17 +91,9 @@ def convert(folder: Folder, manifest: Manifest, sizes: Mapping[str, int]) -> Con
     return converted
 
 
-def leftovers(folder: Folder, snapshot: Snapshot) -> list[str]:
+def leftovers(folder: Folder) -> list[str]:
     """The files of an earlier format that can go once a snapshot is committed."""
-    if snapshot.kind != "baseline":
-        return _record_names(folder)
-    names = {name for dataset in DATASETS for name in folder.files_below(dataset)}
-    return [  # no file of the user's is named after its content
-        name
-        for name in sorted(names - snapshot.file_names())
-        if re.fullmatch(r"[0-9a-f]{16}\.parquet", Path(name).name)
-        and hashlib.sha256(folder.read(name)).hexdigest().startswith(Path(name).stem)
-    ]
+    return _record_names(folder)
 
 
 def known_to_differ(old: Stored, new: Stored) -> bool:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import PurePosixPath
 from typing import Annotated, Literal, Self
 
@@ -144,6 +144,14 @@ class Manifest(Description, frozen=True):
     """Of all the rows in each."""
     files: dict[Inside, str] = {}
     """In a baseline, the SHA-256 of every Parquet file."""
+
+    def as_baseline(self, sizes: Mapping[str, int]) -> "Snapshot":
+        """A baseline's manifest says all that its snapshot does, but for the sizes of the files."""
+        data = [
+            DataFile(name=name, part="", size=sizes.get(name, -1), sha256=sha256)
+            for name, sha256 in self.files.items()
+        ]
+        return Snapshot.model_validate(self.shared() | {"data": data})
 
 
 class Snapshot(Description, frozen=True):

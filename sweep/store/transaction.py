@@ -129,7 +129,6 @@ class Store:
 
     def __init__(self, folder: Folder, snapshot: Snapshot, garbage: Iterable[str] = ()) -> None:
         self.folder, self.snapshot = folder, snapshot
-        self._opened = snapshot
         for name in garbage:
             folder.delete(name)
         with folder.reading(SNAPSHOTS):
@@ -172,7 +171,7 @@ class Store:
         self.snapshot = new
         for file, staged in transaction.views.items():
             folder.publish(staged, file)
-        leftovers = legacy.leftovers(folder, new) if old is self._opened else []
+        leftovers = legacy.leftovers(folder) if not old.name else []
         for file in leftovers + obsolete_files(folder, old, kept=new):
             folder.delete(file)
 

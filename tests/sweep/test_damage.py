@@ -12,6 +12,7 @@ import pytest
 
 import sweep
 from engine import Notice
+from sweep.execution.runner import Runner
 from sweep.store.folder import Folder
 from sweep.store.reader import Reader
 from tests.snapshots import manifest_of
@@ -401,3 +402,23 @@ def test_a_file_of_the_users_is_never_overwritten_by_one_of_that_name(out, tmp_p
         sweep.run({"family": [family]}, out, workers=0)
     assert [file.read_text() for file in out.glob("set-aside/*/*")] == ["mine"]
     assert pq.read_table(out / "instances.parquet")["size"].drop_null().to_pylist() == [1]
+
+
+def test_a_backup_that_is_one_commit_old_costs_no_file(out, tmp_path, monkeypatch, cli):
+    spec, backup = {"models": "builtin:hs6"}, tmp_path / "backup"
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "_execute", lambda *_: shutil.copytree(out, backup))
+        sweep.run(spec, out, workers=0)
+    sweep.run(spec, out, workers=0)
+    shutil.copytree(backup, out, dirs_exist_ok=True)
+    with pytest.warns(Notice, match="3 files are moved"):
+        assert sweep.run({"models": "builtin:hs7"}, out, workers=0).runs.num_rows == 21
+    (aside,) = out.glob("set-aside/*/runs/*")
+    assert pq.read_table(aside)["model"].to_pylist() == ["hs6"]
+
+
+def test_a_later_state_copied_over_an_earlier_one_is_whole(out, tmp_path, cli):
+    home = shutil.copytree(out, tmp_path / "home")
+    sweep.run({"models": "builtin:hs6"}, out, workers=0)
+    shutil.copytree(out, home, dirs_exist_ok=True)
+    assert "complete\n21 of 21" in cli("status", home).out and cli("diff", out, home).code == 0

@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import subprocess
 from xml.etree import ElementTree
 
 import pyarrow.compute as pc
@@ -200,8 +201,9 @@ def test_an_interrupted_update_leaves_the_old_baseline_whole(baseline, monkeypat
 
 @pytest.mark.parametrize("damage", ["missing", "cut"])
 def test_any_missing_or_damaged_file_is_an_error(baseline, cli, damage):
-    files = [file for file in baseline.rglob("*") if file.is_file()]
-    assert len(files) == 8
+    """The manifest can stand in for the snapshot: see the test of a merge."""
+    files = [file for file in baseline.rglob("*.*") if file.parent.name != "snapshots"]
+    assert len(files) == 7
     for file in files:
         content = file.read_bytes()
         file.unlink() if damage == "missing" else file.write_bytes(content[:-10])
@@ -274,3 +276,28 @@ def test_explain_works_at_every_kind_of_stop():
         assert re.search(rf"{stop} proposes a stop|all the same, by {stop}|veto is waived", text), (
             text
         )
+
+
+def test_a_merge_of_two_recordings_is_resolved_by_taking_one_manifest(tmp_path, cli):
+    def git(*words, check=True):
+        identity = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+        subprocess.run(["git", *identity, *words], cwd=tmp_path, check=check, capture_output=True)
+
+    def record(*counts):
+        spec = {"models": "builtin:hs5", "grid": {"xcount": list(counts)}}
+        sweep.record(spec, tmp_path / "base", workers=0)
+        git("add", "--all")
+        git("commit", "--message", "Record")
+
+    git("init", "--initial-branch", "ours")
+    record(2)
+    git("checkout", "-b", "theirs")
+    record(2, 3)
+    git("checkout", "ours")
+    record(2, 4, 5)
+    git("merge", "theirs", check=False)
+    assert cli("check", tmp_path / "base", "--workers", 0).code == 2
+    git("checkout", "--ours", "base/manifest.json")
+    assert len(sweep.check(tmp_path / "base", update=True).runs) == 3
+    assert dataset(tmp_path / "base", "runs")["xcount"].to_pylist().count(2) == 1
+    assert len(list(tmp_path.glob("base/snapshots/*"))) == 1 and sweep.check(tmp_path / "base")

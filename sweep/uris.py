@@ -1,11 +1,11 @@
 """The secrets that a URI may hold: keys before its host, and signatures in its query."""
 
 import re
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 _KEYS = re.compile(r"(?<=://)[^/@:]*(:.*?)?(?=@[^/@]*(/|$))", re.DOTALL)
 """A secret key may hold any character, even a `/`. It ends at the `@` before the bucket."""
-_KEYS_IN_TEXT = re.compile(r"(\b[a-z][a-z0-9]+:/+)[^\s/@:]*:\S*@")
+_KEYS_IN_TEXT = re.compile(r"(\b[a-z][a-z0-9]+:/+)[^\s/@:]*:.*@")
 _SIGNATURE_IN_TEXT = re.compile(r"(?i)([?&][\w-]*(sig|signature|token|secret|key|password)=)\S+")
 
 
@@ -15,7 +15,7 @@ def with_escaped_keys(uri: str) -> str:
     >>> with_escaped_keys("s3://id:a/b+c%2Fd@bucket/run@2")
     's3://id:a%2Fb%2Bc%2Fd@bucket/run@2'
     """
-    return _KEYS.sub(lambda keys: quote(keys[0], safe=":%"), uri, count=1)
+    return _KEYS.sub(lambda keys: quote(unquote(keys[0]), safe=":"), uri, count=1)
 
 
 def public_part(uri: str) -> str:

@@ -21,9 +21,9 @@ app = typer.Typer(
 
 SpecArgument = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
 DirectoryArgument = Annotated[
-    str, Argument(metavar="DIR", help="A results folder or pyarrow.fs URI.")
+    str, Argument(metavar="DIR", help="A results folder or an s3:// or gs:// URI.")
 ]
-Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or pyarrow.fs URI.")]
+Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or an s3:// or gs:// URI.")]
 Workers = Annotated[
     int | None,
     Option(metavar="N", help="Most actors; 0 runs in this process.  [default: every CPU]"),

@@ -25,6 +25,7 @@ from sweep.spec.schema import CalibrateTable, SpecFile
 from sweep.spec.settings import Settings
 from sweep.spec.solvers import check_controls, find_solvers
 from sweep.spec.sources import Source
+from sweep.uris import public_part
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -63,6 +64,8 @@ def read_spec(
         with located("spec"):
             place, folder, data = "spec", Path(), _as_toml_values(spec)
         text = re.sub(r" at 0x[0-9a-f]+>", ">", repr(data))
+    elif "://" in str(spec):
+        raise InputError(f"{public_part(str(spec))}: a spec must be a local file")
     else:
         path = Path(os.path.expanduser(spec))
         place, folder, data, text = str(path), path.parent, read_toml(path), read_text(path)

@@ -181,9 +181,12 @@ def test_uploads_are_tried_again_while_the_store_asks_for_patience(bucket, tmp_p
     assert_same_results(bucket.fetch("lab/slow", tmp_path / "home"), tmp_path / "local")
 
 
-@pytest.mark.parametrize("secret", ["Hu5h/Hu5h+Hu5h", "Hu5h%2FHu5h", "/Hu5h?Hu5h#Hu5h@Hu5h"])
+@pytest.mark.parametrize("secret", ["Hu5h/Hu5h+Hu5h", "Hu5h%2F Hu5h%zz", "/Hu5h?Hu5h#Hu5h@Hu5h"])
 def test_a_secret_of_any_characters_works_and_is_never_shown(bucket, tmp_path, cli, secret):
-    spec, place = write(tmp_path / "spec.toml", 'models = "builtin:hs5"'), f"lab/{len(secret)}"
+    spec, place = (
+        write(tmp_path / "spec.toml", 'models = "builtin:hs5"'),
+        f"lab/{secret.encode().hex()[8:14]}",
+    )
     out, absent = bucket.uri(place, secret), bucket.uri("nowhere/x", secret)
     endings = [
         cli("run", spec, "--out", out, "--workers", 0),
@@ -196,6 +199,8 @@ def test_a_secret_of_any_characters_works_and_is_never_shown(bucket, tmp_path, c
     ]
     assert [each.code for each in endings] == [0, 0, 0, 2, 2, 2, 2]
     assert endings[2].out.startswith(f"s3://{place}: a sweep")
+    with pytest.raises(InputError, match=f"^s3://{place}: a spec must be a local file"):
+        sweep.run(out, tmp_path / "out")
     stored = files_in(bucket.fetch(place, tmp_path / "home")).values()
     assert [each for each in endings if "Hu5h" in each.out + each.err] == []
     assert not any(b"Hu5h" in content for content in stored)

@@ -25,10 +25,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. Without `arguments` it is the whole program: it
     reads the command line, and a signal ends the process."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    resumes = words[:1] in (["run"], ["calibrate"])
 
     @cache  # once, however many signals come
     def say_interrupted() -> None:
-        resumes = words[:1] in (["run"], ["calibrate"])
         complain("Interrupted." + f" Finished {_HOW_TO_RESUME}" * resumes)
 
     if arguments is None:
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        complain(f"Error: {error}. Stored {_HOW_TO_RESUME}")
+        complain(f"Error: {error}." + f" Stored {_HOW_TO_RESUME}" * resumes)
     except MemoryError:
         complain("Error: out of memory.")
     except KeyboardInterrupt:

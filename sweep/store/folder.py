@@ -73,18 +73,20 @@ class Folder:
 
     def entries(self) -> set[str]:
         """The files and folders at the top. Hidden ones, such as .DS_Store, are left out."""
-        selector = fs.FileSelector(self.root, allow_not_found=True)
-        entries = self._ask(lambda: self.filesystem.get_file_info(selector))
-        return {each.base_name for each in entries if not each.base_name.startswith((".", "_"))}
+        return {name for name, _ in self._listing("", recursive=False)}
 
     def files_below(self, name: str) -> dict[str, int]:
         """The size of each file, by its name in this folder. Hidden ones are left out."""
-        selector = fs.FileSelector(self.path(name), allow_not_found=True, recursive=True)
+        return {file: each.size for file, each in self._listing(name, True) if each.is_file}
+
+    def _listing(self, name: str, recursive: bool) -> list[tuple[str, fs.FileInfo]]:
+        selector = fs.FileSelector(self.path(name), allow_not_found=True, recursive=recursive)
+        found = {}
         with suppress(NotADirectoryError):
-            entries = self._ask(lambda: self.filesystem.get_file_info(selector))
-            sizes = sorted((e.path[len(self.root) + 1 :], e.size) for e in entries if e.is_file)
-            return {file: size for file, size in sizes if "/." not in file and "/_" not in file}
-        return {}
+            for each in self._ask(lambda: self.filesystem.get_file_info(selector)):
+                with suppress(UnicodeDecodeError):  # no name of ours
+                    found[each.path[len(self.root) :]] = each
+        return [(p[1:], found[p]) for p in sorted(found) if "/." not in p and "/_" not in p]
 
     def open(self, name: str) -> pa.NativeFile:
         file = self._ask(lambda: self.filesystem.open_input_file(self.path(name)))

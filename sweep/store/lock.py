@@ -36,7 +36,7 @@ def locked(folder: Folder) -> Iterator[None]:
         try:
             stack.enter_context(_file_lock(folder) if folder.is_local else _lease(folder))
         except OSError as error:
-            cause = error.strerror or str(error).removeprefix(f"{folder.shown(LOCK)}: ")
+            cause = error.strerror or str(error).partition("cannot be written (")[2][:-1] or error
             raise InputError(f"{folder}: cannot be written to ({cause})") from None
         try:
             # An earlier writer may only be asleep. With its staged files gone, even a request that

@@ -127,7 +127,7 @@ def test_a_copied_part_is_not_counted_and_is_kept_aside(out, whole, run, cli, da
 def test_hidden_files_and_notes_are_neither_read_nor_touched(out, whole, run, cli):
     names = [".DS_Store", "runs/.DS_Store", "runs/_SUCCESS", "snapshots/._000009-00000000.json"]
     names += [f"{dataset}/._{parts(out, dataset)[0].name}" for dataset in DATASETS]
-    files = [write(out / name, "not ours") for name in [*names, "notes.txt", "runs/caf\udce9"]]
+    files = [write(out / name, "not ours") for name in [*names, "notes.txt", "runs/_caf\udce9"]]
     assert run().err.startswith("0 runs to do")
     assert all(file.read_text() == "not ours" for file in files)
     assert_whole(out, whole, cli)

@@ -218,6 +218,8 @@ def main() -> None:
     options = parser.parse_args()
     if os.getppid() != 1:
         os.execvp(ISOLATED[0], [*ISOLATED, sys.executable, "-m", __spec__.name, *sys.argv[1:]])
+    for number in (signal.SIGINT, signal.SIGHUP):  # a driver would go on ignoring them
+        signal.signal(number, signal.default_int_handler)
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     with ray_kept_local(), tempfile.TemporaryDirectory() as home, Bucket() as bucket:
         soak = Soak(Path(home), bucket, options.seed)

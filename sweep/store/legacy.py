@@ -7,7 +7,7 @@
 | 4 to 6 | a record in commits/. 5 added ticks and the counts of rates, 6 the solver |
 
 In all of them a baseline's manifest lists its files, as it still does. A refresh took several
-steps, and one that was cut short shows in the snapshot as `discarded` models or a `doubtful` solver.
+steps, and one that was cut short shows as `discarded` models or a `doubtful` solver.
 """
 
 import math
@@ -48,8 +48,9 @@ _RECORDS = "commits"
 _RECORD_NAME = re.compile(rf"{_RECORDS}/\d{{6}}-[0-9a-f]{{8}}\.json")
 _PART_NAME = re.compile(r"(part|failed)-(?P<number>\d{5,})(-(?P<writer>[0-9a-f]{8}))?\.parquet")
 _LATER_COLUMNS = {"ticks", "path_ticks", "perfect_ticks", "solver"}
-_SAME_RESULTS: dict[str, str] = {}
-"""Digests of the last source of format 6, and of the same source once its names had changed."""
+RENAMED_SOURCES = {"6c916f5e89e67416": "0029d2ec9840738a", "e52c91d49c1665b2": "390c132ed6e30b6d"}
+"""From the digests of the last engine and labels of format 6 to those of the same code under new
+names. Its results are the same, so its folders are carried on without a refresh."""
 
 
 @dataclass
@@ -65,7 +66,7 @@ def convert(folder: Folder, manifest: Manifest, sizes: Mapping[str, int]) -> Con
     documents = _documents(folder, manifest)
     has_ended = SETTINGS in documents or manifest.format < _FIRST_WITH_SETTINGS
     keys = manifest.shared() | {
-        "engine": {name: _SAME_RESULTS.get(each, each) for name, each in manifest.engine.items()},
+        "engine": {key: RENAMED_SOURCES.get(each, each) for key, each in manifest.engine.items()},
         "documents": documents,
         "calibrating": manifest.kind == "calibration" and not has_ended,
     }

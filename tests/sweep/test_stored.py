@@ -14,6 +14,7 @@ import sweep
 from engine import Notice
 from sweep.spec.ids import FIRST_CONTROLS, as_text
 from sweep.spec.reader import read_spec
+from sweep.store.legacy import RENAMED_SOURCES
 from sweep.store.schema import RUN_COLUMNS
 from sweep.store.snapshot import FORMAT
 from sweep.version import engine_versions
@@ -242,6 +243,18 @@ def test_a_folder_of_an_earlier_format_is_carried_on_with_all_that_it_holds(tmp_
     assert manifest_of(folder)["format"] == FORMAT and not (folder / "commits").exists()
     specs = {file.read_text() for file in folder.glob("copies/*/spec.toml")}
     assert specs == set(manifest_of(stored)["specs"])
+
+
+def test_the_last_release_of_format_6_counts_as_the_engine_that_was_renamed(tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED.with_name("format-6") / "results", tmp_path / "results")
+    spec, manifest = as_made_today(folder), manifest_of(folder)
+    released = {"engine": "6c916f5e89e67416", "labels": "e52c91d49c1665b2"}
+    write(
+        folder / "manifest.json", json.dumps(manifest | {"engine": manifest["engine"] | released})
+    )
+    for name, digest in released.items():
+        monkeypatch.setitem(engine_versions(), name, RENAMED_SOURCES[digest])
+    assert sweep.load(folder).runs.num_rows + 1 == sweep.run(spec, folder, workers=0).runs.num_rows
 
 
 def test_an_earlier_calibration_keeps_its_choice_until_it_is_made_again(tmp_path, cli):

@@ -19,6 +19,7 @@ from pyarrow import fs
 
 from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
+from sweep.store.progress import Progress
 from sweep.store.remote import Retry, RetryingFile, Value, is_outage, open_uri, reason_of
 from sweep.uris import public_part
 
@@ -48,6 +49,8 @@ class Folder:
         self._retry = None if self.is_local else Retry(self._shown)
         self.guard: Callable[[], object] = lambda: None
         """Called before each change. It raises if the folder is no longer this writer's."""
+        self.progress: Progress | None = None
+        """The writer's, which its lock passes on."""
 
     @staticmethod
     def at(location: "Location | Folder") -> "Folder":

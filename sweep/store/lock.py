@@ -1,4 +1,4 @@
-"""One writer to a folder at a time."""
+"""One writer to a folder at a time. The lock also tells others how far that writer is."""
 
 import fcntl
 import json
@@ -7,15 +7,17 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from engine.support.errors import InputError
 from sweep.store.folder import Folder
+from sweep.store.progress import Progress
 
 LOCK = ".lock"
 LEASE_SECONDS = 60.0
+_NEWS_SECONDS = 1.0
 _PATIENCE = 0.3
 """How long to wait for a glance by `status` to pass, or for a rival's lease to show."""
 
@@ -59,6 +61,38 @@ def is_locked(folder: Folder) -> bool:
     return False
 
 
+def progress_of(folder: Folder) -> Progress | None:
+    """What a live writer last said, if anything. In a bucket that may be ten seconds old."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        if is_locked(folder):
+            return Progress.model_validate(json.loads(folder.read(LOCK))["progress"])
+    return None
+
+
+def _news(folder: Folder, **more: object) -> bytes:
+    return json.dumps(
+        {"progress": folder.progress and folder.progress.model_dump(), **more}
+    ).encode()
+
+
+@contextmanager
+def _repeating(call: Callable[[], object], seconds: float) -> Iterator[None]:
+    ended = threading.Event()
+
+    def repeat() -> None:
+        while not ended.wait(seconds):
+            with suppress(OSError, TakenOver):
+                call()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+
+
 def _refusal(folder: Folder, detail: str = "") -> InputError:
     return InputError(
         f"{folder}: another sweep is writing here{detail}; wait, or use another folder"
@@ -69,7 +103,7 @@ def _refusal(folder: Folder, detail: str = "") -> InputError:
 def _file_lock(folder: Folder) -> Iterator[None]:
     """The system lets go of it however its holder dies."""
     Path(folder.root).mkdir(parents=True, exist_ok=True)
-    with open(folder.path(LOCK), "ab") as file:
+    with open(os.open(folder.path(LOCK), os.O_RDWR | os.O_CREAT, 0o666), "wb") as file:
         for wait in (0.0, _PATIENCE):
             time.sleep(wait)
             with suppress(BlockingIOError):
@@ -81,11 +115,21 @@ def _file_lock(folder: Folder) -> Iterator[None]:
         def guard() -> None:
             """Someone may have deleted the lock file, and begun a sweep with a new one."""
             with suppress(FileNotFoundError):
-                if not os.path.samestat(os.stat(file.name), os.fstat(file.fileno())):
+                if not os.path.samestat(os.stat(folder.path(LOCK)), os.fstat(file.fileno())):
                     raise TakenOver(folder)
 
+        def tell() -> None:
+            """Padded, so that one write replaces the last."""
+            os.pwrite(file.fileno(), _news(folder).ljust(256), 0)
+
         folder.guard = guard
-        yield
+        file.truncate(0)
+        try:
+            with _repeating(tell, _NEWS_SECONDS):
+                yield
+        finally:
+            with suppress(OSError):
+                file.truncate(0)
 
 
 @contextmanager
@@ -96,10 +140,10 @@ def _lease(folder: Folder) -> Iterator[None]:
         raise _refusal(folder, f" (on {holder['host']}; {expiry})")
     token = uuid.uuid4().hex
     mine = {"host": socket.gethostname(), "process": os.getpid(), "token": token}
-    released, at_once = threading.Event(), folder.without_retries()
+    at_once = folder.without_retries()
 
     def renew(through: Folder) -> None:
-        through.write(LOCK, json.dumps(mine | {"time": time.time()}).encode())
+        through.write(LOCK, _news(folder, **mine, time=time.time()))
 
     def guard() -> None:
         """A lease that has run out still holds, so long as nobody else has taken it."""
@@ -108,24 +152,19 @@ def _lease(folder: Folder) -> Iterator[None]:
                 return
         raise TakenOver(folder)
 
-    def keep_renewing() -> None:
-        while not released.wait(LEASE_SECONDS / 6):
-            with suppress(OSError, TakenOver):
-                guard()
-                renew(folder.without_retries())
+    def keep() -> None:
+        guard()
+        renew(folder.without_retries())
 
     renew(folder)
     time.sleep(_PATIENCE)
     if (_live_lease(folder) or {}).get("token") != token:
         raise _refusal(folder)
     folder.guard = guard
-    thread = threading.Thread(target=keep_renewing, daemon=True)
-    thread.start()
     try:
-        yield
+        with _repeating(keep, LEASE_SECONDS / 6):
+            yield
     finally:
-        released.set()
-        thread.join()
         with suppress(OSError, TakenOver):  # it runs out by itself
             folder.without_retries().delete(LOCK)
 

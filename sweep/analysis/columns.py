@@ -1,5 +1,6 @@
 """Convert Arrow columns to NumPy arrays."""
 
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -18,10 +19,22 @@ def as_floats(column: Column) -> Floats:
 
 def is_in(column: Column, *words: str) -> Flags:
     """For each value, whether it is one of the words."""
-    return np.asarray(pc.is_in(column, pa.array(words)).to_numpy(zero_copy_only=False))
+    return by_word(column, lambda texts: _indices_in(texts, words) >= 0, False)
 
 
 def indices_in(column: Column, words: list[str] | tuple[str, ...]) -> Indices:
     """For each value, its index among the words, or −1 if it is not one of them."""
-    places = pc.index_in(column, pa.array(words, pa.string())).fill_null(-1)
+    return by_word(column, lambda texts: _indices_in(texts, words), -1)
+
+
+def by_word(column: Column, convert: Callable[[Column], np.ndarray], null: int) -> np.ndarray:
+    """Convert a column of text. Of a dictionary, each entry is converted just once."""
+    if not isinstance(column, pa.DictionaryArray):
+        return convert(column)
+    values, codes = np.append(convert(column.dictionary), null), column.indices
+    return np.asarray(values.take((codes.fill_null(-1) if codes.null_count else codes).to_numpy()))
+
+
+def _indices_in(texts: Column, words: Sequence[str]) -> Indices:
+    places = pc.index_in(texts, pa.array(words, pa.string())).fill_null(-1)
     return np.asarray(places.to_numpy(), dtype=np.int64)

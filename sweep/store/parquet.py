@@ -2,10 +2,10 @@
 
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from errno import EISDIR, ENOENT
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -44,15 +44,35 @@ class ParquetOutput:
 
 
 @contextmanager
-def parquet_file(folder: Folder, name: str) -> Iterator[pq.ParquetFile]:
+def parquet_file(folder: Folder, name: str, coded: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
+    """The text columns in `coded` are read as dictionaries, which may have entries that no row
+    uses. That is several times quicker for text that repeats within a row group, and several times
+    slower for text that does not, such as `setting` in `runs`."""
     with folder.open(name) as source:
-        yield pq.ParquetFile(source, pre_buffer=False, page_checksum_verification=True)
+        opened = partial(pq.ParquetFile, source, pre_buffer=False, page_checksum_verification=True)
+        file = opened()
+        if present := [column for column in coded if column in file.schema.names]:
+            file = opened(metadata=file.metadata, read_dictionary=present)
+        yield file
 
 
-def batches_in(file: pq.ParquetFile, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
-    for batch in file.iter_batches(BATCH_ROWS, columns=columns, use_threads=False):
+def batches_in(
+    file: pq.ParquetFile, columns: list[str] | None, groups: Sequence[int] | None = None
+) -> Iterator[pa.RecordBatch]:
+    """Of all row groups, or of these. A dictionary ends with its row group, so the batches of small
+    ones are joined."""
+    waiting, rows = [], 0
+    for batch in file.iter_batches(BATCH_ROWS, groups, columns, use_threads=False):
         signals.check()
-        yield batch
+        waiting.append(batch)
+        if (rows := rows + batch.num_rows) >= BATCH_ROWS // 2:
+            yield from _joined(waiting)
+            waiting, rows = [], 0
+    yield from _joined(waiting)
+
+
+def _joined(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
+    return pa.Table.from_batches(batches).combine_chunks().to_batches() if batches[1:] else batches
 
 
 def checksum_of(folder: Folder, name: str) -> Checksum | None:

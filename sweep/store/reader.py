@@ -94,9 +94,11 @@ class Reader:
     def files(self, dataset: str) -> list[str]:
         return [file.name for file in self.snapshot.data if file.dataset == dataset]
 
-    def opened(self, names: Sequence[str]) -> Iterator[tuple[str, pq.ParquetFile]]:
+    def opened(
+        self, names: Sequence[str], coded: Sequence[str] = ()
+    ) -> Iterator[tuple[str, pq.ParquetFile]]:
         for name in names:
-            with self.folder.reading(name), parquet_file(self.folder, name) as file:
+            with self.folder.reading(name), parquet_file(self.folder, name, coded) as file:
                 yield name, file
 
     def layout(self, dataset: str) -> pa.Schema:
@@ -118,9 +120,12 @@ class Reader:
         for name in self.files(dataset):
             yield from self.batches_of(name, columns)
 
-    def batches_of(self, name: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def batches_of(
+        self, name: str, columns: Sequence[str], coded: Sequence[str] = ()
+    ) -> Iterator[pa.RecordBatch]:
+        """Those of `coded` that the file has come as dictionaries; see `parquet_file`."""
         read = list(columns if self._kept is None else dict.fromkeys([*columns, "model"]))
-        for _, file in self.opened([name]):
+        for _, file in self.opened([name], coded):
             with self.folder.reading(name):
                 for batch in filtered(batches_in(file, read), self._kept):
                     yield schema.with_columns(batch, columns, self.defaults)

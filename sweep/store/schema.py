@@ -1,5 +1,6 @@
 """The columns of `runs` and `traces`, each with its type and meaning."""
 
+from binascii import unhexlify
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -140,9 +141,11 @@ def keys_of(ids: pa.Array | pa.ChunkedArray) -> Keys:
         ids = ids.combine_chunks()
     if not len(ids):
         return np.zeros(0, dtype=np.uint64)
+    if pa.types.is_dictionary(ids.type) and len(ids.dictionary) <= len(ids):
+        return np.asarray(keys_of(ids.dictionary).take(ids.indices.to_numpy()))
     fixed = ids.cast(pa.string()).cast(pa.binary(16))
-    digits = fixed.buffers()[1].slice(16 * fixed.offset, 16 * len(fixed)).to_pybytes()
-    return np.frombuffer(bytes.fromhex(digits.decode()), dtype=">u8").astype(np.uint64)
+    digits = fixed.buffers()[1].slice(16 * fixed.offset, 16 * len(fixed))
+    return np.frombuffer(unhexlify(digits), dtype=">u8").astype(np.uint64)
 
 
 def plain(table: pa.Table) -> pa.Table:

@@ -3,12 +3,16 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 
 import sweep
 from engine import InputError
+from sweep.analysis.columns import indices_in, is_in
 from sweep.analysis.control_ranges import control_ranges
 from sweep.results import in_order
+from sweep.store.reader import Reader
+from sweep.store.schema import keys_of
 
 SPEC = {
     "models": ["builtin:hs71", "builtin:hs1", "builtin:haverly1"],
@@ -55,6 +59,23 @@ def test_what_is_not_there_is_named(results, dataset, asked, message):
 
 def test_a_control_that_is_infinite_throughout_did_not_vary(results):
     assert control_ranges(results._reader)["timelimit"] == (np.inf, np.inf)
+
+
+@pytest.mark.parametrize("discarded", [[], ["hs1"]])
+def test_text_that_is_read_as_dictionaries_means_the_same(results, tmp_path, discarded):
+    (tmp_path / "runs").mkdir()
+    runs = results.runs.drop_columns("solver")  # as in an earlier format
+    pq.write_table(runs, tmp_path / "runs/a.parquet", row_group_size=5, store_schema=False)
+    reader = Reader(tmp_path, results._reader.snapshot.model_copy(update={"discarded": discarded}))
+    columns = ["model", "setting", "solver", "error"]
+    (plain,), (coded,) = (
+        reader.batches_of("runs/a.parquet", columns, each) for each in ((), columns)
+    )
+    assert pa.types.is_dictionary(coded["model"].type) and coded.to_pylist() == plain.to_pylist()
+    assert (keys_of(coded["setting"]) == keys_of(plain["setting"])).all()
+    for name in columns:
+        assert (indices_in(coded[name], ["hs71"]) == indices_in(plain[name], ["hs71"])).all()
+        assert (is_in(coded[name], "hs71", "slp") == is_in(plain[name], "hs71", "slp")).all()
 
 
 @pytest.mark.slow

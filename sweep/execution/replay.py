@@ -9,7 +9,7 @@ import numpy as np
 from engine.measurement import IterationSummary, Measurement, Total
 from engine.path import ForeignPath, Path
 from engine.support.errors import InputError
-from sweep.store.recordings import Recording
+from sweep.execution.recordings import Recording
 
 Begin = Callable[[], Path | ForeignPath]
 

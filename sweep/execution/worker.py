@@ -21,13 +21,13 @@ from engine.walk import walk
 from sweep import signals
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.path_cache import PathCache, PathKey
+from sweep.execution.recordings import tables_of
 from sweep.execution.replay import FollowedPath, Replay
 from sweep.execution.tables import TableBuilder, TraceRecorder, failed_runs
 from sweep.execution.task import TASK_SECONDS, Task, TaskResult
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
 from sweep.spec.unpacking import callback_of, model_of, solver_of
-from sweep.store.recordings import tables_of
 
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""

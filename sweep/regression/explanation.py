@@ -22,13 +22,13 @@ from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
 from sweep.analysis.lookup import find_run
+from sweep.execution.recordings import recordings_of
 from sweep.regression.first_difference import Run
 from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import reread_solver
 from sweep.spec.unpacking import callback_of, solver_of
 from sweep.store.folder import Location
 from sweep.store.reader import Reader, restart_if_a_part_goes
-from sweep.store.recordings import recordings_of
 from sweep.store.snapshot import read_files
 
 _MOST_VARIABLES = 15

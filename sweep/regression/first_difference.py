@@ -10,10 +10,10 @@ import pyarrow as pa
 from engine.measurement import Structure
 from engine.support.arrays import Flags
 from engine.support.errors import InputError
+from sweep.execution.recordings import ATTRIBUTES, Recording
 from sweep.regression.batches import concatenated_ranges
 from sweep.regression.findings import Change, Difference, Half, Outcome
 from sweep.regression.paths import RecordedPaths
-from sweep.store.recordings import ATTRIBUTES, Recording
 from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
 from sweep.store.snapshot import Snapshot
 from sweep.version import differences

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from sweep.execution.recordings import Recording, recordings_of
 from sweep.regression.batches import SpillFile, batches_of, equal_slices
 from sweep.spec.ids import Keys
 from sweep.store.digests import row_digests
 from sweep.store.reader import Reader
-from sweep.store.recordings import Recording, recordings_of
 
 _DATASETS = ("paths", "measurements")
 

@@ -19,7 +19,7 @@ from pyarrow import fs
 
 from engine.support.errors import InputError
 from engine.support.text import MEBIBYTE
-from sweep.store.progress import Progress
+from sweep.progress import Progress
 from sweep.store.remote import Retry, RetryingFile, Value, is_outage, open_uri, reason_of
 from sweep.uris import public_part
 

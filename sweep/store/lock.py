@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from engine.support.errors import InputError
+from sweep.progress import Progress
 from sweep.store.folder import Folder
-from sweep.store.progress import Progress
 
 LOCK = ".lock"
 LEASE_SECONDS = 60.0

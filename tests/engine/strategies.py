@@ -17,7 +17,7 @@ from engine.convergence.names import STATUSES
 from engine.convergence.stops import NO_STOP, STOPS
 from engine.measurement import Iterate, Measurement, Structure
 from engine.walk import walk
-from sweep.store.recordings import Recording
+from sweep.execution.recordings import Recording
 from tests.engine.transcription import Run
 
 TOLERANCES = [name for name, each in CONTROLS.items() if isinstance(each.domain, Tolerance)]

@@ -15,7 +15,7 @@ from engine.model.pattern import times
 from engine.path import Path
 from engine.path.measure import term_measures
 from engine.solving import solve_observed
-from sweep.store.recordings import Recording
+from sweep.execution.recordings import Recording
 from tests.engine import transcription
 from tests.engine.strategies import (
     ALL_ON,

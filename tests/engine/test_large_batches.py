@@ -16,7 +16,7 @@ from engine.convergence.status import count_codes
 from engine.library.generator import random_pooling
 from engine.path import Path
 from engine.walk import walk
-from sweep.store.recordings import Recording
+from sweep.execution.recordings import Recording
 from tests.engine.strategies import ALL_ON, recordings, seeds
 
 

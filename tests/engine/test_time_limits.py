@@ -12,7 +12,7 @@ from engine.convergence.stops import STOPS
 from engine.measurement import Total
 from engine.path import Path
 from engine.walk import walk
-from sweep.store.recordings import Recording
+from sweep.execution.recordings import Recording
 from tests.engine.slow_path import SlowPath
 
 

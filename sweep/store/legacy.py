@@ -23,7 +23,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import BaseModel, ValidationError
 
-from sweep.spec.ids import Keys
+from engine.controls import CONTROLS
+from sweep.spec.ids import FIRST_CONTROLS, Keys
 from sweep.store.digests import Checksum, row_digests
 from sweep.store.folder import Folder
 from sweep.store.parquet import batches_in, checksum_of, parquet_file
@@ -47,7 +48,13 @@ _FIRST_WITH_SETTINGS, _FIRST_WITH_A_RECORD = 3, 4
 _RECORDS = "commits"
 _RECORD_NAME = re.compile(rf"{_RECORDS}/\d{{6}}-[0-9a-f]{{8}}\.json")
 _PART_NAME = re.compile(r"(part|failed)-(?P<number>\d{5,})(-(?P<writer>[0-9a-f]{8}))?\.parquet")
-_LATER_COLUMNS = {"ticks", "path_ticks", "perfect_ticks", "solver"}
+_LATER_COLUMNS = {
+    "ticks",
+    "path_ticks",
+    "perfect_ticks",
+    "solver",
+    *CONTROLS.keys() - FIRST_CONTROLS,
+}
 RENAMED_SOURCES = {"6c916f5e89e67416": "a98f29dd230a54b1", "e52c91d49c1665b2": "390c132ed6e30b6d"}
 """From the digests of the last engine and labels of format 6 to those of the same code under new
 names. Its results are the same, so its folders are carried on without a refresh."""

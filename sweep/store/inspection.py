@@ -31,7 +31,7 @@ from sweep.store.snapshot import (
 
 _SNAPSHOT_NAME = re.compile(rf"{SNAPSHOTS}/\d{{6,}}-[0-9a-f]{{8}}\.json")
 _MISSING, _ALTERED = "missing", "unreadable, or not as committed"
-_STRANGE = "not of this sweep, and left out"
+_STRANGE, _LATE = "not of this sweep, and left out", "out of date, since a commit was cut short"
 _NAMES_SHOWN = 3
 _LOOKS = 5
 
@@ -96,7 +96,8 @@ class Inspection:
             self._findings[_STRANGE] += self.strangers
         for file in self.lost:
             self._findings[_ALTERED if file.name in self._sizes else _MISSING].append(file.name)
-        self._look_for_models_and_documents()
+        self._look_for_models_and_documents(snapshots.get(committed.parent))
+        self.is_harmed = any(names for finding, names in self._findings.items() if finding != _LATE)
         self.damage = [
             f"{folder} is damaged: {some_of(names, _NAMES_SHOWN)} "
             f"{'are' if names[1:] else 'is'} {finding}."
@@ -144,6 +145,8 @@ class Inspection:
             return is_named, all(file.name in self._sizes for file in snapshot.data), snapshot.name
 
         current = max(snapshots.values(), key=rank)
+        if content is None and not (current.parent or current.specs):  # its first commit was cut
+            return current
         view = current.manifest().as_json()
         if not manifest or (content != view and json.loads(manifest.as_json()) != json.loads(view)):
             self._findings[_ALTERED if content is not None else _MISSING].append(MANIFEST)
@@ -190,16 +193,22 @@ class Inspection:
         self.data, self.lost = others(self.data) + merged, others(self.lost)
         self.strangers = [name for name in self.strangers if name not in new]
 
-    def _look_for_models_and_documents(self) -> None:
+    def _look_for_models_and_documents(self, parent: Snapshot | None) -> None:
         folder, models = self.folder, self.committed.models.values()
         needed = (each for each in models if each.current and not each.doubtful)
         names = {model_file(each, file) for each in needed for file in each.files}
         unseen = names - folder.files_below("models").keys() if names else names
         self._findings[_MISSING] += [name for name in sorted(unseen) if not folder.exists(name)]
         for name, copy in self.committed.documents.items():
-            # A writer brings these up to date just after its commit.
-            if read_document(folder, name, copy) is None and not is_locked(folder):
-                self._findings[_ALTERED if folder.exists(name) else _MISSING].append(name)
+            # A writer brings these up to date just after its commit, and then deletes the parent.
+            if read_document(folder, name, copy) is None:
+                finding, old = (
+                    _ALTERED if folder.exists(name) else _MISSING,
+                    parent and parent.documents.get(name),
+                )
+                if parent and (finding == _MISSING or (old and read_document(folder, name, old))):
+                    finding, self.garbage = _LATE, [name, *self.garbage]
+                self._findings[finding] += [] if is_locked(folder) else [name]
 
     def _found(self, name: str, part: str) -> DataFile:
         checksum, size = checksum_of(self.folder, name), self._sizes[name]

@@ -28,7 +28,7 @@ def mended(found: Inspection, whole: Snapshot) -> Store:
     """Commit the `whole` parts. All else leaves the datasets, so that a glob reads no run twice."""
     folder, committed = found.folder, found.committed
     store = Store(folder, committed, found.garbage)
-    for sentence in found.damage:
+    for sentence in found.damage if found.is_harmed else ():
         warnings.warn(sentence, Notice, stacklevel=2)
     with store.transaction(even_if_empty=bool(found.damage or not committed.name)) as transaction:
         unwanted = {file.name for file in found.data} - {file.name for file in whole.data}

@@ -186,8 +186,7 @@ class Writers(RuleBasedStateMachine):
             assert Content(set(), False) in contents
             return
         reader = Reader(folder)
-        # settings.csv follows its commit, and a new folder's first snapshot precedes its manifest.
-        allowed = ("settings.csv", "manifest.json" * (not reader.snapshot.specs), may_lack)
+        allowed = ("settings.csv is out of date", may_lack)
         for sentence in reader.damage:
             assert sentence.partition("damaged: ")[2].startswith(tuple(filter(None, allowed)))
         runs = {

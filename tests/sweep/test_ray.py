@@ -148,6 +148,8 @@ for _ in range(2):
     for folder in states.values():
         with warnings.catch_warnings():
             warnings.simplefilter("error", Notice)  # a kill is no damage
+            # A whole part that was not committed looks like one whose commit a backup has undone.
+            warnings.filterwarnings("ignore", r"\d files? \w+ moved to \S+\.$", Notice)
             run_spec(parsed, folder, 0, None, True, Observer())
         assert_same_results(folder, tmp_path / "out")
 

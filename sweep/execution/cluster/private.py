@@ -1,7 +1,6 @@
 """A Ray for one sweep, which listens and connects on loopback only."""
 
 import ipaddress
-import math
 import os
 import secrets
 import site
@@ -14,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from engine.support.errors import InputError
+from sweep.cpus import allotted_cpus
 from sweep.execution.cluster.connection import Cluster, short_message
 from sweep.execution.cluster.janitor import janitor
 from sweep.execution.cluster.startup import environment, initialise
@@ -57,19 +57,6 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
             sockets = process.net_connections()
             _refuse_unless_loopback([each.laddr.ip for each in sockets if each.status == "LISTEN"])
     return Cluster(home, check=partial(_check, vital))
-
-
-def allotted_cpus() -> int | None:
-    """What affinity or Slurm allows, which Ray ignores. None leaves the count to Ray."""
-    limits = [len(os.sched_getaffinity(0))] if hasattr(os, "sched_getaffinity") else []
-    counts = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"))
-    limits += [int(count) for count in counts if count.isdecimal() and int(count)]
-    if min(limits, default=math.inf) >= (os.cpu_count() or 1):
-        return None
-    with suppress(OSError, ValueError):  # a container's quota, which Ray would have heeded
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(max(quota // period, 1))
-    return min(limits)
 
 
 def _forget_other_rays(stack: ExitStack) -> None:

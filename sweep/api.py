@@ -30,10 +30,13 @@ def run(
     `models`, `callback` and `solver` replace those keys of the spec.
     `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
-    With `refresh`, the runs of a model or an engine that has changed are redone, and not refused.
+    With `refresh`, no model comes from the cache, and the runs of a model or an engine that has
+    changed are redone, and not refused.
     """
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    parsed = read_spec(
+        spec, say=observer.say, refresh=refresh, models=models, callback=callback, solver=solver
+    )
     run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
     return Results(folder)
 
@@ -56,7 +59,9 @@ def calibrate(
     from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
 
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    parsed = read_spec(
+        spec, say=observer.say, refresh=refresh, models=models, callback=callback, solver=solver
+    )
     return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
 
@@ -72,7 +77,9 @@ def record(
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(spec, say=observer.say, models=models, callback=callback, solver=solver)
+    parsed = read_spec(
+        spec, say=observer.say, refresh=True, models=models, callback=callback, solver=solver
+    )
     record_spec(parsed, folder, workers, address, observer)
     return Results(folder)
 

@@ -50,7 +50,7 @@ OutcomesOnly = Annotated[
 ]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
 Refresh = Annotated[
-    bool, Option("--refresh", help="Redo the runs of a model or an engine that has changed.")
+    bool, Option("--refresh", help="Build all models anew, and redo the runs of what has changed.")
 ]
 
 
@@ -123,7 +123,7 @@ def run(
     """Start, resume or extend a sweep."""
     from sweep.cli import sweeping
 
-    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog)
+    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, refresh)
     if dry_run:
         sweeping.estimate(parsed, folder, not no_share, refresh)
     else:
@@ -161,7 +161,7 @@ def calibrate(
     """Find the least work, or the best objective, within a budget of false convergence."""
     from sweep.cli import sweeping
 
-    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, budget)
+    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, refresh, budget)
     raise typer.Exit(sweeping.calibrate(parsed, folder, workers, address, refresh))
 
 
@@ -178,7 +178,7 @@ def record(
     from sweep.regression.baseline import record_spec
     from sweep.store.reader import Reader
 
-    folder, parsed = folder_and_spec(out, spec, watchdog)
+    folder, parsed = folder_and_spec(out, spec, watchdog, refresh=True)
     record_spec(parsed, folder, workers, address, Display())
     show(f"Recorded {Reader(folder).count('runs'):,} runs in {folder}.")
 

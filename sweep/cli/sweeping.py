@@ -75,10 +75,10 @@ class Display(Observer):
 
 
 def folder_and_spec(
-    out: str, file: Path, watchdog: float | None, budget: float | None = None
+    out: str, file: Path, watchdog: float | None, refresh: bool, budget: float | None = None
 ) -> tuple[Folder, Spec]:
     folder = Folder(out)  # before any of the user's code can change directory
-    spec = read_spec(file, watchdog, complain)
+    spec = read_spec(file, watchdog, complain, refresh)
     if budget is not None:
         spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": budget}))
     return folder, spec

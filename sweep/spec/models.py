@@ -20,14 +20,17 @@ from sweep.spec.schema import FamilyTable, SpecFile
 from sweep.spec.sources import Origin, Source, digest_of, nl_source, unbuilt
 
 
-def find_models(file: SpecFile, folder: Path, watchdog: float, say: Say) -> list[Source]:
+def find_models(
+    file: SpecFile, folder: Path, watchdog: float, say: Say, refresh: bool
+) -> list[Source]:
     """A source for each model, with distinct names. Nothing is built until all have been found."""
     with located("models"):
         wanted = list(_listed(file.models, folder))
     for number, family in enumerate(file.family, start=1):
         with located(f"[[family]] number {number}"):
             wanted += _family(family, folder)
-    built = iter(build([each for each in wanted if isinstance(each, BuildRequest)], watchdog, say))
+    requests = [each for each in wanted if isinstance(each, BuildRequest)]
+    built = iter(build(requests, watchdog, say, refresh))
     found: dict[str, Source] = {}
     for each in wanted:
         for source in next(built) if isinstance(each, BuildRequest) else [each]:
@@ -45,6 +48,7 @@ def rebuild_models(models: Sequence[Source], watchdog: float, say: Say) -> dict[
     """Read or build stored models again from their origins, and return the new sources by name.
 
     One that can no longer be made has a source with an `error`. One without an origin is left out.
+    None comes from the cache, so that a check does not rest on what that can see.
     """
     again: dict[str, Source] = {}
     requests: dict[str, tuple[BuildRequest, list[Source]]] = {}
@@ -61,7 +65,8 @@ def rebuild_models(models: Sequence[Source], watchdog: float, say: Say) -> dict[
                 requests[call][1].append(source)
         except InputError as error:
             again[source.name] = unbuilt(source.name, error)
-    built = build([request for request, _ in requests.values()], watchdog, say, strict=False)
+    wanted = [request for request, _ in requests.values()]
+    built = build(wanted, watchdog, say, refresh=True, strict=False)
     for (request, sources), made in zip(requests.values(), built, strict=True):
         by_key = {_key_of(each): each for each in made}
         gone = unbuilt("", InputError(f"{request.maker} no longer gives it"))

@@ -54,11 +54,16 @@ class Spec:
 
 
 def read_spec(
-    spec: SpecLike, watchdog: float | None = None, say: Say = lambda _: None, **overrides: object
+    spec: SpecLike,
+    watchdog: float | None = None,
+    say: Say = lambda _: None,
+    refresh: bool = False,
+    **overrides: object,
 ) -> Spec:
     """Read a TOML file, or a mapping of the same shape whose paths start at the current folder.
 
-    Its Python models are built here, last of all. `overrides` that are not None replace its keys.
+    Its Python models are built here, last of all, and with `refresh` even if they are in the cache.
+    `overrides` that are not None replace its keys.
     """
     if isinstance(spec, Mapping):
         with located("spec"):
@@ -89,7 +94,7 @@ def read_spec(
         solutions = folder / os.path.expanduser(file.reference) if file.reference else None
         with located("reference"):
             known = read_references(solutions) if solutions else {}
-        models = find_models(file, folder, watchdog or file.watchdog, say)
+        models = find_models(file, folder, watchdog or file.watchdog, say, refresh)
     return Spec(
         text=text,
         models=models,

@@ -302,7 +302,7 @@ def test_a_file_that_crashes_when_it_is_run_costs_only_its_family(tmp_path):
 
 def test_a_builder_that_walks_a_set_builds_the_same_model_each_time(tmp_path):
     spec = {"models": f"{write(tmp_path / 'b.py', BUILDERS)}:unordered"}
-    assert read_spec(spec).models[0].digest == read_spec(spec).models[0].digest
+    assert read_spec(spec).models[0].digest == read_spec(spec, refresh=True).models[0].digest
 
 
 def test_results_outlive_a_builder_that_fails_later(project, cli):

@@ -9,54 +9,58 @@ import sys
 import threading
 import warnings
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from multiprocessing.connection import Connection
+from pathlib import Path
+from queue import SimpleQueue
+from typing import Any
 
 from engine.loading.references import Reference
 from engine.loading.user_code import named, opened
 from engine.support.errors import InputError, Notice
-from sweep.spec.building.request import BuildRequest, build_sources
+from sweep.spec.building.cache import CacheWriter
+from sweep.spec.building.request import BuildReply, BuildRequest, build_sources
+from sweep.spec.building.tracker import Tracker
 from sweep.spec.sources import Source
 
-READY, OPENED = "ready", "opened"
-
-
-@dataclass(frozen=True)
-class BuildReply:
-    """The child's answer to one request."""
-
-    sources: list[Source]
-    notices: list[str]
-    error: str | None = None
-    """Why the request is invalid, such as a name that the file lacks."""
+READY, OPENED, ALONE = "ready", "opened", "alone"
+"""A child sends ALONE to ask that no other build be under way, and gets it back once none is."""
 
 
 def main() -> None:
     asking, answering = (Connection(int(number)) for number in sys.argv[1:3])
-    requests: list[BuildRequest] = asking.recv()
-    threading.Thread(target=_die_with_parent, args=(asking,), daemon=True).start()
+    started, cache = float(sys.argv[3]), CacheWriter(Path(sys.argv[4]))
     del sys.argv[1:]
-    path = sys.path[:]
-    notices = _collect_notices()
+    asked: SimpleQueue[Any] = SimpleQueue()
+    threading.Thread(target=_listen, args=(asking, asked), daemon=True).start()
+
+    def wait_until_alone() -> None:
+        answering.send(ALONE)
+        asked.get()
+
+    notices, tracker = _collect_notices(), Tracker(started, wait_until_alone)
     answering.send(READY)
-    for request in requests:
-        sys.path[:] = path
-        try:
-            reply = BuildReply(_build_from_file(request, answering), notices[:])
-        except InputError as error:
-            reply = BuildReply([], [], error=str(error))
+    while True:
+        request, key = asked.get()
+        with suppress(OSError):
+            os.chdir(request.origin.directory)
+        with tracker.tracing() as trace:
+            os.path.isdir(request.origin.directory)  # a dependency, in case it is gone
+            try:
+                reply = BuildReply(_build_from_file(request, answering), [*dict.fromkeys(notices)])
+            except InputError as error:
+                reply = BuildReply([], [], error=str(error))
         notices.clear()
+        if reply.is_complete and not trace.uncacheable:
+            cache.store(key, reply, trace.dependencies, tracker.shared)
         sys.stderr.flush()
-        answering.send(reply)
-    os._exit(0)  # without waiting for any thread that a builder has left
+        answering.send(replace(reply, uncacheable=trace.uncacheable))
 
 
 def _build_from_file(request: BuildRequest, pipe: Connection) -> list[Source]:
     """Run the file anew for each request, so that no model depends on those built before it."""
     reference = request.maker
-    assert isinstance(reference, Reference) and request.origin
-    with suppress(OSError):
-        os.chdir(request.origin.directory)
+    assert isinstance(reference, Reference)
     with ExitStack() as stack:
         try:
             module = stack.enter_context(opened(reference))
@@ -77,14 +81,16 @@ def _collect_notices() -> list[str]:
         else:
             print(f"{place[0]}: line {place[1]}: {category.__name__}: {message}", file=sys.stderr)
 
+    warnings.simplefilter("always", Notice, append=True)  # whatever this process has built before
     warnings.showwarning = show  # type: ignore[assignment]
     return notices
 
 
-def _die_with_parent(pipe: Connection) -> None:
-    """Once the parent's end of the pipe closes, kill this process and all that it started."""
-    with suppress(EOFError, OSError):
-        pipe.recv()
+def _listen(pipe: Connection, asked: SimpleQueue[Any]) -> None:
+    """Pass on the parent's messages. Once it is gone, kill this process and all that it started."""
+    with suppress(Exception):
+        while True:
+            asked.put(pipe.recv())
     with suppress(PermissionError):  # as macOS may answer if the group has a zombie
         os.killpg(0, signal.SIGKILL)
     os._exit(1)

@@ -44,6 +44,22 @@ class BuildRequest:
         )
 
 
+@dataclass(frozen=True)
+class BuildReply:
+    """The answer to one request."""
+
+    sources: list[Source]
+    notices: list[str]
+    error: str | None = None
+    """Why the request is invalid, such as a name that the file lacks."""
+    uncacheable: str | None = None
+    """Why the sources cannot be kept in the cache."""
+
+    @property
+    def is_complete(self) -> bool:
+        return not (self.error or any(each.error for each in self.sources))
+
+
 def as_passed(
     arguments: Mapping[str, object], files: Mapping[str, str], folder: Path
 ) -> dict[str, object]:

@@ -52,11 +52,20 @@ def test_comments_layout_wording_and_stray_files_change_nothing(source, today):
     assert source_digests() == today
 
 
+def test_private_names_change_nothing(source, today):
+    edit(source / "engine/path/lp/crash.py", "_SPARES", "_CARRIED")
+    edit(source / "engine/path/lp/crash.py", "_eliminate", "_take_turns")
+    edit(source / "engine/path/lp/crash.py", "last_turn", "latest")
+    edit(source / "engine/path/descent.py", "self._controls", "self._given")
+    assert source_digests() == today
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "part"),
     [
         ("engine/controls/expert.py", "1e3), 0.01,", "1e3), 0.02,", "engine"),
         ("engine/path/lp/highs_monitor.py", "(Du|Pr)Ph", "(Du)Ph", "engine"),
+        ("engine/path/lp/crash.py", "_NONE, _BARRED =", "_BARRED, _NONE =", "engine"),
         ("engine/library/pooling.py", " + ", " - ", "engine"),
         ("sweep/execution/tables.py", "max(1, abs(reference))", "abs(reference)", "engine"),
         ("sweep/execution/labels.py", "uniformly(1e-10)", "uniformly(1e-11)", "labels"),

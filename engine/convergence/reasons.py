@@ -52,7 +52,7 @@ def nearest_tests(
             Margin(
                 test=TESTS[place],
                 value=float(value),
-                threshold=scale * tolerance_of(tolerances[place], own[place]),
+                threshold=float(scale) * float(tolerance_of(tolerances[place], own[place])),
                 row=row,
             )
             for place, scale in zip(places, scales, strict=True)

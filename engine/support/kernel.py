@@ -42,15 +42,24 @@ _SHARED = ("support", "model")
 
 
 def helper(function: Function) -> Function:
-    """A function that only kernels call."""
-    return cast(Function, numba.njit(error_model="numpy")(function))
+    """A function that is compiled only into the kernels that call it. Python runs it as it is."""
+    return _inner(function)
 
 
 def lean(function: Function) -> Function:
     """A helper that makes no array, and so need not count references to those that it is given.
     In an inner loop that counting costs more than the work, and so does a call: it is inlined."""
-    options = {"error_model": "numpy", "forceinline": True, **_without_counting()}
-    return cast(Function, numba.njit(**options)(function))
+    return _inner(function, forceinline=True, **_without_counting())
+
+
+def _inner(function: Function, **options: bool) -> Function:
+    """Much of Numba's time would go into the code by which Python and C call a function."""
+    options |= {"no_cfunc_wrapper": True}
+    compiled = numba.njit(error_model="numpy", no_cpython_wrapper=True, **options)(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT
+        return function
+    both = _two_faced(function, compiled)
+    return cast(Function, both or numba.njit(error_model="numpy", **options)(function))
 
 
 def _without_counting() -> dict[str, bool]:
@@ -69,7 +78,7 @@ def kernel(function: Function) -> Function:
     signature = tuple(_type(hints[name]) for name in inspect.signature(function).parameters)
     # The cache watches only the kernel's own file, so its name carries the others' digest.
     function.__qualname__ += "_" + _digest(function.__module__.split(".")[1])
-    compiled = numba.njit(error_model="numpy", nogil=True)(function)
+    compiled = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
     keep_on_disk(compiled)
@@ -77,20 +86,23 @@ def kernel(function: Function) -> Function:
     compiled.disable_compile()
     if compiled.stats.cache_misses:
         _explain_the_wait()
-    return cast(Function, compiled if os.environ.get(CHECKED) else _direct(compiled, signature))
+    if compiled.signatures and not os.environ.get(CHECKED):
+        # Numba's dispatch on the arguments' types costs more than most kernels do.
+        with suppress(AttributeError):
+            compiled = _two_faced(compiled.get_overload(signature), compiled) or compiled
+    return cast(Function, compiled)
 
 
-def _direct(compiled: Any, signature: tuple[Any, ...]) -> Any:
-    """The kernel without Numba's dispatch on the arguments' types, which costs more than most
-    kernels do. Other kernels can still call it. Both rest on names that are private to Numba,
-    and without them the dispatch stays."""
+def _two_faced(function: Callable[..., Any], compiled: Any) -> Any:
+    """What is `function` to Python and `compiled` to kernels. It rests on a name that is private
+    to Numba, and without that it is None."""
     with suppress(AttributeError, TypeError, ValueError):
-        direct: Any = partial(compiled.get_overload(signature))
-        direct._numba_type_ = numba.typeof(compiled)
-        direct.dispatcher = compiled  # Numba's type holds it only weakly
-        if numba.typeof(direct) == numba.typeof(compiled):
-            return direct
-    return compiled
+        both: Any = partial(function)
+        both._numba_type_ = numba.typeof(compiled)
+        both.dispatcher = compiled  # Numba's type holds it only weakly
+        if numba.typeof(both) == numba.typeof(compiled):
+            return both
+    return None
 
 
 @cache

@@ -83,5 +83,5 @@ ENGINE := $(shell find engine -name '*.py')
 	touch $@
 
 $(LOWEST)/kernels: $(LOWEST)/installed $(ENGINE)
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -c "import engine.solving"
+	$(LOWEST)/bin/python -c "import engine.solving"
 	touch $@

@@ -22,7 +22,7 @@ _SOLVING = (
 _LABELLING = "sweep.execution.labels"
 _INERT = {
     "engine.model.diagnosis",
-    "engine.support.kernel_cache",
+    "engine.support.compiling",
     "engine.support.errors",
     "engine.support.hints",
     "engine.support.interrupts",

@@ -5,21 +5,18 @@ IEEE arithmetic, with no reordering and no fused multiply-add, so their bits do 
 processor. Set NUMBA_DISABLE_JIT=1 to step through them in a debugger.
 """
 
-import hashlib
 import inspect
 import os
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, TypeVar, cast, get_type_hints
 
 import numba
 from numba import types
 
 from engine.support.arrays import Codes, Flags, Floats, Indices, Matrix
-from engine.support.kernel_cache import keep_on_disk
+from engine.support.compiling import compile_kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,9 +33,6 @@ _TYPES: dict[object, Any] = {
     Matrix: types.float64[:, ::1],
     Codes: types.int32[:, ::1],
 }
-_ENGINE = Path(__file__).parent.parent
-_SHARED = ("support", "model")
-"""The parts of the engine whose kernels and records any other part may use."""
 
 
 def helper(function: Function) -> Function:
@@ -76,16 +70,10 @@ def kernel(function: Function) -> Function:
     """A function compiled on import for its annotated types, and kept on disk for the next time."""
     hints = get_type_hints(function)
     signature = tuple(_type(hints[name]) for name in inspect.signature(function).parameters)
-    # The cache watches only the kernel's own file, so its name carries the others' digest.
-    function.__qualname__ += "_" + _digest(function.__module__.split(".")[1])
     compiled = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
     if compiled is function:  # NUMBA_DISABLE_JIT
         return function
-    keep_on_disk(compiled)
-    compiled.compile(signature)
-    compiled.disable_compile()
-    if compiled.stats.cache_misses:
-        _explain_the_wait()
+    compile_kernel(compiled, signature)
     if compiled.signatures and not os.environ.get(CHECKED):
         # Numba's dispatch on the arguments' types costs more than most kernels do.
         with suppress(AttributeError):
@@ -106,23 +94,8 @@ def _two_faced(function: Callable[..., Any], compiled: Any) -> Any:
 
 
 @cache
-def _explain_the_wait() -> None:
-    if sys.stderr and sys.stderr.isatty():
-        print("Compiling the engine for this machine, once: a minute or two.", file=sys.stderr)
-
-
 def _type(annotation: Any) -> Any:
     if annotation in _TYPES:
         return _TYPES[annotation]
     fields = [_type(field) for field in get_type_hints(annotation).values()]
     return types.BaseTuple.from_types(fields, annotation)
-
-
-@cache
-def _digest(part: str) -> str:
-    """Of the sources that can reach a kernel of this part: other kernels, records and types."""
-    files = [file for each in (*_SHARED, part) for file in sorted((_ENGINE / each).rglob("*.py"))]
-    sources = [file.read_bytes() for file in files]
-    marks = (b"@kernel", b"@helper", b"@lean", b"NamedTuple", b"NDArray")
-    compiled = [source for source in sources if any(mark in source for mark in marks)]
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]

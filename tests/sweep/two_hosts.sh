@@ -18,7 +18,7 @@ for number in 2 3; do
   environment=$home/slp-sweep-env
   echo "$packages" >"$(echo "$environment"/lib/*/site-packages)/dependencies.pth"
   # The kernels that are compiled here already, which saves each host minutes.
-  (cd "$root" && find engine -name '*.nb[ic]' -exec cp --parents -t "$environment"/lib/*/site-packages {} +)
+  (cd "$root" && find engine -name '*.nbc' -exec cp --parents -t "$environment"/lib/*/site-packages {} +)
   for tool in pip:pip ray:ray.scripts.scripts; do
     printf '#!/bin/sh\nexec %s/bin/python -m %s "$@"\n' "$environment" "${tool#*:}" >"$environment/bin/${tool%:*}"
     chmod +x "$environment/bin/${tool%:*}"

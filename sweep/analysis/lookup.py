@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, suggestion
+from sweep.keys import SortedKeys
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED
@@ -17,13 +18,18 @@ class Lookup:
     """Where each key first stands in an array, or −1."""
 
     def __init__(self, keys: Keys) -> None:
-        self._keys, self._places = np.unique(keys, return_index=True)
+        order = np.argsort(keys)
+        keys = keys[order]
+        starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1])[: len(keys)])
+        self._keys = SortedKeys(keys[starts])
+        self._places = np.append(np.minimum.reduceat(order, starts), -1)
+
+    def __len__(self) -> int:
+        """The number of distinct keys."""
+        return len(self._keys)
 
     def __call__(self, wanted: Keys) -> Indices:
-        if not len(self._keys):
-            return np.full(len(wanted), -1)
-        at = np.minimum(self._keys.searchsorted(wanted), len(self._keys) - 1)
-        return np.where(self._keys[at] == wanted, self._places[at], -1)
+        return self._places[self._keys.find(wanted)]
 
 
 def find_model(reader: Reader, typed: str) -> str:

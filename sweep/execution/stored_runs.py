@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.arrays import Flags
+from sweep.keys import RecurringKeys, SortedKeys
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
@@ -21,7 +22,7 @@ class StoredRuns:
     def __init__(self, keys: Keys, reader: Reader | None, without: Sequence[str] = ()) -> None:
         """`keys` are those of the settings. The runs of the solvers in `without` are left out."""
         self._order = np.argsort(keys)
-        self._sorted = keys[self._order]
+        self._sorted = RecurringKeys(SortedKeys(keys[self._order]))
         self._done: dict[str, np.ndarray] = {}
         self._rows = Counter[str]()
         self._seconds: dict[str, float] = defaultdict(float)
@@ -33,33 +34,37 @@ class StoredRuns:
             self._read(reader, pa.array(without, pa.string()))
 
     def _read(self, reader: Reader, without: pa.Array) -> None:
-        columns = ["model", "setting", "path", "stop", "seconds", *["solver"] * bool(len(without))]
+        coded = ["model", "path", "stop", *["solver"] * bool(len(without))]
         for name in reader.files("runs"):
-            for batch in reader.batches_of(name, columns):
+            for batch in reader.batches_of(name, ["setting", "seconds", *coded], coded):
                 if len(without):
-                    batch = batch.filter(pc.invert(pc.is_in(batch["solver"], without)))
-                finished = batch.filter(pc.not_equal(batch["stop"], FAILED))
-                self._enter(finished)
-                self._enter_long_paths(finished)
-                if finished.num_rows < batch.num_rows and name not in self.with_failures:
-                    self.with_failures.append(name)
+                    batch = batch.filter(~_among(batch["solver"], without))
+                if (failed := _among(batch["stop"], pa.array([FAILED]))).any():
+                    batch = batch.filter(~failed)
+                    if name not in self.with_failures[-1:]:
+                        self.with_failures.append(name)
+                if batch.num_rows:
+                    self._enter(batch)
 
     def _enter(self, batch: pa.RecordBatch) -> None:
-        positions, asked = self._find(keys_of(batch["setting"]))
+        places = self._sorted.find(keys_of(batch["setting"]))
+        seconds = batch["seconds"].to_numpy(zero_copy_only=False)
         models = batch["model"].dictionary_encode()
         numbers = models.indices.to_numpy()
-        seconds = np.bincount(numbers, batch["seconds"].to_numpy(zero_copy_only=False))
-        for number, model in enumerate(models.dictionary.to_pylist()):
+        rows, totals = np.bincount(numbers), np.bincount(numbers, seconds)
+        by_model = np.split(places[np.argsort(numbers, kind="stable")], rows.cumsum()[:-1])
+        for number in np.flatnonzero(rows).tolist():
+            model, own = models.dictionary[number].as_py(), by_model[number]
             if model not in self._done:
                 self._done[model] = np.zeros((len(self._order) + 7) // 8, dtype=np.uint8)
-            own = numbers == number
-            self._rows[model] += int(np.count_nonzero(own))
-            self._seconds[model] += float(seconds[number])
-            done = positions[asked & own]
+            self._rows[model] += len(own)
+            self._seconds[model] += float(totals[number])
+            done = self._order[own[own >= 0]]
             np.bitwise_or.at(self._done[model], done >> 3, (128 >> (done & 7)).astype(np.uint8))
+        if (long := seconds >= _LONG_SECONDS).any():
+            self._enter_long_paths(pa.table(batch.filter(long)))
 
-    def _enter_long_paths(self, batch: pa.RecordBatch) -> None:
-        long = pa.table(batch).filter(pc.field("seconds") >= _LONG_SECONDS)
+    def _enter_long_paths(self, long: pa.Table) -> None:
         for row in long.group_by(["model", "path"]).aggregate([("seconds", "max")]).to_pylist():
             known, key = self.long_paths[row["model"]], int(row["path"], 16)
             known[key] = max(known.get(key, 0.0), row["seconds_max"])
@@ -67,10 +72,6 @@ class StoredRuns:
     def usual_seconds(self, model: str) -> float | None:
         """The mean time of a model's runs, even stale ones."""
         return self._seconds[model] / self._rows[model] if self._rows[model] else None
-
-    def _find(self, keys: Keys) -> tuple[np.ndarray, Flags]:
-        places = np.minimum(np.searchsorted(self._sorted, keys), len(self._sorted) - 1)
-        return self._order[places], self._sorted[places] == keys
 
     @property
     def rows(self) -> int:
@@ -93,3 +94,8 @@ class StoredRuns:
             return None
         lacking: Flags = np.unpackbits(self._done[model], count=len(self._order)) == 0
         return lacking
+
+
+def _among(column: pa.Array, words: pa.Array) -> Flags:
+    coded = column.dictionary_encode()
+    return np.asarray(pc.is_in(coded.dictionary, words).take(coded.indices))

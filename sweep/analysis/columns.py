@@ -14,7 +14,15 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 def as_floats(column: Column) -> Floats:
     """The column as floats, with NaN for null."""
-    return np.asarray(column.cast(pa.float64()).to_numpy(zero_copy_only=False))
+    if column.null_count and not pa.types.is_floating(column.type):
+        column = column.cast(pa.float64())
+    return np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)
+
+
+def is_true(column: Column) -> Flags:
+    """A column of flags, with false for null."""
+    filled = column.fill_null(False) if column.null_count else column
+    return np.asarray(filled.to_numpy(zero_copy_only=False))
 
 
 def is_in(column: Column, *words: str) -> Flags:
@@ -25,6 +33,19 @@ def is_in(column: Column, *words: str) -> Flags:
 def indices_in(column: Column, words: list[str] | tuple[str, ...]) -> Indices:
     """For each value, its index among the words, or −1 if it is not one of them."""
     return by_word(column, lambda texts: _indices_in(texts, words), -1)
+
+
+class Numbering:
+    """As `indices_in`, for a long list that is used again: a call costs nothing per word."""
+
+    def __init__(self, words: Sequence[str]) -> None:
+        self._numbers = {word: number for number, word in enumerate(words)}
+
+    def __call__(self, column: pa.Array) -> Indices:
+        def numbers(texts: Column) -> Indices:
+            return np.array([self._numbers.get(text, -1) for text in texts.to_pylist()], np.int64)
+
+        return by_word(column.dictionary_encode(), numbers, -1)
 
 
 def by_word(column: Column, convert: Callable[[Column], np.ndarray], null: int) -> np.ndarray:

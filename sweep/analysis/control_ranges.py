@@ -2,32 +2,41 @@
 
 import math
 import sys
-from itertools import product
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from engine.controls import CONTROLS
+from sweep import signals
 from sweep.store.reader import Reader
 
 
-def control_ranges(reader: Reader) -> dict[str, tuple[float, float]]:
+def control_ranges(
+    reader: Reader, files: Sequence[str] | None = None
+) -> dict[str, tuple[float, float]]:
     """The least and greatest value of every control, from the footers where they tell."""
-    ends: dict[str, list[float]] = {}
-    for _, file in reader.opened(reader.files("runs")):
+    ends: dict[str, set[float]] = defaultdict(set)
+    for _, file in reader.opened(reader.files("runs") if files is None else files):
+        signals.check()
         places = {name: place for place, name in enumerate(file.schema.names)}
-        for group, name in product(range(file.num_row_groups), CONTROLS):
-            found = _ends(file, group, places[name]) if name in places else [reader.defaults[name]]
-            ends.setdefault(name, []).extend(found)
-    return {name: (min(values), max(values)) for name, values in ends.items()}
+        groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
+        for name in CONTROLS if groups else ():
+            ends[name].update(
+                _ends(file, groups, places[name]) if name in places else [reader.defaults[name]]
+            )
+    return {name: (_unclipped(min(each)), _unclipped(max(each))) for name, each in ends.items()}
 
 
-def _ends(file: pq.ParquetFile, group: int, place: int) -> list[float]:
-    known = file.metadata.row_group(group).column(place).statistics
-    if known is not None and known.has_min_max:
-        return [_unclipped(known.min), _unclipped(known.max)]
-    column = file.read_row_group(group, [file.schema.names[place]]).column(0)
-    return [float(end) for end in pc.min_max(column).as_py().values() if end is not None]
+def _ends(file: pq.ParquetFile, groups: list[pq.RowGroupMetaData], place: int) -> Iterator[float]:
+    for number, group in enumerate(groups):
+        known = group.column(place).statistics
+        if known is not None and known.has_min_max:
+            yield from (known.min_raw, known.max_raw)
+        else:
+            column = file.read_row_group(number, [file.schema.names[place]]).column(0)
+            yield from (end for end in pc.min_max(column).as_py().values() if end is not None)
 
 
 def _unclipped(end: float) -> float:

@@ -2,19 +2,67 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from engine.support.arrays import Flags
+from engine.support.arrays import Flags, Indices
 from engine.support.errors import some_of
+from sweep.analysis.columns import Numbering
+from sweep.analysis.lookup import Lookup
+from sweep.keys import DistinctKeys, RecurringKeys, SortedKeys
 from sweep.spec.ids import Keys
 from sweep.store.documents import settings_in
 from sweep.store.folder import Folder, Location
 from sweep.store.reader import Reader
-from sweep.store.schema import keys_of
+from sweep.store.schema import keys_of, plain
 from sweep.store.snapshot import CALIBRATION
+
+_REPEATED = ("model", "path", "solver", "stop", "status", "label", "error")
+
+
+class Rows(NamedTuple):
+    """A batch, whose repeated text may be dictionaries, with its names as numbers."""
+
+    batch: pa.RecordBatch
+    models: Indices
+    """Into the reader's `models`, or −1."""
+    keys: Keys
+    """Of the settings."""
+
+    def only(self, wanted: Flags) -> "Rows":
+        if wanted.all():
+            return self
+        return Rows(self.batch.filter(wanted), self.models[wanted], self.keys[wanted])
+
+
+def stored_rows(reader: Reader, files: Sequence[str], columns: Sequence[str]) -> Iterator[Rows]:
+    """All rows in these files of `runs` or `traces`, whether or not the spec asks for them."""
+    numbers, columns = Numbering(reader.models), list(dict.fromkeys(["model", "setting", *columns]))
+    for name in files:
+        coded = (*_REPEATED, "setting") if name.startswith("traces/") else _REPEATED
+        for batch in reader.batches_of(name, columns, coded):
+            yield Rows(batch, numbers(batch["model"]), keys_of(batch["setting"]))
+
+
+def rows_of(
+    reader: Reader, columns: Sequence[str], files: Sequence[str] | None = None
+) -> Iterator[Rows]:
+    """The reader's runs, or its rows in these files. Of a `Current`, only those that count."""
+    for rows in stored_rows(reader, reader.files("runs") if files is None else files, columns):
+        rows = rows.only(reader.asks_for(rows)) if isinstance(reader, Current) else rows
+        if len(rows.keys):
+            yield rows
+
+
+def runs_with(reader: Reader, keys: Keys, columns: Sequence[str]) -> Iterator[tuple[Indices, Rows]]:
+    """The runs of a few settings on the reader's models, with each one's index in `keys`."""
+    index_of = Lookup(keys)
+    for rows in stored_rows(reader, reader.files("runs"), columns):
+        if (wanted := ((indices := index_of(rows.keys)) >= 0) & (rows.models >= 0)).any():
+            yield indices[wanted], rows.only(wanted)
 
 
 class Current(Reader):
@@ -23,8 +71,8 @@ class Current(Reader):
     def __init__(self, source: Reader | Location | Folder) -> None:
         super().__init__(source)
         self.models = [name for name, each in self.snapshot.models.items() if each.current]
-        self.settings = settings_in(self)
-        self._names = pa.array(self.models, pa.string())
+        self.settings = None if (keys := settings_in(self)) is None else SortedKeys(keys)
+        self._listed = None if self.settings is None else RecurringKeys(self.settings)
 
     @property
     def awaits_calibration(self) -> bool:
@@ -35,23 +83,37 @@ class Current(Reader):
     def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
         """To these models, and widened by some settings."""
         narrow = copy(self)
-        narrow.models, narrow._names = list(models), pa.array(models, pa.string())
+        narrow.models = list(models)
         if self.settings is not None and also is not None:
-            narrow.settings = np.union1d(self.settings, also)
+            narrow.settings = SortedKeys(np.union1d(self.settings.keys, also))
+            narrow._listed = RecurringKeys(narrow.settings)
         return narrow
 
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-        for batch in super().batches(dataset, list(dict.fromkeys([*columns, "model", "setting"]))):
-            wanted = self._has_model(batch) & self._has_setting(batch)
-            if wanted.any():
-                yield (batch if wanted.all() else batch.filter(wanted)).select(columns)
+        for rows in rows_of(self, columns, self.files(dataset)):
+            yield plain(rows.batch.select(columns))
+
+    def asks_for(self, rows: Rows) -> Flags:
+        return (rows.models >= 0) & self.has_settings(rows.keys)
+
+    def has_settings(self, keys: Keys) -> Flags:
+        if self._listed is None:
+            return np.ones(len(keys), dtype=np.bool_)
+        return self._listed.slots(keys) >= 0
 
     def notices(self, runs: int) -> list[str]:
         """What is left out, where there are this many `runs` in the batches, or is in doubt."""
-        others, stored = self.count("runs") - runs, self.snapshot.models
-        if self.snapshot.kind == "calibration":  # it runs many settings on some models only
-            others = 0
-        notices = self.damage + ([self._left_out(others)] if others else [])
+        left_out = LeftOut()
+        if self.snapshot.kind != "calibration" and stored_count(self) > runs:
+            for rows in stored_rows(self, self.files("runs"), []):
+                left_out.add(self, rows.only(~self.asks_for(rows)))
+        return self.notices_with(left_out)
+
+    def notices_with(self, left_out: "LeftOut") -> list[str]:
+        notices, stored = list(self.damage), self.snapshot.models
+        # A calibration runs many settings on some models only.
+        if left_out.runs and self.snapshot.kind != "calibration":
+            notices.append(str(left_out))
         if self.awaits_calibration:
             notices.append("The calibration has not ended, so these runs choose no setting yet.")
         if doubtful := [name for name in self.models if stored[name].doubtful]:
@@ -60,29 +122,32 @@ class Current(Reader):
             notices.append(f"The runs of {some_of(halved)} are stale, and partly removed.")
         return notices
 
-    def _left_out(self, others: int) -> str:
-        models, settings = set[str](), set[str]()
-        for batch in super().batches("runs", ["model", "setting"]):
-            models.update(pc.unique(batch["model"].filter(~self._has_model(batch))).to_pylist())
-            settings.update(
-                pc.unique(batch["setting"].filter(~self._has_setting(batch))).to_pylist()
-            )
+
+def stored_count(reader: Reader) -> int:
+    """As `reader.count("runs")`, but from the snapshot if it tells: footers can be large."""
+    files = [file for file in reader.snapshot.data if file.dataset == "runs"]
+    if reader.snapshot.discarded or not all(file.checksum for file in files):
+        return reader.count("runs")
+    return reader.snapshot.totals()["runs"].rows
+
+
+class LeftOut:
+    """Counts the runs that the spec does not ask for, and the models and settings that it lacks."""
+
+    def __init__(self) -> None:
+        self.runs, self._models, self._settings = 0, set[str](), DistinctKeys()
+
+    def add(self, current: Current, rows: Rows) -> None:
+        self.runs += len(rows.keys)
+        self._models.update(pc.unique(rows.batch["model"].filter(rows.models < 0)).to_pylist())
+        self._settings.add(rows.keys[~current.has_settings(rows.keys)])
+
+    def __str__(self) -> str:
+        counts = {"model": len(self._models), "setting": len(self._settings.in_order())}
         gone = " and ".join(
-            f"{len(names):,} {kind}{'s' * (len(names) > 1)}"
-            for kind, names in (("model", models), ("setting", settings))
-            if names
+            f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count
         )
         return (
-            f"Left out of rankings and reports: {others:,} stored run{'s' * (others > 1)}, of "
-            f"{gone} no longer in the spec."
+            f"Left out of rankings and reports: {self.runs:,} stored run{'s' * (self.runs > 1)}, "
+            f"of {gone} no longer in the spec."
         )
-
-    def _has_model(self, batch: pa.RecordBatch) -> Flags:
-        return np.asarray(pc.is_in(batch["model"], self._names).to_numpy(zero_copy_only=False))
-
-    def _has_setting(self, batch: pa.RecordBatch) -> Flags:
-        if self.settings is None:
-            return np.ones(batch.num_rows, dtype=np.bool_)
-        keys = keys_of(batch["setting"])
-        found: Flags = self.settings.take(np.searchsorted(self.settings, keys), mode="clip") == keys
-        return found

@@ -11,14 +11,13 @@ import pyarrow as pa
 
 from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.support.arrays import Flags, Floats, Indices
-from sweep.analysis.columns import as_floats, is_in
+from sweep.analysis.columns import as_floats, is_in, is_true
 
 Runs: TypeAlias = pa.RecordBatch | pa.Table
 
-COLUMNS = (
-    *("stop", "maximize", "objective", "infeasibility", "reference"),
-    *("label", "path_best", "perfect_iterations"),
-)
+COSTS = ("stop", "maximize", "objective", "infeasibility", "reference", "path_best")
+"""The columns of `runs` that `costs_of` and `BestCosts` read."""
+COLUMNS = (*COSTS, "label", "perfect_iterations")
 """The columns of `runs` that the functions here read."""
 OPTIMAL, AT_REFERENCE = 1e-5, 1e-4
 """A point counts as solved at this kkt, or at this gap to the reference objective."""
@@ -44,9 +43,19 @@ def solved(runs: Runs) -> Flags:
     return (as_floats(runs["infeasibility"]) <= FEASIBLE) & is_good
 
 
+def succeeded(runs: Runs, labelled: bool) -> Flags:
+    """Which runs are accurate; in a sweep without labels, which converged."""
+    return is_in(runs["label"], "accurate") if labelled else is_true(runs["converged"])
+
+
+def at_reference(runs: Runs) -> Flags:
+    """Which runs are `feasible`, with a small `reference_gap`."""
+    return (as_floats(runs["reference_gap"]) <= AT_REFERENCE) & is_true(runs["feasible"])
+
+
 def as_cost(runs: Runs, column: str) -> Floats:
     """A column of objectives as costs."""
-    return np.where(as_floats(runs["maximize"]) == 1, -1, 1) * as_floats(runs[column])
+    return np.where(is_true(runs["maximize"]), -1, 1) * as_floats(runs[column])
 
 
 def costs_of(runs: Runs) -> Floats:
@@ -105,3 +114,6 @@ class BestCosts:
     @property
     def costs(self) -> Floats:
         return best_of(self._least)
+
+    def costs_of(self, models: Indices) -> Floats:
+        return best_of(self._least[:, models])

@@ -7,13 +7,12 @@ import numpy as np
 from engine.incumbent import FEASIBLE
 from engine.support.arrays import Flags, Floats
 from sweep.analysis import quality
-from sweep.analysis.columns import as_floats, indices_in
-from sweep.analysis.lookup import Lookup
+from sweep.analysis.columns import as_floats
+from sweep.analysis.current import runs_with
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import Cell, Table, number_cell
 from sweep.store.reader import Reader
-from sweep.store.schema import keys_of
 
 _READ = ("infeasibility", "kkt", "reference_gap", "iterations", "seconds")
 
@@ -32,13 +31,10 @@ class SolverComparison:
 def side_by_side(reader: Reader, summary: Summary) -> SolverComparison:
     """Read the runs of each solver's best setting."""
     names = _best_settings(summary)
-    rows_of = Lookup(summary.keys[list(names)])
     solved, iterations, seconds = found = np.zeros((3, len(names), len(reader.models)))
-    for batch in reader.batches("runs", ["model", "setting", *_READ]):
-        rows = rows_of(keys_of(batch["setting"]))
-        batch = batch.filter(rows >= 0)
+    for rows, (batch, models, _) in runs_with(reader, summary.keys[list(names)], _READ):
         figures = quality.solved(batch), as_floats(batch["iterations"]), as_floats(batch["seconds"])
-        found[:, rows[rows >= 0], indices_in(batch["model"], reader.models)] = figures
+        found[:, rows, models] = figures
     return SolverComparison(names, solved > 0, iterations, 1000 * seconds)
 
 

@@ -1,16 +1,19 @@
 """The data of the convergence plots: a path's trace per model, and where settings stop on it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 
 from sweep.analysis.columns import as_floats, indices_in
+from sweep.analysis.current import Rows, rows_of
 from sweep.analysis.summary import Summary
+from sweep.keys import DistinctKeys, SortedKeys
 from sweep.reporting.figures import FigureData, escaped, evenly_spaced, rounded
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
-from sweep.store.schema import keys_of
+from sweep.store.schema import keys_of, plain
 
 MOST_MODELS = 1000
 _POINTS_IN_ALL, _MOST_POINTS = 80_000, 400
@@ -25,17 +28,19 @@ def convergence_plots(
     The longest traced run on that path is drawn, since it shows the most. The end of each `marked`
     setting is labelled with its name.
     """
+    if not reader.files("traces"):
+        return []
     models, traced = sorted(reader.models)[:MOST_MODELS], None
     if not reader.snapshot.traces:  # a calibration traces a few settings all the same
-        found = [
-            keys_of(each["setting"].unique()) for each in reader.batches("traces", ["setting"])
-        ]
-        traced = np.concatenate([np.zeros(0, dtype=np.uint64), *found])
+        found = DistinctKeys()
+        for each in rows_of(reader, [], reader.files("traces")):
+            found.add(each.keys)
+        traced = found.in_order()
     shown, paths = _longest_runs(reader, models, next(iter(marked.values())), traced)
     pieces = []
-    for batch in reader.batches("traces", _TRACED):
-        owners = indices_in(batch["model"], models)
-        pieces.append(batch.filter((owners >= 0) & (keys_of(batch["setting"]) == shown[owners])))
+    for batch, owners, keys in _rows_of_models(reader, models, _TRACED, "traces"):
+        if (wanted := keys == shown[owners]).any():
+            pieces.append(plain(batch.filter(wanted)))
     if not pieces:
         return []
     traces = pa.Table.from_batches(pieces).combine_chunks()
@@ -96,30 +101,40 @@ def most_informative_plot(plots: list[FigureData]) -> int:
     return max(range(len(plots)), key=lambda place: merit(plots[place]), default=0)
 
 
+def _rows_of_models(
+    reader: Reader, models: list[str], columns: list[str], dataset: str = "runs"
+) -> Iterator[Rows]:
+    """The rows of some of the reader's models, which are numbered as in that list."""
+    numbers = indices_in(pa.array([*reader.models, None], pa.string()), models)
+    for rows in rows_of(reader, columns, reader.files(dataset)):
+        own = numbers[rows.models]
+        if (wanted := own >= 0).any():
+            yield rows._replace(models=own).only(wanted)
+
+
 def _longest_runs(
-    reader: Reader, models: list[str], focus: np.uint64, traced: Keys | None
+    reader: Reader, models: list[str], focus: np.uint64, traced: SortedKeys | None
 ) -> tuple[Keys, Keys]:
     """For each model, the keys of the setting to draw and of its path.
 
     That is the longest traced run, on the path of the setting `focus` if any is.
     """
     home = np.zeros(0, dtype=np.uint64)
-    for batch in reader.batches("runs", ["setting", "path"]):
-        home = keys_of(batch["path"])[keys_of(batch["setting"]) == focus]
+    for batch, _, keys in rows_of(reader, ["path"]):
+        home = keys_of(batch["path"])[keys == focus]
         if len(home):
             break
     merits = np.zeros(len(models))
     settings, paths = np.zeros((2, len(models)), dtype=np.uint64)
-    for batch in reader.batches("runs", ["model", "setting", "path", "iterations"]):
-        model, keys, path = (
-            indices_in(batch["model"], models),
-            keys_of(batch["setting"]),
-            keys_of(batch["path"]),
-        )
+    for batch, model, keys in _rows_of_models(reader, models, ["path", "iterations"]):
+        path = keys_of(batch["path"])
         merit = np.nan_to_num(as_floats(batch["iterations"]) + 2.0**32 * (path == home[0]))
-        merit *= (model >= 0) & (traced is None or np.isin(keys, traced))
-        order = np.lexsort((keys, merit, model))
-        for row in order[np.append(np.diff(model[order]) != 0, True)]:
+        merit *= traced is None or traced.find(keys) >= 0
+        most = merits.copy()
+        np.maximum.at(most, model, merit)
+        order = np.flatnonzero(merit == most[model])
+        order = order[np.lexsort((keys[order], model[order]))]
+        for row in order[np.diff(model[order], append=-1) != 0]:
             if merit[row] and (merit[row], keys[row]) > (merits[model[row]], settings[model[row]]):
                 merits[model[row]], settings[model[row]], paths[model[row]] = (
                     merit[row],
@@ -135,14 +150,13 @@ def _stops(
     """Per model, how many settings stop at each iteration and why, and where the `marked` stop."""
     stops: dict[int, Counter[tuple[int, str]]] = defaultdict(Counter)
     ends: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for batch in reader.batches("runs", ["model", "setting", "path", "iterations", "stop"]):
-        model, reasons = indices_in(batch["model"], models), batch["stop"].dictionary_encode()
+    for batch, model, settings in _rows_of_models(reader, models, ["path", "iterations", "stop"]):
+        reasons = batch["stop"].dictionary_encode()
         iterations = np.nan_to_num(as_floats(batch["iterations"])).astype(np.int64)
-        on_path = (model >= 0) & (keys_of(batch["path"]) == paths[model]) & (iterations > 0)
+        on_path = (keys_of(batch["path"]) == paths[model]) & (iterations > 0)
         cells = pa.table({"model": model, "at": iterations, "stop": reasons}).filter(on_path)
         for row in cells.group_by(cells.column_names).aggregate([([], "count_all")]).to_pylist():
             stops[row["model"]][row["at"], row["stop"]] += row["count_all"]
-        settings = keys_of(batch["setting"])
         for name, key in marked.items():
             for row in np.flatnonzero(on_path & (settings == key)):
                 ends[model[row]][int(iterations[row])].append(name)

@@ -8,8 +8,9 @@ import numpy as np
 
 from engine.controls import CONTROLS
 from engine.support.arrays import Flags, Floats, Indices
-from sweep.analysis.quality import AT_REFERENCE, lost
-from sweep.analysis.scores import read_scores
+from sweep.analysis.columns import as_floats
+from sweep.analysis.current import runs_with
+from sweep.analysis.quality import AT_REFERENCE, COSTS, costs_of, lost, succeeded
 from sweep.analysis.solvers import SolverComparison
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
 from sweep.analysis.summary import Summary
@@ -45,11 +46,15 @@ def sample_of_ranking(summary: Summary, most: int) -> dict[int, str]:
 
 def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> FigureData:
     """The performance, data and quality profiles of the named settings."""
-    scores = read_scores(reader, summary.keys[list(names)], reader.models, work)
+    shape, columns = (len(names), len(reader.models)), [*COSTS, "label", "converged", work]
+    costs, amounts, solved = np.full(shape, np.inf), np.full(shape, np.nan), np.zeros(shape, bool)
+    for rows, (batch, models, _) in runs_with(reader, summary.keys[list(names)], columns):
+        costs[rows, models], amounts[rows, models] = costs_of(batch), as_floats(batch[work])
+        solved[rows, models] = succeeded(batch, summary.labelled)
     gap = reader.snapshot.gap or AT_REFERENCE
-    losses = np.maximum(lost(scores.cost, summary.best, gap), gap)[:, np.isfinite(summary.best)]
+    losses = np.maximum(lost(costs, summary.best, gap), gap)[:, np.isfinite(summary.best)]
     quality = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
-    return _work_profiles(names, scores.solved, scores.work) | {"quality": quality}
+    return _work_profiles(names, solved, amounts) | {"quality": quality}
 
 
 def solver_profiles(sides: SolverComparison) -> FigureData:

@@ -9,7 +9,7 @@ import numpy as np
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from sweep.analysis.lookup import Lookup
-from sweep.analysis.summary import Summary
+from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.regression.batches import open_spill_file
 from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
 from sweep.regression.findings import Change, Comparison, Difference
@@ -47,18 +47,19 @@ def diff(
     nothing = InputError(
         " ".join([*damage, f"{earlier.folder} and {later.folder} have no run in common"])
     )
-    summaries, scope = (Summary(earlier), Summary(later)), ComparisonScope.of(earlier, later)
-    if not all(len(summary.keys) for summary in summaries):
+    settings = [StoredSettings(ControlValues.of(each)) for each in readers]
+    scope = ComparisonScope.of(earlier, later)
+    if not all(len(each.keys) for each in settings):
         raise nothing
     with open_spill_file() as old_spill, open_spill_file() as new_spill:
         before = RunDigests.of(earlier, str(earlier.folder), scope, old_spill)
         after = RunDigests.of(later, str(later.folder), scope, new_spill)
-        ours, theirs = _matching_runs(before, after, *summaries)
+        ours, theirs = _matching_runs(before, after, *settings)
         if not (theirs >= 0).any():
             raise nothing
         found = compare_runs([before, after], [ours, theirs], partial(_changes, tolerances))
     damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
-    notes = [*damage, *_notes(earlier, later), *_fixed_notes(*summaries)]
+    notes = [*damage, *_notes(earlier, later), *_fixed_notes(*settings)]
     return replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
 
 
@@ -86,7 +87,7 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
         yield "Without traces on both sides, only the ends of runs can be compared."
 
 
-def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
+def _fixed_notes(old: StoredSettings, new: StoredSettings) -> Iterator[str]:
     """Notes on the solvers and fixed controls that differ."""
     if old.solvers != new.solvers:
         yield f"The solvers differ: {', '.join(old.solvers)} -> {', '.join(new.solvers)}."
@@ -101,21 +102,19 @@ def _fixed_notes(old: Summary, new: Summary) -> Iterator[str]:
 
 
 def _matching_runs(
-    before: RunDigests, after: RunDigests, old: Summary, new: Summary
+    before: RunDigests, after: RunDigests, old: StoredSettings, new: StoredSettings
 ) -> tuple[Indices, Indices]:
     """The rows of the earlier runs, model by model, and of the later run that matches each, or −1.
 
     Settings match by the controls that vary, since a fixed control or a default may differ.
     """
 
-    def by_values(summary: Summary) -> Keys:
-        keys = np.zeros_like(summary.keys)
+    def by_values(side: StoredSettings) -> Keys:
+        keys = np.zeros_like(side.keys)
         if old.solvers[1:] or new.solvers[1:]:
-            keys += key_of(
-                "solver", np.array([*map(solver_code, summary.solvers)])[summary.solver_of]
-            )
+            keys += key_of("solver", np.array([*map(solver_code, side.solvers)])[side.solver_of])
         for name in old.controls | new.controls:
-            keys += key_of(name, summary.values_of(name) + 0.0)  # 0 for −0
+            keys += key_of(name, side.values_of(name) + 0.0)  # 0 for −0
         return keys
 
     ours = np.flatnonzero((before.firsts == np.arange(len(before))) & (before.models >= 0))

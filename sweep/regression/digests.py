@@ -16,8 +16,9 @@ import pyarrow as pa
 
 from engine.support.arrays import Flags, Indices, Integers
 from engine.support.errors import InputError, some_of
-from sweep.analysis.columns import indices_in
+from sweep.analysis.columns import Numbering
 from sweep.analysis.lookup import Lookup
+from sweep.keys import DistinctKeys, RecurringKeys
 from sweep.regression.batches import (
     SpillFile,
     batches_of,
@@ -28,10 +29,11 @@ from sweep.regression.batches import (
 from sweep.regression.findings import Change, Comparison
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS, LoadedRuns
 from sweep.regression.paths import RecordedPaths
-from sweep.spec.ids import Keys, as_text, mixed
+from sweep.spec.ids import Keys, mixed
 from sweep.store.digests import row_digests
+from sweep.store.parquet import BATCH_ROWS
 from sweep.store.reader import Reader
-from sweep.store.schema import keys_of
+from sweep.store.schema import ids_of, keys_of
 
 Batches = Callable[[str, Sequence[str]], Iterator[pa.RecordBatch]]
 """Reads some columns of a dataset, given its name and theirs."""
@@ -74,12 +76,14 @@ class RunDigests:
         is_traced: bool,
     ) -> None:
         self.name, self.scope, self.paths, self._batches = name, scope, paths, batches
+        self._numbers = Numbering(scope.models)
         pieces = map(self._read_runs, batches("runs", scope.columns("runs")))
         self.models, self.settings, self.iterations, self.digests = map(
             np.concatenate, zip(*pieces, strict=True)
         )
         self._lookup = Lookup(self._identities(self.models, self.settings))
-        self.firsts = self.find(self.models, self.settings)
+        is_unique = len(self._lookup) == len(self)
+        self.firsts = np.arange(len(self)) if is_unique else self.find(self.models, self.settings)
         """For each row, the first row that has the same model and setting."""
         self.repeated: Flags = np.zeros(len(self), dtype=np.bool_)
         self.repeated[self.firsts[self.firsts != np.arange(len(self))]] = True
@@ -167,7 +171,7 @@ class RunDigests:
         return self.find(*names), firsts, lengths
 
     def _names(self, rows: pa.RecordBatch) -> tuple[Integers, Keys]:
-        models = indices_in(rows["model"].cast(pa.string()), self.scope.models)
+        models = self._numbers(rows["model"].cast(pa.string()))
         return models.astype(np.int32), keys_of(rows["setting"])
 
 
@@ -202,7 +206,7 @@ def compare_runs(
     names = _names(sides[0], runs[0])
     changes = [
         Change(model, setting, like.differences, like.outcome, like.before, like.after)
-        for (model, setting), like in zip(names, findings, strict=True)
+        for (model, setting), like in zip(names, findings.tolist(), strict=True)
         if like
     ]
     return Comparison(runs=names, changes=changes, unmatched=unmatched)
@@ -229,10 +233,16 @@ def _comparable(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> tuple[l
 
 def _names(side: RunDigests, runs: Indices) -> list[tuple[str, str]]:
     """The model and setting id of each run. Equal strings are shared, to save memory."""
-    keys, places = np.unique(side.settings[runs], return_inverse=True)
-    models = np.array(side.scope.models, dtype=object)[side.models[runs]]
-    settings = np.array(list(map(as_text, keys.tolist())), dtype=object)[places]
-    return list(zip(models, settings, strict=True))
+    batches = np.split(runs, range(BATCH_ROWS, len(runs), BATCH_ROWS))
+    found, models = DistinctKeys(), np.array(side.scope.models, dtype=object)
+    for rows in batches:
+        found.add(side.settings[rows])
+    met, names = RecurringKeys(found.in_order()), list[tuple[str, str]]()
+    slots = [met.slots(side.settings[rows]) for rows in batches]
+    ids = ids_of(found.in_order().keys[np.argsort(met.slot_of)]).to_numpy(zero_copy_only=False)
+    for rows, own in zip(batches, slots, strict=True):
+        names += zip(models[side.models[rows]].tolist(), ids[own].tolist(), strict=True)
+    return names
 
 
 def _changes_by_run(

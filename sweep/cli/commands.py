@@ -131,9 +131,17 @@ def run(
 
 
 @app.command()
-def status(directory: DirectoryArgument) -> None:
+def status(
+    directory: DirectoryArgument,
+    watch: Annotated[
+        bool, Option("--watch", help="Follow it to its end, with the leading settings.")
+    ] = False,
+) -> None:
     """Show how far a sweep has got."""
-    from sweep.cli.sweeping import show_status
+    if watch:
+        from sweep.cli.watching import watch as show_status
+    else:
+        from sweep.cli.status import show_status
 
     show_status(directory)
 

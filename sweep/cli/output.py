@@ -4,18 +4,21 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import TextIO
 
 from sweep.uris import without_secrets
 
 
+def printable(text: str, encoding: str | None) -> str:
+    """With "?" for control characters: names from users' files must not steer a terminal."""
+    text, encoding = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text), encoding or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)
+
+
 def _write(text: str, stream: TextIO) -> None:
-    """Print, with "?" for control characters: names from users' files must not steer a terminal."""
-    text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
-    encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    print(printable(text, stream.encoding), file=stream, flush=True)
 
 
 def show(text: str = "") -> None:
@@ -30,8 +33,13 @@ def complain(text: str) -> None:
 
 
 def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print a table, with numbers aligned right. In a terminal the last column wraps, and in a pipe
-    each row is one line."""
+    for line in table_lines(columns, rows):
+        show(line)
+
+
+def table_lines(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:
+    """A table, with numbers aligned right. In a terminal the last column wraps, and in a pipe each
+    row is one line."""
     lines = [[str(cell) for cell in row] for row in (columns, *rows)]
     widths = [max(len(line[place]) for line in lines) for place in range(len(columns) - 1)]
     numeric = [any(not isinstance(row[place], str) for row in rows) for place in range(len(widths))]
@@ -44,4 +52,4 @@ def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None
         ]
         if room >= 24:
             last = f"\n{' ' * indent}".join(textwrap.wrap(last, room, break_on_hyphens=False))
-        show("  ".join([*padded, last]).rstrip())
+        yield "  ".join([*padded, last]).rstrip()

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from engine.support.errors import InputError
 from sweep.analysis import tables
-from sweep.analysis.current import Current
+from sweep.analysis.current import Current, stored_count
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
@@ -23,7 +23,6 @@ from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
 from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, inspect
-from sweep.store.lock import is_locked
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.repair import whole_parts
 from sweep.store.snapshot import TUNED
@@ -104,7 +103,7 @@ def run(
 def _sum_up(out: Folder) -> bool:
     """Whether runs failed or are lost. All is read before anything is shown."""
     current = Current(out)
-    summary, stored = Summary(current), current.count("runs")
+    summary, stored = Summary(current), stored_count(current)
     sides = side_by_side(current, summary) if summary.solvers[1:] else None
     for notice in current.notices(int(summary.runs.sum())):
         complain(f"Notice: {notice}")
@@ -150,42 +149,6 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
     show(f"{len(spec.models):,} models × {len(spec.settings):,} settings = {total:,} runs")
     show(f"To do: {runs:,} runs on {paths:,} paths")
     show(f"Disk: about {decimal(size)}, if a run takes {_ROWS_PER_RUN} iterations")
-
-
-@restart_if_a_part_goes
-def show_status(directory: str) -> None:
-    """All is read before anything is shown."""
-    folder = Folder(directory)
-    with folder.reading():
-        was_running = is_locked(folder)  # it may end while its runs are counted
-    reader = Reader(folder)
-    summary, snapshot = Summary(reader), reader.snapshot
-    done, failed = int(summary.runs.sum()), summary.errors.total()
-    current = Current(reader)
-    notices = current.notices(sum(map(len, current.batches("runs", ["model"]))))
-    errors = Summary(current).errors if failed else None
-    if was_running or is_locked(folder):
-        state = "running"
-    elif reader.damage:
-        state = "damaged; run it again to mend it"
-    elif done < snapshot.planned or not snapshot.is_settled or current.awaits_calibration:
-        state = "unfinished; run it again to resume"
-    else:
-        state = "complete"
-    show(f"{reader.folder}: a {snapshot.kind} of {len(snapshot.models):,} models, {state}")
-    show(
-        f"{done:,} of {snapshot.planned:,} runs: {summary.converged.sum():,} converged, "
-        f"{failed:,} failed"
-    )
-    stops = sorted(
-        ((int(counts.sum()), stop) for stop, counts in summary.stops.items()), reverse=True
-    )
-    if stops:
-        show("Stops: " + ", ".join(f"{stop} {count:,}" for count, stop in stops))
-    for notice in notices:
-        show(notice)
-    if errors:
-        _show(tables.failures_table(errors, _FAILURES_SHOWN))
 
 
 def calibrate(

@@ -108,9 +108,10 @@ class Folder:
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """A local path at which to build a file for `stage`."""
-        home = Path(self.path(STAGING) if self.is_local else tempfile.gettempdir())
-        home.mkdir(parents=True, exist_ok=True)
-        path = home / f"slp-sweep-{uuid.uuid4().hex}"
+        home = self.path(STAGING) if self.is_local else tempfile.gettempdir()
+        if not os.path.isdir(home):
+            os.makedirs(home, exist_ok=True)
+        path = Path(f"{home}/slp-sweep-{uuid.uuid4().hex}")
         try:
             yield path
         finally:
@@ -123,7 +124,7 @@ class Folder:
             return self.stage(name, path)
 
     def stage(self, name: str, path: Path) -> str:
-        """Put a scratch file safely into the folder. Returns the hidden name to publish it from."""
+        """Put a scratch file into the folder. Returns the hidden name to publish it from."""
         staged = f"{STAGING}/{uuid.uuid4().hex}"
 
         def upload() -> None:
@@ -134,9 +135,7 @@ class Folder:
 
         with self.writing(name):
             if self.is_local:
-                with path.open("r+b") as file:
-                    os.fsync(file.fileno())
-                path.rename(self.path(staged))
+                os.rename(path, self.path(staged))
             else:
                 self._ask(upload)
         return staged
@@ -146,7 +145,10 @@ class Folder:
         source, target = self.path(staged), self.path(name)
         if self.is_local:
             with self.writing(name):
-                Path(target).parent.mkdir(parents=True, exist_ok=True)
+                if staged.startswith(STAGING):  # only now, when one flush serves many files
+                    with open(source, "r+b", buffering=0) as file:
+                        os.fsync(file.fileno())
+                os.makedirs(os.path.dirname(target), exist_ok=True)
             self._change(name, lambda: os.replace(source, target))
         else:
             self._change(name, lambda: self.filesystem.copy_file(source, target))

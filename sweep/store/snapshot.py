@@ -5,7 +5,6 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from pathlib import PurePosixPath
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, Field
@@ -24,8 +23,7 @@ Kind = Literal["sweep", "calibration", "baseline"]
 
 
 def _inside(name: str) -> str:
-    path = PurePosixPath(name)
-    if path.is_absolute() or ".." in path.parts:
+    if name.startswith("/") or ".." in name.split("/"):
         raise ValueError(f"{name!r} leads out of the folder")
     return name
 

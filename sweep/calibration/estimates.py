@@ -1,11 +1,9 @@
 """Estimate a setting's figures on a set of models, with bootstrap intervals over their groups."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy import stats
 
 from engine.support.arrays import Floats, Indices
 from sweep import signals
@@ -32,8 +30,12 @@ class BootstrapEstimator:
         own: RunMetrics | None = None,
     ) -> None:
         self._groups = np.unique(groups, return_inverse=True)[1]
-        self._seed, self._goal, self._defaults, self._tight = seed, goal, defaults, tight
-        self._own = own
+        self._goal, self._defaults, self._tight, self._own = goal, defaults, tight, own
+        count = self._groups.max() + 1
+        drawn = np.random.default_rng(seed).integers(count, size=(_RESAMPLES, count))
+        drawn += count * np.arange(_RESAMPLES)[:, None]
+        self._draws = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape) * 1.0
+        """How often each resample has drawn each group."""
 
     def contender(
         self, name: str, setting: str | None, metrics: RunMetrics, perfect: Floats
@@ -85,23 +87,11 @@ class BootstrapEstimator:
         signals.check()
         sizes = np.bincount(self._groups)
         totals = [np.bincount(self._groups, sample.ravel()) for sample in samples]
-
-        def statistic(drawn: Indices, axis: int = -1) -> Floats:
-            count = sizes[drawn].sum(axis)
-            return of_means(*(total[drawn].sum(axis) / count for total in totals))
-
-        every, low, high = np.arange(len(sizes)), least, math.inf
+        value = float(of_means(*(total.sum() / sizes.sum() for total in totals)))
+        low, high = least, math.inf
         if len(sizes) >= FEWEST_GROUPS:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", stats.DegenerateDataWarning)
-                low, high = stats.bootstrap(
-                    (every,),
-                    lambda drawn, axis: statistic(drawn.astype(np.intp), axis),
-                    n_resamples=_RESAMPLES,
-                    method="percentile",
-                    rng=self._seed,
-                ).confidence_interval
-        value = float(statistic(every))
+            count, *sums = (np.einsum("rg,g", self._draws, each) for each in (sizes, *totals))
+            low, high = np.percentile(of_means(*(each / count for each in sums)), [2.5, 97.5])
         return Estimate(value=round(value, 9), low=round(low, 9), high=round(high, 9))
 
 

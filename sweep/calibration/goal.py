@@ -37,6 +37,9 @@ class MeanMetrics(NamedTuple):
     excess: Floats
     """How far the setting is over the allowance or the work budget, or 0."""
 
+    def followed_by(self, other: "MeanMetrics") -> "MeanMetrics":
+        return MeanMetrics(*map(np.append, self, other))
+
     def ranking(self, most_false: float, changes: Indices | None = None) -> Indices:
         """The settings' indices, best first.
 

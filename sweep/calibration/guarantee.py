@@ -9,7 +9,7 @@ however many there are.
 import math
 
 import numpy as np
-from scipy import stats
+from scipy.special import betaincinv
 
 from engine.support.arrays import Flags, Indices
 
@@ -26,7 +26,7 @@ def false_groups(false: Flags, groups: Indices) -> Indices:
 
 def upper_bound(false: int, groups: int, confidence: float) -> float:
     """The one-sided Clopper-Pearson bound on the true rate, from `false` of `groups` trials."""
-    return float(stats.beta.ppf(confidence, false + 1, groups - false)) if false < groups else 1.0
+    return float(betaincinv(false + 1, groups - false, confidence)) if false < groups else 1.0
 
 
 def groups_needed(budget: float, confidence: float, false: int = 0) -> int:

@@ -4,7 +4,7 @@ It solves no new path, and each round depends only on the seed and on earlier ro
 """
 
 from collections.abc import Generator, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -23,6 +23,7 @@ MOST_CHANGED = 3
 _BEAM = 3
 _POLISHING_ROUNDS = 12
 _INNER_FOLDS = 5
+_NO_MEANS = MeanMetrics(*np.zeros((len(MeanMetrics._fields), 0)))
 
 _Steps = Generator[Settings, Indices, None]
 """A search in progress. It yields the settings to try next, and is sent their evaluator rows."""
@@ -64,8 +65,11 @@ class StopControlSearch:
         self.models, self._folds = models, folds_of(groups[models], _INNER_FOLDS, options.seed)
         self.rows = np.zeros(0, dtype=np.intp)
         """For each place, the setting's row in the evaluator."""
-        self.means = MeanMetrics(*np.zeros((len(MeanMetrics._fields), 0)))
+        self.means = _NO_MEANS
         self._changes = np.zeros(0, dtype=np.int64)
+        self._without_folds: list[MeanMetrics] = []
+        self._best_known = evaluator.best.copy()
+        """The means without each inner fold, so far, and the best costs that they go by."""
         self.most_false = goal.budget
         """The largest share of its own models on which it lets a setting stop falsely."""
 
@@ -101,8 +105,7 @@ class StopControlSearch:
         new = rows[np.sort(firsts)]
         if len(new := new[~np.isin(new, self.rows)]):
             self.rows = np.append(self.rows, new)
-            found = self._means_on(new, self.models)
-            self.means = MeanMetrics(*map(np.append, self.means, found))
+            self.means = self.means.followed_by(self._means_on(new, self.models))
             counts = self._space.changes_in(self._evaluator.settings.take(new))
             self._changes = np.append(self._changes, counts)
         order = np.argsort(self.rows)
@@ -162,12 +165,27 @@ class StopControlSearch:
         if len(shares) == 1 or len(self._folds) < 2:
             return
         false = np.zeros(len(shares))
-        for fold in self._folds:
-            means = self._means_on(self.rows, np.delete(self.models, fold))
+        for fold, means in zip(self._folds, self._means_without_folds(), strict=True):
             chosen = [means.ranking(share, self._changes)[0] for share in shares]
             false += self._evaluator.metrics(self.rows[chosen], self.models[fold]).false.sum(axis=1)
         kept = np.logical_and.accumulate(false / count <= self._goal.budget)
         self.most_false = shares[max(int(kept.sum()) - 1, 0)]
+
+    def _means_without_folds(self) -> list[MeanMetrics]:
+        """Only for settings that are new, unless a better objective has been found since."""
+        evaluator = self._evaluator
+        if not (self._without_folds and np.array_equal(self._best_known, evaluator.best)):
+            self._without_folds, self._best_known = (
+                [_NO_MEANS] * len(self._folds),
+                evaluator.best.copy(),
+            )
+        new = self.rows[len(self._without_folds[0].work) :]
+        metrics, defaults = (evaluator.metrics(each, self.models) for each in (new, DEFAULTS_ROW))
+        for number, fold in enumerate(self._folds):
+            others = slice(None), np.delete(np.arange(len(self.models)), fold)
+            found = self._goal.means(metrics.of(*others), defaults.of(*others))
+            self._without_folds[number] = self._without_folds[number].followed_by(found)
+        return self._without_folds
 
     def _simpler(self, place: int) -> dict[str, Given]:
         """The setting without each of its changes in turn, keyed by the control that is reset."""
@@ -192,8 +210,15 @@ class StopControlSearch:
         for axis, fractions in zip(ranges, points, strict=True):
             middle = axis.fraction_of(float((self._space.base | centre)[axis.name]))
             low = min(max(middle - width / 2, 0.0), 1 - width)
-            columns[axis.name] = [round_value(axis, low + width * each) for each in fractions]
+            columns[axis.name] = _values_in(axis, low, width, tuple(fractions))
         return [
             centre | dict(zip(columns, row, strict=True))
             for row in zip(*columns.values(), strict=True)
         ]
+
+
+@lru_cache(maxsize=256)  # the searches of all folds mostly ask for the same
+def _values_in(
+    axis: RangeAxis, low: float, width: float, fractions: tuple[float, ...]
+) -> list[float | str]:
+    return [round_value(axis, low + width * each) for each in fractions]

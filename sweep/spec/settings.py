@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -71,6 +71,10 @@ class Settings:
             keys=None if self._keys is None else self._keys[positions],
             path_keys=None if self._path_keys is None else self._path_keys[positions],
         )
+
+    def with_keys(self) -> "Settings":
+        """The same, with both kinds of key at hand, so that no part of it computes them again."""
+        return Settings(self.given, self.size, self.keys, self.path_keys)
 
     def crossed(self, other: "Settings") -> "Settings":
         """Each of these settings combined with each of the others, which set different controls."""
@@ -164,9 +168,13 @@ class Settings:
 
     def _sum_of_shares(self, names: Iterable[str]) -> Keys:
         keys = np.zeros(self.size, dtype=np.uint64) + share_of("solver", self.solvers, 0.0)
+        constant = 0
         for name in names:
-            keys += share_of(name, self.columns[name], DEFAULTS[name])
-        return keys
+            if isinstance(values := self.columns[name], np.ndarray):
+                keys += share_of(name, values, DEFAULTS[name])
+            else:  # by its text, since 0.0 and -0.0 are equal
+                constant += _share_of_one(name, float(values).hex(), DEFAULTS[name])
+        return keys + np.uint64(constant % 2**64)
 
     def resolved(self, position: int) -> dict[str, float]:
         """The value of every control in one setting."""
@@ -180,6 +188,11 @@ class Settings:
             for name, value in values.items()
             if not math.isnan(value)
         }
+
+
+@lru_cache(maxsize=4096)
+def _share_of_one(name: str, value: str, default: float) -> int:
+    return int(share_of(name, float.fromhex(value), default)[0])
 
 
 def resolved(given: Given) -> dict[str, float]:

@@ -267,14 +267,14 @@ def test_a_signal_ends_a_check_that_is_judging_and_leaves_no_temporary_file(
 def test_a_signal_ends_a_calibration_between_two_rounds_of_runs(tmp_path, start):
     """The estimates come after the last runs of this calibration."""
     before = """
-import scipy.stats
+import numpy
 
-def signalled(*arguments, bootstrap=scipy.stats.bootstrap, **options):
+def signalled(*arguments, percentile=numpy.percentile):
     print("bootstrap", file=sys.stderr)
     signal.raise_signal(signal.SIGINT)
-    return bootstrap(*arguments, **options)
+    return percentile(*arguments)
 
-scipy.stats.bootstrap = signalled
+numpy.percentile = signalled
 """
     spec = 'models = "builtin:hs*"\n[grid]\nxcount = [2, 3]\n[calibrate]\nrounds = 0'
     with start("calibrate", *run_words(tmp_path, spec=spec)[1:], before=before) as process:

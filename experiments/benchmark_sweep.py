@@ -112,7 +112,7 @@ def tuners(files):
     with warm_pool(0) as rate:
         compare("In one process", rate(spec), "under Optuna", rate_of(done))
 
-    with connect(None, 2), tempfile.TemporaryDirectory() as storage:
+    with connect(None, 2, show), tempfile.TemporaryDirectory() as storage:
         from ray import tune
 
         results = tune.Tuner(
@@ -140,16 +140,13 @@ def actors(files):
 
     # In turns, with the median of each round's ratio, since a shared machine's speed drifts.
     rounds = []
-    with connect(None, 3), warm_pool(1) as on_one, warm_pool(2) as on_two:
+    with connect(None, 3, show), warm_pool(1) as on_one, warm_pool(2) as on_two:
         for _ in range(5):
-            bare, one, began = bare_loop(), on_one(spec), time.process_time()
-            two = on_two(spec)
-            driver = (time.process_time() - began) / (len(files) * len(shrinks))
-            rounds.append((two / one, bare / one - 1, 1e3 * driver, 1e3 / one))
-    speed_up, overhead, driver, path = np.median(rounds, axis=0)
+            bare, one, two = bare_loop(), on_one(spec), on_two(spec)
+            rounds.append((two / one, bare / one - 1))
+    speed_up, overhead = np.median(rounds, axis=0)
     show(f"Two actors: {speed_up:.2f} times one, by round {np.round(rounds, 2)[:, 0]}")
     show(f"One actor takes {overhead:+.1%} more time than a bare loop")
-    show(f"The driver spends {driver:.2f} ms on a path that takes an actor {path:.1f} ms")
 
 
 def scale(files):
@@ -200,7 +197,8 @@ def in_solves(given):
     class Timed(InProcessPool):
         def run(self, *arguments):
             for deliveries in super().run(*arguments):
-                walking.extend(answer.seconds for _, answer in deliveries)
+                efforts = (each for _, result in deliveries for each in result.efforts)
+                walking.extend(each.solving + each.judging for each in efforts)
                 yield deliveries
 
     with tempfile.TemporaryDirectory() as out:

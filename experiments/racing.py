@@ -22,9 +22,9 @@ from engine.convergence.batch import Batch
 from engine.incumbent import FEASIBLE
 from engine.path import Path as SolvePath
 from engine.walk import walk
-from sweep.analysis.scores import Scores
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal
+from sweep.calibration.scores import Scores
 from sweep.calibration.selection import select_setting
 from sweep.calibration.space import SearchSpace
 from sweep.cli.output import show, show_table

@@ -28,7 +28,7 @@ def run(
     """Run what the spec asks for and `out` lacks, failed runs included.
 
     `models`, `callback` and `solver` replace those keys of the spec.
-    `workers` is the most actors to use: None for every CPU, 0 for this process without Ray.
+    `workers` is the most actors to use: None for as many as pay, 0 for this process alone.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
     With `refresh`, no model comes from the cache, and the runs of a model or an engine that has
     changed are redone, and not refused.

@@ -9,8 +9,8 @@ from engine.controls import Given
 from engine.support.arrays import Flags, Floats, Indices
 from sweep import signals
 from sweep.analysis.quality import lost
-from sweep.analysis.scores import Scores
 from sweep.calibration.goal import RunMetrics
+from sweep.calibration.scores import Scores
 from sweep.spec.settings import Settings
 
 Solve = Callable[[Settings, Indices, bool], Scores]
@@ -62,14 +62,19 @@ class Evaluator:
 
     def metrics(self, rows: Indices, models: Indices) -> RunMetrics:
         """The metrics of the settings in these rows, on these models."""
-        return self.metrics_of(self.scores.of(rows, models), models)
+        scores = self.scores
+        work, cost = scores.work[rows][:, models], scores.cost[rows][:, models]
+        false = scores.false[rows][:, models]
+        return self._metrics(work, false, cost, models)
 
     def metrics_of(self, scores: Scores, models: Indices) -> RunMetrics:
-        """The metrics of runs on these models, with losses against the best costs so far."""
+        """The metrics of runs on these models."""
+        return self._metrics(scores.work, scores.false, scores.cost, models)
+
+    def _metrics(self, work: Floats, false: Flags, cost: Floats, models: Indices) -> RunMetrics:
+        """Losses are against the best costs so far."""
         signals.check()  # every long computation of a calibration passes here
-        return RunMetrics(
-            scores.work, scores.false, lost(scores.cost, self.best[models], self._gap)
-        )
+        return RunMetrics(work, false, lost(cost, self.best[models], self._gap))
 
 
 def usable_models(defaults: Scores, unbuilt: Flags) -> Flags:

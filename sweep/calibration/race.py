@@ -11,15 +11,15 @@ from itertools import chain, zip_longest
 from random import Random
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from engine.controls import Given
 from engine.support.arrays import Indices
 from engine.support.errors import Say
-from sweep.analysis.scores import Scores
 from sweep.analysis.statistics import standard_error
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal, MeanMetrics, RunMetrics
+from sweep.calibration.scores import Scores
 from sweep.calibration.space import SearchSpace, without
 from sweep.spec.schema import CalibrateTable
 from sweep.spec.settings import Settings
@@ -207,7 +207,7 @@ class Race:
         field, goal = [*self._elites, *entrants], self._goal
         metrics, means = self._at_best_stop_settings(field, models, caution=0.0)
         order = self._ranking(field, means)
-        sure = stats.t.ppf(1 - _SIGNIFICANCE, max(len(models) - 1, 1))
+        sure = stdtrit(max(len(models) - 1, 1), 1 - _SIGNIFICANCE)
         out = goal.means(metrics, self._evaluator.metrics(DEFAULTS_ROW, models), -sure).excess > 0
         out[order[0]] = False
         behind = goal.aims(metrics) - goal.aims(metrics)[order[0]]

@@ -3,7 +3,6 @@
 import json
 from copy import copy
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,7 +12,6 @@ from engine.controls.table import SWITCHES
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, RunsFailed, Say, some_of
 from sweep.analysis.quality import lost
-from sweep.analysis.scores import Scores, read_scores
 from sweep.analysis.statistics import shifted_geometric_mean
 from sweep.calibration.estimates import BootstrapEstimator
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator, usable_models
@@ -23,6 +21,8 @@ from sweep.calibration.guarantee import groups_needed
 from sweep.calibration.influence import influences
 from sweep.calibration.outcome import Calibration
 from sweep.calibration.schema import OWN_STOP, Candidate, Contender
+from sweep.calibration.score_cache import ScoreCache
+from sweep.calibration.scores import Scores
 from sweep.calibration.search import MOST_CHANGED, StopControlSearch
 from sweep.calibration.selection import Selection, select_setting
 from sweep.calibration.space import SearchSpace, is_path_control, without
@@ -57,7 +57,9 @@ def calibrate_spec(
         def attempt() -> tuple[Evaluator, Calibration]:
             fresh = copy(study)
             evaluator = fresh.run_defaults(runner)
-            return evaluator, fresh.calibrate(runner, evaluator)
+            calibration = fresh.calibrate(runner, evaluator)
+            runner.confirm_parts()  # which it has not read back
+            return evaluator, calibration
 
         evaluator, calibration = runner.see_through(attempt)
         runner.end_calibration(
@@ -105,9 +107,10 @@ class Study:
 
     def run_defaults(self, runner: Runner) -> Evaluator:
         """Run the defaults, and leave out the models on which even they fail."""
-        spec, solve = self._spec, partial(self._solve, runner)
-        everyone = np.arange(len(self.models))
+        spec, solve, everyone = self._spec, self._solve, np.arange(len(self.models))
         first = Settings.of([spec.fixed, spec.fixed | uniformly(TIGHT)])
+        runner.prepare(first.distinct(), self.models.tolist())
+        self._cache = ScoreCache(runner, self.models.tolist(), spec.calibrate.work)
         scores = solve(first, everyone, keep=True, traces=True)  # for the report's plots
         kept = usable_models(scores, np.array([each.error is not None for each in self._sources]))
         for side, name in ((~self.held_out, "training"), (self.held_out, "held-out")):
@@ -122,13 +125,9 @@ class Study:
         return Evaluator(solve, spec.fixed, scores.of(DEFAULTS_ROW, everyone[kept]), spec.gap)
 
     def _solve(
-        self, runner: Runner, settings: Settings, models: Indices, keep: bool, traces: bool = False
+        self, settings: Settings, models: Indices, keep: bool, traces: bool = False
     ) -> Scores:
-        """Make the runs that the folder lacks, and read the scores of all that were asked for."""
-        chosen = self.models[models].tolist()
-        others = {source.name for source in self._sources} - {*chosen}
-        runner.extend(settings.distinct(), traces=traces, skip=others, keep=keep)
-        return read_scores(runner.reader(), settings.keys, chosen, self._spec.calibrate.work)
+        return self._cache.scores(settings, self.models[models].tolist(), keep, traces)
 
     def calibrate(self, runner: Runner, evaluator: Evaluator) -> Calibration:
         """Select a setting, and gather all that is reported about it."""
@@ -140,7 +139,7 @@ class Study:
         search, tuned = selection.search, selection.search.changes_of(selection.place)
         if path_changes := {name: value for name, value in tuned.items() if is_path_control(name)}:
             longest = Settings.of([spec.fixed | path_changes | uniformly(TIGHT)])
-            self._solve(runner, longest, np.arange(len(self.models)), keep=True, traces=True)
+            self._solve(longest, np.arange(len(self.models)), keep=True, traces=True)
             evaluator.rows(longest)
         contenders = self._contenders(
             evaluator, goal, spec.fixed | tuned, self._has_own_stop(runner, evaluator)
@@ -197,7 +196,8 @@ class Study:
             2 * np.median(evaluator.scores.work[tight]) // 1 + 1, resolve(fixed)["iterlimit"]
         )
         probe = Settings.of([fixed | {"ownstop": 1.0, "iterlimit": float(limit)}])
-        self._solve(runner, probe, np.arange(len(self.models)), keep=True)
+        self._solve(probe, np.arange(len(self.models)), keep=True)
+        runner.commit()
         found = (pc.field("setting") == as_text(probe.keys[0])) & (pc.field("stop") == "solver")
         return bool(runner.reader().table("runs", ["model"], found).num_rows)
 

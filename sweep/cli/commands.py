@@ -26,7 +26,7 @@ DirectoryArgument = Annotated[
 Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or an s3:// or gs:// URI.")]
 Workers = Annotated[
     int | None,
-    Option(metavar="N", help="Most actors; 0 runs in this process.  [default: every CPU]"),
+    Option(metavar="N", help="Most actors; 0 runs in this process.  [default: as needed]"),
 ]
 Address = Annotated[
     str | None,

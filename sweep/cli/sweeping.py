@@ -8,7 +8,8 @@ from pathlib import Path
 
 from rich.console import Console
 from rich.filesize import decimal
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+from rich.progress import BarColumn
+from rich.progress import Progress as Bar
 
 from engine.support.errors import InputError
 from sweep.analysis import tables
@@ -19,6 +20,7 @@ from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
+from sweep.progress import Progress
 from sweep.regression.findings import Comparison
 from sweep.spec.reader import Spec, read_spec
 from sweep.store.folder import Folder
@@ -29,8 +31,8 @@ from sweep.store.snapshot import TUNED
 
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
 _TO_MEND = "Run the same command again to make what is lost."
-_LINE_SECONDS = 15.0
-"""How often progress is told where there is no terminal to draw a bar on."""
+_LINE_SECONDS, _RAREST_LINE_SECONDS, _LINE_SHARE = 15.0, 300.0, 0.1
+"""Without a terminal, progress is a line after each such share of the time so far."""
 # Fitted to a sweep of the public test models over 1,000 tolerance settings.
 _BYTES_PER_RUN, _BYTES_PER_TRACE_ROW, _BYTES_PER_PATH_ROW, _ROWS_PER_RUN = 6, 1.5, 70, 15
 _BYTES_PER_PATH = 2000
@@ -38,8 +40,7 @@ _BYTES_PER_PATH = 2000
 
 class Display(Observer):
     def __init__(self) -> None:
-        self._bar: Progress | None = None
-        self._done = self._total = 0
+        self._bar: Bar | None = None
         self._began = self._told = time.monotonic()
 
     def say(self, message: str) -> None:
@@ -48,21 +49,22 @@ class Display(Observer):
     def begin(self, runs: int, paths: int, done_before: int) -> None:
         before = f" ({done_before:,} were done before)" if done_before else ""
         complain(f"{runs:,} runs to do on {paths:,} paths{before}")
-        self._done, self._total = 0, runs
         self._began = self._told = time.monotonic()
         if runs and sys.stderr.isatty():
-            columns = BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-            self._bar = Progress(*columns, console=Console(stderr=True), transient=True)
+            columns = BarColumn(bar_width=12), "{task.description}"
+            self._bar = Bar(*columns, console=Console(stderr=True), transient=True)
             self._bar.add_task("", total=runs)
             self._bar.start()
 
-    def advance(self, runs: int) -> None:
-        self._done += runs
+    def show(self, progress: Progress) -> None:
+        now = time.monotonic()
+        wait = min(max(_LINE_SHARE * (now - self._began), _LINE_SECONDS), _RAREST_LINE_SECONDS)
         if self._bar:
-            self._bar.update(self._bar.task_ids[0], completed=self._done)
-        elif time.monotonic() - self._told >= _LINE_SECONDS:
-            self._told = time.monotonic()
-            complain(f"{self._done:,} of {self._total:,} runs done")
+            task = self._bar.task_ids[0]
+            self._bar.update(task, completed=progress.done, description=str(progress))
+        elif now - self._told >= wait:
+            self._told = now
+            complain(str(progress))
 
     def end(self, runs_by_node: Counter[str]) -> None:
         if self._bar:
@@ -92,7 +94,7 @@ def _show(table: tables.Table) -> None:
 def run(
     spec: Spec, out: Folder, workers: int | None, address: str | None, share: bool, refresh: bool
 ) -> int:
-    from sweep.execution.runner import run_spec  # it loads the compiled engine
+    from sweep.execution.runner import run_spec
 
     run_spec(spec, out, workers, address, share, Display(), refresh=refresh)
     is_amiss = _sum_up(out)
@@ -140,7 +142,7 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
     plan, damage = planned()
     for sentence in damage:
         complain(f"Notice: {sentence}")
-    jobs = jobs_for(spec.models, spec.references, spec.settings, plan.stored, share)
+    jobs = jobs_for(spec.models, spec.references, spec.settings, plan.stored.lacking, share)
     runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
     size = runs * _BYTES_PER_RUN + paths * _BYTES_PER_PATH + sum(job.source.size for job in jobs)
     if spec.traces:
@@ -154,7 +156,7 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
 def calibrate(
     spec: Spec, out: Folder, workers: int | None, address: str | None, refresh: bool
 ) -> int:
-    from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
+    from sweep.calibration.study import calibrate_spec
 
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in calibration_tables(found):

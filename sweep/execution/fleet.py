@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from engine.support.errors import InputError, Say
 from sweep.execution.cluster import ActorLost, Cluster, Future, Handle, Node
-from sweep.execution.schedule import RemainingWork
+from sweep.execution.costs import RemainingWork
 
 _SPARE_SECONDS = 5.0
 """For how long an actor must be one too many before it is let go."""
@@ -28,7 +28,7 @@ class FleetMember:
     number: int
     actor: Handle
     future: Future | None
-    """The reply that is awaited: its node, then its versions, then each task's result."""
+    """The reply that is awaited: its node, then its versions, then each bundle's result."""
     has_a_cpu: bool
     """Whether it holds a CPU, or one was free when it was started."""
     needed: float
@@ -60,11 +60,13 @@ class Fleet:
     def resize(self, work: RemainingWork, now: float) -> list[FleetMember]:
         """Start the actors that are lacking, stop those that are spare, and return the stopped
         ones."""
+        self._cluster.grow(work.seconds_saved)
         self.refresh_nodes()
         usable = sum(node.cpus for name, node in self.nodes.items() if name not in self._refused)
         if self._refused and not usable:
             raise InputError("no node is left to run on: " + "; ".join(self._refused.values()))
-        free, held = self._cluster.free_cpus(), sum(each.has_a_cpu for each in self.members)
+        held = sum(each.has_a_cpu for each in self.members)
+        free = self._cluster.free_cpus() if held < usable else 0
         at_hand = min(usable, free + held)
         if self._cluster.is_private:
             wanted = min(work.most_actors, usable)
@@ -84,11 +86,11 @@ class Fleet:
         if not nodes:
             self.members.clear()  # to kill them would be to wait for a head that is gone
             raise ConnectionError("the Ray cluster has ended: none of its nodes is alive")
-        if nodes != self.nodes:
+        if nodes != self.nodes and self._cluster.name:
             each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
             total = sum(node.cpus for node in nodes.values())
-            kind = "Local Ray" if self._cluster.is_private else "Ray cluster"
-            self._say(f"{kind}: {len(nodes)} node{'s' * (len(nodes) != 1)}, {total} CPUs: {each}")
+            count = f"{len(nodes)} node{'s' * (len(nodes) != 1)}"
+            self._say(f"{self._cluster.name}: {count}, {total} CPUs: {each}")
         if self.nodes.keys() - nodes.keys():
             self._failed_starts = 0  # a node's actors often die before Ray knows that it has
         self.nodes = nodes
@@ -102,7 +104,7 @@ class Fleet:
             return
         if member.node is None:
             member.node, member.address = reply
-            member.has_a_cpu, member.future = True, member.actor.load.remote()
+            member.has_a_cpu, member.future = True, self._cluster.call(member.actor, "load")
         else:
             member.versions, member.future = reply, None
             self._failed_starts, self._has_worked = 0, True
@@ -120,10 +122,8 @@ class Fleet:
 
     def _start(self, has_a_cpu: bool, now: float) -> None:
         actor = self._cluster.start_actor(avoiding=list(self._refused))
-        member = FleetMember(
-            next(self._numbers), actor, actor.locate.remote(), has_a_cpu, needed=now
-        )
-        self.members.append(member)
+        located = self._cluster.call(actor, "locate")
+        self.members.append(FleetMember(next(self._numbers), actor, located, has_a_cpu, needed=now))
 
     def _release(self, now: float) -> list[FleetMember]:
         """Dismiss the actors that have been spare for long enough, and return them. Those that
@@ -159,5 +159,6 @@ class Fleet:
         if loss.would_recur and not self._has_worked:
             most = _FEW_FAILED_STARTS * self.wanted
         if self._failed_starts >= most:
-            raise InputError(f"Ray cannot start a worker: {loss}")
+            who = "Ray" if self._cluster.name else "this machine"
+            raise InputError(f"{who} cannot start a worker: {loss}")
         self._say(f"Lost a worker that was starting: {loss}")

@@ -1,110 +1,99 @@
-"""Each model's share of a sweep, and what is left of it."""
+"""Each model's share of a sweep."""
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
 from engine.support.arrays import Flags, Indices
-from sweep.execution.stored_runs import StoredRuns
+from sweep.execution.task import walk_ends
+from sweep.spec.ids import Keys
 from sweep.spec.settings import Settings
-from sweep.spec.sources import Files, Source
+from sweep.spec.sources import Source
+
+Lacking = Callable[[str], Flags | None]
+"""Says for a model whether the run of each setting is still to do. None means that all are."""
+
+
+class RunOrder:
+    """A job's runs in a row, path by path."""
+
+    def __init__(self, positions: range | Indices, path_keys: Keys, share: bool) -> None:
+        """`positions` are among the workload's settings, and `path_keys` are theirs."""
+        self.positions, ends = positions, walk_ends(path_keys, share)
+        self.ends: list[int] = ends.tolist()
+        self.keys: list[int] = path_keys[ends - 1].tolist()
+        self.most_runs = int(np.diff(ends, prepend=0).max())
+        """Of any one path."""
+
+    def path_at(self, place: int) -> int:
+        return bisect_right(self.ends, place)
+
+    def paths_in(self, runs: range) -> range:
+        return range(self.path_at(runs.start), self.path_at(runs.stop - 1) + 1)
 
 
 @dataclass(eq=False)
 class Job:
     source: Source
     reference: float | None
-    lacking: Callable[[], Flags | None]
     runs: int
     paths: int
-    usual_seconds: float | None
-    """The mean time of its stored runs."""
-    long_paths: dict[int, float]
-    """The seconds of each path that the folder knows to be long, by key."""
     failures: list[str] = field(default_factory=list)
-    """What went wrong on each path that was given up."""
+    """What went wrong on each of the engine's paths that was given up."""
+    given_up: dict[int, str] = field(default_factory=dict)
+    """The same for any solver's, by key."""
+    has_answered: bool = False
 
 
 def jobs_for(
     models: Sequence[Source],
-    references: dict[str, float],
+    references: Mapping[str, float],
     settings: Settings,
-    stored: StoredRuns,
+    lacking: Lacking,
     share: bool,
 ) -> list[Job]:
     """The models that have runs to do."""
-    jobs, every_path = [], len(np.unique(settings.path_keys))
+    jobs, (keys, numbers) = [], np.unique(settings.path_keys, return_inverse=True)
     for source in models:
-        wanted = stored.lacking(source.name)
-        runs = len(settings) if wanted is None else int(np.count_nonzero(wanted))
-        paths = every_path if wanted is None else len(np.unique(settings.path_keys[wanted]))
-        if runs:
-            job = Job(
-                source=source,
-                reference=references.get(source.name),
-                lacking=partial(stored.lacking, source.name),
-                runs=runs,
-                paths=paths if share else runs,
-                usual_seconds=stored.usual_seconds(source.name),
-                long_paths=stored.long_paths.get(source.name, {}),
-            )
-            jobs.append(job)
+        wanted = lacking(source.name)
+        if runs := len(settings) if wanted is None else int(np.count_nonzero(wanted)):
+            paths = len(keys) if wanted is None else np.count_nonzero(np.bincount(numbers[wanted]))
+            reference = references.get(source.name)
+            jobs.append(Job(source, reference, runs, int(paths) if share else runs))
     return jobs
 
 
-class Backlog:
-    """A job's runs in a row, path by path, and the spans of that row which no worker has."""
+class RunOrders:
+    """Makes a job's `RunOrder` when it is first needed. Most jobs share that of all settings."""
 
     def __init__(
-        self, job: Job, files: Files, settings: Settings, by_path: Indices, share: bool
+        self,
+        settings: Settings,
+        lacking: Lacking,
+        long_paths: Mapping[str, Mapping[int, float]],
+        share: bool,
     ) -> None:
-        self.job, self.files, self._settings = job, files, settings
-        wanted = job.lacking()
-        self._positions = _long_first(
-            by_path if wanted is None else by_path[wanted[by_path]], settings, job.long_paths
-        )
-        keys = settings.path_keys[self._positions]
-        self._ends = np.flatnonzero(np.append(keys[1:] != keys[:-1], True) | (not share)) + 1
-        self._spans = deque([range(job.runs)])
-        self.runs, self.paths = job.runs, job.paths
-        self.bundle = 1
-        """How many paths to send at once. No other model says how long they take."""
+        self.order = np.argsort(settings.path_keys, kind="stable")
+        self._keys, self._lacking = settings.path_keys[self.order], lacking
+        self._long_paths, self._share = long_paths, share
+        self._whole = RunOrder(range(len(settings)), self._keys, share)
+        self._made: dict[Job, RunOrder] = {}
 
-    def settings_in(self, span: range) -> Settings:
-        return self._settings.take(self._positions[span.start : span.stop])
+    def of(self, job: Job) -> RunOrder:
+        long_paths = self._long_paths.get(job.source.name)
+        if job.runs == len(self._keys) and not long_paths:
+            return self._whole
+        if job not in self._made:
+            wanted = self._lacking(job.source.name)
+            positions = np.arange(job.runs) if wanted is None else wanted[self.order].nonzero()[0]
+            if long_paths:
+                keys, places = np.unique(self._keys[positions], return_inverse=True)
+                seconds = np.array([long_paths.get(key, 0.0) for key in keys.tolist()])
+                positions = positions[np.argsort(-seconds[places], kind="stable")]
+            self._made[job] = RunOrder(positions, self._keys[positions], self._share)
+        return self._made[job]
 
-    def paths_in(self, span: range) -> int:
-        return self._path_at(span[-1]) - self._path_at(span[0]) + 1
-
-    def cut(self, most_paths: int, most_runs: int) -> range:
-        """The next whole paths: at least one, however many runs it has."""
-        span = self._spans.popleft()
-        first = self._path_at(span.start)
-        last = max(min(first + most_paths, self._path_at(span.start + most_runs)) - 1, first)
-        taken = range(span.start, min(int(self._ends[last]), span.stop))
-        if left := span[len(taken) :]:
-            self._spans.appendleft(left)
-        self.runs, self.paths = self.runs - len(taken), self.paths - self.paths_in(taken)
-        return taken
-
-    def put_back(self, span: range, singly: bool = False) -> None:
-        """With `singly`, each of its paths will be cut alone."""
-        inner = self._ends[self._path_at(span[0]) : self._path_at(span[-1])] if singly else ()
-        limits = [span.start, *map(int, inner), span.stop]
-        self._spans.extendleft(reversed([range(*pair) for pair in pairwise(limits)]))
-        self.runs, self.paths = self.runs + len(span), self.paths + self.paths_in(span)
-
-    def _path_at(self, place: int) -> int:
-        return int(np.searchsorted(self._ends, place, side="right"))
-
-
-def _long_first(positions: Indices, settings: Settings, long_paths: dict[int, float]) -> Indices:
-    if not long_paths:
-        return positions
-    keys, places = np.unique(settings.path_keys[positions], return_inverse=True)
-    seconds = np.array([long_paths.get(key, 0.0) for key in keys.tolist()])
-    return positions[np.argsort(-seconds[places], kind="stable")]
+    def forget(self, job: Job) -> None:
+        self._made.pop(job, None)

@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+from sweep.progress import Progress
+
 
 class Observer:
     """Ignores every event. Subclasses show them in a terminal or a notebook."""
@@ -11,5 +13,8 @@ class Observer:
     def begin(self, runs: int, paths: int, done_before: int) -> None: ...
 
     def advance(self, runs: int) -> None: ...
+
+    def show(self, progress: Progress) -> None:
+        """About once a second, while runs are made."""
 
     def end(self, runs_by_node: Counter[str]) -> None: ...

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from engine.controls import EXPERT_CONTROLS
 from engine.support.errors import Notice
+from sweep.execution.file_cache import FileCache
 from sweep.execution.planning import Plan
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec
@@ -28,11 +29,13 @@ _KEY_COLUMNS = {
 }
 
 
-def adopt_spec(transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot) -> None:
+def adopt_spec(
+    transaction: Transaction, plan: Plan, spec: Spec, today: Snapshot, cache: FileCache
+) -> None:
     """Name the spec's models in the snapshot, and copy them in, so that the folder stands alone."""
     folder, old, stored = transaction.folder, transaction.snapshot, plan.stored
     for source in filter(None, [*spec.models, spec.callback, *spec.solvers]):
-        transaction.add_source(source, source.read)
+        transaction.add_source(source, cache.original)
     models = {name: each.model_copy(update={"current": False}) for name, each in old.models.items()}
     for source in spec.models:
         if source.error and stored.has_results(source.name):
@@ -73,10 +76,15 @@ def expert_columns(reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:
 
 
 def drop_and_widen(
-    transaction: Transaction, plan: Plan, models: list[str], keys: Keys, experts: tuple[str, ...]
+    transaction: Transaction,
+    plan: Plan,
+    models: list[str],
+    keys: Keys | None,
+    experts: tuple[str, ...],
 ) -> None:
     """Replace each file that has stale rows, or failed runs of these models and settings, or that
-    lacks a column. All parts have the same columns, since a glob takes them from the first."""
+    lacks a column. `keys` of None stand for all settings. All parts have the same columns, since
+    a glob takes them from the first."""
     discarded = transaction.snapshot.discarded
     transaction.update(discarded=[])
     reader = Reader(transaction.folder, transaction.snapshot)
@@ -115,9 +123,13 @@ def _stale_rows(reader: Reader, plan: Plan, discarded: list[str]) -> dict[str, p
     return stale
 
 
-def _retried_rows(reader: Reader, plan: Plan, models: list[str], keys: Keys) -> pc.Expression:
+def _retried_rows(
+    reader: Reader, plan: Plan, models: list[str], keys: Keys | None
+) -> pc.Expression:
     """What picks the failed runs of these models and settings."""
     failed, settings = pc.field("stop") == FAILED, set[str]()
+    if keys is None:
+        return failed & _among("model", models)
     for name in plan.stored.with_failures:
         for runs in filtered(reader.batches_of(name, ["setting", "stop"]), failed):
             found = keys_of(runs["setting"].unique())

@@ -1,10 +1,10 @@
 """Start, resume or extend a sweep: run what the spec asks for and the folder lacks."""
 
-from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +12,19 @@ import pyarrow as pa
 from engine.support.errors import some_of
 from sweep import signals
 from sweep.execution.admission import Admission
-from sweep.execution.jobs import jobs_for
+from sweep.execution.backlog import Homes
+from sweep.execution.costs import CostModel
+from sweep.execution.file_cache import FileCache
+from sweep.execution.jobs import Lacking, jobs_for
+from sweep.execution.meter import Meter
 from sweep.execution.observer import Observer
 from sweep.execution.planning import Plan, empty_snapshot, plan_for
-from sweep.execution.pool import Pool, check_workers, open_pool
+from sweep.execution.pool import Pool, check_workers, load_kernels, open_pool
 from sweep.execution.preparing import adopt_spec, drop_and_widen, expert_columns, name_spec
 from sweep.execution.schedule import Schedule
-from sweep.execution.task import RunOptions
+from sweep.execution.stored_runs import StoredRuns
+from sweep.execution.task import Reducer, RunOptions
+from sweep.execution.validation import validate
 from sweep.execution.writer import Writer
 from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec
@@ -30,12 +36,15 @@ from sweep.store.points import PointIndex
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.remote import Value
 from sweep.store.repair import mended, whole_parts
-from sweep.store.snapshot import SETTINGS, Kind, Snapshot, read_files
+from sweep.store.snapshot import SETTINGS, Kind, Snapshot
 from sweep.store.transaction import Store, create
 
 
 class Runner:
-    """Holds a folder's lock, and a pool that starts only once there is something to do."""
+    """Holds a folder's lock, and a pool that starts only once there is something to do.
+
+    A sweep is one `extend`. A calibration will `prepare` the folder, and then `add` to it in
+    rounds, since it knows by itself which runs it lacks."""
 
     def __init__(
         self,
@@ -49,76 +58,125 @@ class Runner:
         self._spec, self._kind, self._empty = spec, kind, empty_snapshot(spec, kind)
         self._folder, self._observer = Folder.at(location), observer
         self._pool, self._refresh = pool, refresh
+        self.files, self._costs, self._homes = FileCache(self._folder), CostModel(), Homes()
+        self._models = {each.name: replace(each, packed=None, origin=None) for each in spec.models}
+        """Bundles carry no more than they need."""
         self._store: Store | None = None
-        self._homes: dict[str, int] = {}
+        self._writer: Writer | None = None
+        self._admission: Admission | None = None
+        """It is there once the folder is ready for runs."""
+        self._experts: tuple[str, ...] = ()
         self.lp_solves = 0
 
     @restart_if_a_part_goes
     def see_through(self, work: Callable[[], Value]) -> Value:
         """Work that extends the folder. If a part goes meanwhile, it is resumed from its start."""
-        self._store = None
-        return work()
+        self._store = self._admission = None
+        try:
+            return work()
+        finally:
+            self.commit()
 
-    def extend(
+    def extend(self, settings: Settings, *, share: bool = True, keep: bool = False) -> None:
+        """Make and commit the runs of these settings that the folder lacks, or that failed."""
+        models, self._admission = list(self._models), None
+        stored = self.prepare(settings, models)
+        try:
+            self.add(settings, models, stored.lacking, share=share, keep=keep)
+        finally:
+            self.commit()
+
+    def prepare(self, settings: Settings, models: list[str]) -> StoredRuns:
+        """Name the spec in the folder, and drop what is stale. If any of these runs are lacking,
+        make the folder ready for them."""
+        self.commit()
+        spec, folder, is_calibration = self._spec, self._folder, self._kind == "calibration"
+        store, plan = self._store_and_plan(models, settings)
+        lacking = map(plan.stored.lacking, models)
+        runs = sum(len(settings) if each is None else np.count_nonzero(each) for each in lacking)
+        # With the spec's own, so that a calibration's later rounds rewrite nothing.
+        wanted = (*spec.settings.experts, *settings.experts)
+        self._experts = expert_columns(Reader(folder, store.snapshot), wanted)
+        # Failed runs are tried once more: in a calibration, in whichever round asks for them.
+        retried = [] if self._admission or not runs else models
+        keys = None if is_calibration else settings.keys
+        with store.transaction() as transaction:
+            if retried and is_calibration:
+                retried = list(self._models)
+            drop_and_widen(transaction, plan, retried, keys, self._experts)
+            if self._store is None:
+                adopt_spec(transaction, plan, spec, self._empty, self.files)
+            # A calibration that has needed no runs yet stays the old spec's until it ends.
+            if runs or not is_calibration:
+                name_spec(transaction, spec)
+            if runs and is_calibration:
+                transaction.update(calibrating=True)
+                transaction.put_document(SETTINGS, None)  # they are known only at its end
+            transaction.update(planned=transaction.snapshot.totals()["runs"].rows + int(runs))
+        self._store = store
+        if runs:
+            self._admission = self._admission or Admission(store, bool(plan.stored.rows))
+            self._costs.take_stored(spec.models, plan.stored.usual_seconds)
+            self._costs.long_paths = plan.stored.long_paths
+        return plan.stored
+
+    def add(
         self,
         settings: Settings,
+        models: list[str],
+        lacking: Lacking,
         *,
         share: bool = True,
         traces: bool | None = None,
-        skip: Container[str] = (),
         keep: bool = False,
-    ) -> None:
-        """With `keep`, workers keep the paths for further settings."""
-        spec, folder = self._spec, self._folder
-        # Tasks carry the folder's own copies.
-        models = [replace(each, packed=None) for each in spec.models if each.name not in skip]
-        names = [source.name for source in models]
-        store, plan = self._store_and_plan(names, settings)
-        jobs = jobs_for(models, spec.references, settings, plan.stored, share)
-        runs = sum(job.runs for job in jobs)
-        # With the spec's own, so that a calibration's later rounds rewrite nothing.
-        wanted = (*spec.settings.experts, *settings.experts)
-        experts = expert_columns(Reader(folder, store.snapshot), wanted)
-        with store.transaction() as transaction:
-            drop_and_widen(transaction, plan, names, settings.keys, experts)
-            if self._store is None:
-                adopt_spec(transaction, plan, spec, self._empty)
-            # A calibration that has needed no runs yet stays the old spec's until it ends.
-            if runs or self._kind != "calibration":
-                name_spec(transaction, spec)
-            if runs and self._kind == "calibration":
-                transaction.update(calibrating=True)
-                transaction.put_document(SETTINGS, None)  # they are known only at its end
-            transaction.update(planned=transaction.snapshot.totals()["runs"].rows + runs)
-        self._store = store
-
+        reduce: Reducer | None = None,
+    ) -> list[Any]:
+        """Make the runs that are `lacking`, and return what `reduce` makes of them. The last may
+        not be committed yet. With `keep`, workers keep the paths for further settings."""
+        spec, sources = self._spec, [self._models[name] for name in models]
+        jobs = jobs_for(sources, spec.references, settings, lacking, share)
+        runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
+        if runs and not (self._admission and {*settings.experts} <= {*self._experts}):
+            self.prepare(settings, models)
+        self._observer.begin(runs, paths, len(models) * len(settings) - runs)
+        if not runs:
+            return []
         options = RunOptions(
             share=share,
             traces=spec.traces if traces is None else traces,
-            gap=store.snapshot.gap,
+            gap=self._empty.gap,
             longest_time=max(
-                np.max(each.columns["timelimit"]) for each in (spec.settings, settings)
+                np.max(each.values("timelimit")) for each in (spec.settings, settings)
             ),
             measurements=self._kind == "baseline",
             keep=keep,
-            callback=(spec.callback, read_files(folder, spec.callback)) if spec.callback else None,
-            experts=experts,
+            callback=(spec.callback, self.files.read(spec.callback)) if spec.callback else None,
+            experts=self._experts,
             solvers={
-                solver_code(each.name): (each, read_files(folder, each)) for each in spec.solvers
+                solver_code(each.name): (each, self.files.read(each)) for each in spec.solvers
             },
             watchdog=spec.watchdog,
+            reduce=reduce,
         )
-        self._observer.begin(
-            runs, sum(job.paths for job in jobs), len(names) * len(settings) - runs
-        )
-        schedule = Schedule(jobs, settings, options, partial(read_files, folder), self._homes)
-        admission = Admission(store, has_results=bool(plan.stored.rows))
-        self._execute(schedule, admission, Writer(store, PointIndex(self.reader())))
+        read, costs, homes = self.files.read, self._costs, self._homes
+        return self._execute(Schedule(jobs, settings, lacking, options, read, costs, homes))
+
+    def commit(self) -> None:
+        """Store all runs that have been made."""
+        writer, self._writer = self._writer, None
+        if writer:
+            writer.close()
 
     def reader(self) -> Reader:
-        """Reads all that has been committed, once `extend` has been called."""
+        """Reads all that has been committed, once the folder is prepared."""
         assert self._store
         return Reader(self._folder, self._store.snapshot)
+
+    def confirm_parts(self) -> None:
+        """Commit, and raise as a reader would if a part has gone."""
+        self.commit()
+        if lost := inspect(self._folder).lost:
+            raise self._folder.unreadable(lost[0].name, "it is not as it was committed")
 
     def end_calibration(self, documents: Mapping[str, bytes]) -> None:
         """Store its findings, such as tuned.toml, in one step."""
@@ -150,36 +208,35 @@ class Runner:
     def _versions(self) -> dict[str, str]:
         return self._pool().versions()
 
-    def _execute(self, schedule: Schedule, admission: Admission, writer: Writer) -> None:
-        by_node, errors = Counter[str](), set[str]()
+    def _execute(self, schedule: Schedule) -> list[Any]:
+        assert self._store and self._admission
+        writer = self._writer = self._writer or Writer(self._store, PointIndex(self.reader()))
+        writer.expect(schedule.runs_left)
+        meter, reported, reduced = Meter(schedule), set[str](), []
         try:
-            for deliveries in (
-                self._pool().run(schedule, admission, self._spec.watchdog)
-                if schedule.runs_left
-                else ()
-            ):
-                for node, answer in deliveries:
-                    self.lp_solves += answer.lp_solves
-                    if answer.tables:
-                        writer.add(answer.tables)
-                        by_node[node] += answer.tables["runs"].num_rows
-                        self._observer.advance(answer.tables["runs"].num_rows)
-                    if answer.failures is not None:
-                        writer.add({"runs": answer.failures}, failed=True)
-                        self._report(answer.failures, errors)
+            for results in self._pool().run(schedule, self._admission.objection):
+                for node, result in results:
+                    writer.add(result.rows, result.failures)
+                    reduced += result.reduced
+                    self.lp_solves += result.lp_solves
+                    meter.count(node, result)
+                    self._report(result.failures, reported)
+                    self._observer.advance(result.runs)
+                if progress := meter.reading():
+                    self._folder.progress = progress
+                    self._observer.show(progress)
                 writer.tick()
         finally:
-            try:
-                writer.close()
-            finally:
-                self._observer.end(by_node)
+            self._folder.progress = None
+            self._observer.end(meter.by_node)
+        return reduced
 
-    def _report(self, failures: pa.Table, reported: set[str]) -> None:
-        message = f"Failed: {failures['model'][0]}: {failures['error'][0]}"
-        if message not in reported:
-            reported.add(message)
-            self._observer.say(message)
-        self._observer.advance(failures.num_rows)
+    def _report(self, failures: list[pa.Table], reported: set[str]) -> None:
+        for table in failures:
+            message = f"Failed: {table['model'][0]}: {table['error'][0]}"
+            if message not in reported:
+                reported.add(message)
+                self._observer.say(message)
 
 
 @contextmanager
@@ -193,14 +250,16 @@ def open_runner(
     refresh: bool = False,
 ) -> Iterator[Runner]:
     check_workers(workers, address)
+    load_kernels(workers, address)
     old = Reader(folder).snapshot if holds_results(folder) else None
     checked = {stored.digest for stored in old.models.values()} if old else set()
-    for source in spec.models:
-        if source.digest not in checked:
-            source.validate()
-    with signals.handled(), locked(folder), ExitStack() as stack:
+    with signals.handled(), ExitStack() as stack:
         pool = cache(lambda: stack.enter_context(open_pool(workers, address, observer.say)))
-        yield Runner(spec, folder, kind, pool, observer, refresh)
+        runner = Runner(spec, folder, kind, pool, observer, refresh)
+        new = [source for source in spec.models if source.digest not in checked]
+        validate(new, None if workers == 0 else pool, runner.files, spec.watchdog)
+        stack.enter_context(locked(folder))
+        yield runner
 
 
 def run_spec(

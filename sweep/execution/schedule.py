@@ -1,20 +1,25 @@
-"""Decide who does what next. Tasks are made only when a worker asks for one."""
+"""Decide who does what next. A bundle is made only when a worker asks for one."""
 
 import math
 import time
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from sweep.execution.costs import CostModel
-from sweep.execution.jobs import Backlog, Job
-from sweep.execution.tables import failed_runs
-from sweep.execution.task import TASK_SECONDS, RunOptions, Task, TaskResult
+from sweep.execution.backlog import Backlog, Homes, Span
+from sweep.execution.costs import CostModel, RemainingWork
+from sweep.execution.jobs import Job, Lacking, RunOrders
+from sweep.execution.task import Bundle, BundleResult, Chunk, Effort, RunOptions, Workload
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
+_SHORTEST, _USUAL, _LONGEST = 0.25, 1.0, 10.0
+"""A bundle's seconds: as the last work is shared out, at first, and in a long or wide sweep."""
+_SHARE_OF_THE_PAST, _BUNDLES_PER_SECOND = 0.25, 100
+PATIENCE = 2.0
+"""After this many times its expected work, a worker begins no further path of a bundle."""
 MOST_SETTINGS, FEWEST_SETTINGS = 20_000, 50
 MOST_TRACE_ROWS = 2_000_000
 """In one task, if every run went on to its iteration limit."""
@@ -25,249 +30,261 @@ LOSSES_PER_PATH = 10
 FAILURES_PER_MODEL = 2
 """After this many of the engine's paths have crashed or hung, and none has finished, the rest are
 not tried."""
-_BUNDLE_GROWTH = 4
+_GROWTH = 4
+"""A bundle has at most this many paths for each one that has been measured."""
+_RUNS_PER_WALK = 500
+"""To judge a path at all takes about as long as to judge so many more settings on it."""
 _CALLBACK_SECONDS = 10.0
-"""A callback may be called for each setting, so a task has as many as take about this long."""
-_SECONDS_FOR_A_FREE_CPU = 2.0
-"""About what it costs to start an actor."""
-_SECONDS_FOR_A_NEW_CPU = 60.0
-"""About what it costs to start a machine."""
+"""A callback may be called for each setting, so a chunk has as many as take about this long."""
 
 
-@dataclass(frozen=True)
-class RemainingWork:
-    """The work that is left, and how many actors it is worth."""
-
-    under_way: Sequence[float]
-    """The seconds that each task has had, which is also the best guess at what it has left."""
-    tasks: int
-    """How many more tasks could be under way at once."""
-    seconds: float
-    """The expected time of the work that is not under way."""
-
-    @property
-    def most_actors(self) -> int:
-        return len(self.under_way) + self.tasks
-
-    def actors_worth(self, cpus_at_hand: int) -> int:
-        """How many actors would be busy for longer than they take to start. Any beyond the CPUs at
-        hand would make an autoscaler start machines, which takes longer."""
-        at_hand = min(self._kept_busy_for(_SECONDS_FOR_A_FREE_CPU), cpus_at_hand)
-        return min(max(at_hand, self._kept_busy_for(_SECONDS_FOR_A_NEW_CPU), 1), self.most_actors)
-
-    def _kept_busy_for(self, seconds: float) -> int:
-        work = self.seconds + sum(min(each, seconds) for each in self.under_way)
-        return math.ceil(work / seconds)
-
-
-@dataclass(eq=False)
+@dataclass
 class _Claim:
-    """The runs assigned to a worker: some whole paths, or one whose settings may take several
-    tasks."""
+    """The runs of a bundle that is under way."""
 
-    backlog: Backlog
-    span: range
-    sent: int = 0
-    """How many of the first are in a task that is under way."""
-    began: float = 0.0
-    is_solved: bool = False
-    """Whether the worker has walked the path, and keeps it."""
+    spans: list[Span]
+    began: float
 
     @property
-    def rest(self) -> range:
-        return self.span[self.sent :]
-
-    @property
-    def solver(self) -> float:
-        """The code of its first path's solver."""
-        return self.backlog.settings_in(self.span[:1]).solver_at(0)
+    def age(self) -> float:
+        return time.monotonic() - self.began
 
 
 class Schedule:
-    """Hands out tasks, and takes back those of lost workers. A worker stays with its model, which
-    it has compiled. Long paths come first."""
+    """Hands out bundles, and takes back the runs that a worker has not answered."""
 
     def __init__(
         self,
         jobs: Sequence[Job],
         settings: Settings,
+        lacking: Lacking,
         options: RunOptions,
         read: Callable[[Source], Files],
-        homes: dict[str, int],
+        costs: CostModel,
+        homes: Homes,
     ) -> None:
-        self._settings, self.options, self._read, self._homes = settings, options, read, homes
-        self._by_path, self._costs = np.argsort(settings.path_keys, kind="stable"), CostModel()
-        self._waiting = deque(self._costs.longest_first(jobs))
-        self._open: dict[Job, Backlog] = {}
-        """The jobs that are begun and have runs that no worker has."""
-        self._latest: dict[int, Job] = {}
-        self._claims: dict[int, _Claim] = {}
-        self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
-        self.given_up: deque[TaskResult] = deque()
-        """Runs that failed without an answer from a worker."""
-        self.runs_left = sum(job.runs for job in jobs)
-        self._runs_per_path = self.runs_left / max(sum(job.paths for job in jobs), 1)
-        longest = float(np.max(settings.columns["iterlimit"]))
+        self._options, self._read, self._costs, self._homes = options, read, costs, homes
+        self._orders = RunOrders(settings, lacking, costs.long_paths, options.share)
+        longest = float(np.max(settings.values("iterlimit")))
         most = MOST_TRACE_ROWS / longest if options.traces else MOST_SETTINGS
         self._most = int(min(max(most, FEWEST_SETTINGS), MOST_SETTINGS))
+        self.workload = Workload(settings.with_keys().take(self._orders.order), options, self._most)
+        self._backlog = Backlog(
+            self._orders,
+            costs,
+            runs_per_walk=0 if options.callback else _RUNS_PER_WALK,
+            most_runs=None if options.measurements else self._most,  # a baseline needs whole paths
+        )
+        for job in sorted(
+            jobs, key=lambda job: (-costs.longest_path(job.source), -job.source.size)
+        ):
+            self._backlog.enter(job, homes)
+        self._claims: dict[int, _Claim] = {}
+        self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
+        self._answered, self._earlier_seconds = Counter[Job](), costs.seconds
+        self._is_dry = False
+        """Whether an idle worker has found nothing to steal, and nothing has changed since."""
+        self.given_up: deque[BundleResult] = deque()
+        """Runs that failed without an answer from a worker."""
+        self.runs_left = sum(job.runs for job in jobs)
 
-    def take(self, worker: int, workers: int) -> Task | None:
-        """The next task for this worker, which is one of so many `workers`."""
-        while claim := self._claims.get(worker) or self._claim(worker, workers):
-            job, span = claim.backlog.job, claim.span
-            is_hopeless = len(job.failures) >= FAILURES_PER_MODEL and not self._costs.measured(job)
-            if is_hopeless and not claim.solver:
-                cause = f"not tried, since other paths of this model failed: {job.failures[0]}"
-                self._give_up(claim, cause)
+    def take(self, worker: int, workers: int) -> Bundle | None:
+        """The next bundle for this worker, which is one of so many `workers`."""
+        seconds, backlog = self._bundle_seconds(workers), self._backlog
+        fair, safe = math.ceil(backlog.paths / workers), max(_GROWTH * self._costs.paths, 1)
+        spans, chunks, busy = list[Span](), list[Chunk](), 0.0
+        while busy < seconds and (span := self._next(worker, busy if spans else None)):
+            is_loaded = span.is_solved or (spans and spans[-1].job is span.job)
+            load = 0.0 if is_loaded else self._costs.expected(span.job.source).model
+            each = max(backlog.seconds_of(span) / span.paths, 1e-9)
+            count = math.ceil((seconds - busy - load) / each)
+            if not span.is_solved:
+                count = min(count, safe, max(fair, int((_SHORTEST - busy - load) / each)))
+            if spans and (span.alone or count < 1 or load + each > seconds):
+                backlog.put_back(worker, span)
+                break
+            span, goes_on = self._cut(worker, span, max(count, 1))
+            if cause := self._why_not(span):
+                self._give_up(span, cause)
                 continue
-            # A baseline needs each path in one piece.
-            sent = span if self.options.measurements else span[: self._most_runs(job)]
-            claim.sent, claim.began, self._claims[worker] = len(sent), time.monotonic(), claim
-            return self._task(claim.backlog, sent, keep=self.options.keep or bool(claim.rest))
-        return None
+            spans.append(span)
+            chunks.append(self._chunk(span, goes_on))
+            busy += load + backlog.seconds_of(span)
+            if not span.is_solved:
+                fair, safe = fair - span.paths, safe - span.paths
+            if span.alone or (goes_on and not self._costs.is_measured(span.job.source)):
+                break
+        if not spans:
+            return None
+        self._claims[worker], self._is_dry = _Claim(spans, time.monotonic()), False
+        return Bundle(chunks, PATIENCE * seconds)
 
-    def done(self, worker: int, result: TaskResult) -> None:
-        """Record a worker's result. It may cover only the task's first paths, if they were slow,
-        and the others are then put back."""
-        claim = self._claims.pop(worker)
-        backlog, rest = claim.backlog, claim.span[result.runs :]
-        paths = backlog.paths_in(claim.span[: result.runs])
-        self._costs.record(backlog.job, result, new_paths=paths - claim.is_solved)
-        self.runs_left -= result.runs
-        fitting = int(TASK_SECONDS * paths / max(result.seconds, 1e-6))
-        backlog.bundle = max(min(fitting, _BUNDLE_GROWTH * backlog.bundle), 1)
-        if result.runs < claim.sent:
-            self._put_back(backlog, rest)
-        elif rest:
-            self._claims[worker] = _Claim(backlog, rest, is_solved=True)
+    def shorten(self, worker: int, runs: int) -> None:
+        """The worker will answer only the first so many runs of its bundle. Put back the others."""
+        claim, kept, returned = self._claims[worker], [], []
+        for span in claim.spans:
+            first, rest = self._backlog.split(span, runs) if runs > 0 else (None, span)
+            kept += [first] if first else []
+            returned += [rest] if rest else []
+            runs -= len(span.runs)
+        assert runs <= 0, "a worker has answered runs that it was not to"
+        for span in reversed(returned):
+            self._backlog.put_back(worker, span)
+        claim.spans, self._is_dry = kept, False
+
+    def done(self, worker: int, result: BundleResult) -> None:
+        self.shorten(worker, result.runs)
+        for span, effort in zip(self._claims.pop(worker).spans, result.efforts, strict=True):
+            job, judging = span.job, self._backlog.judging_in(effort.runs, span.paths)
+            self._costs.record(job.source, effort, judging)
+            self._backlog.work.change(job.source)
+            if self._options.keep and not span.is_solved:
+                order = self._orders.of(job)
+                keys = (order.keys[path] for path in order.paths_in(span.runs))
+                self._homes.workers[job.source.name].update(dict.fromkeys(keys, worker))
+            job.has_answered = True
+            self._count(span)
 
     def leave(self, worker: int) -> None:
-        """Forget a worker that is gone, and put back the runs that were assigned to it."""
-        for model in [model for model, home in self._homes.items() if home == worker]:
-            del self._homes[model]
-        self._latest.pop(worker, None)
-        if claim := self._claims.pop(worker, None):
-            self._put_back(claim.backlog, claim.span, singly=True)
+        """Forget a worker that is gone. Each path of its bundle is then tried alone."""
+        self._homes.gone.add(worker)
+        self._backlog.leave(worker)
+        claim, self._is_dry = self._claims.pop(worker, None), False
+        for span in reversed(claim.spans if claim else []):
+            while span.paths > 1:
+                span, last = self._backlog.split(span, self._backlog.runs_of(span, span.paths - 1))
+                assert last is not None
+                self._backlog.put_back(None, Span(last.job, last.runs, 1, alone=True))
+            self._backlog.put_back(None, Span(span.job, span.runs, 1, alone=True))
 
     def lost(
         self, worker: int, cause: str, node: str | None, live: Container[str | None], hung: bool
     ) -> None:
-        """A worker died or `hung` during a task: put its runs back, or fail them. A loss counts as
-        a crash for as long as its `node` is `live`, since news of a node's end may come late. A
+        """A worker died or `hung` during a bundle: put its runs back, or fail them. A loss counts
+        as a crash for as long as its `node` is `live`, since news of a node's end may come late. A
         path that hung is not tried again."""
-        claim = self._claims[worker]
-        if claim.backlog.paths_in(claim.span) == 1:  # or else each is now tried alone
-            losses = self._losses[claim.backlog.job, claim.span.start]
+        span, *others = self._claims[worker].spans
+        if span.paths == 1 and not others:
+            losses = self._losses[span.job, span.runs.start]
             losses.append(node)
             crashes = sum(each in live for each in losses)
             if hung or crashes >= CRASHES_PER_PATH or len(losses) >= LOSSES_PER_PATH:
-                if claim.solver:
-                    cause = f"solver {self.options.solver_name(claim.solver)}: {cause}"
+                if solver := self._solver_of(span):
+                    cause = f"solver {self._options.solver_name(solver)}: {cause}"
                 else:
-                    claim.backlog.job.failures.append(cause)
-                self._give_up(self._claims.pop(worker), cause)
+                    span.job.failures.append(cause)
+                if self._options.share:
+                    span.job.given_up[self._key_of(span)] = cause
+                self._give_up(span, cause)
+                del self._claims[worker]
         self.leave(worker)
 
+    def models_of(self, worker: int) -> list[str]:
+        return list(dict.fromkeys(span.job.source.name for span in self._claims[worker].spans))
+
     def remaining_work(self) -> RemainingWork:
-        now, claims = time.monotonic(), self._claims.values()
-        under_way = [(claim, now - claim.began) for claim in claims if claim.sent]
-        solving = [(claim.backlog.job, age) for claim, age in under_way if not claim.is_solved]
-        left = [(job, job.paths, job.runs) for job in self._waiting]
-        left += [(job, backlog.paths, backlog.runs) for job, backlog in self._open.items()]
-        left += [(claim.backlog.job, 0, len(claim.rest)) for claim in claims]
-        costs = self._costs.expected([job for job, _, _ in left], solving)
-        seconds = sum(cost.model for cost in costs[: len(self._waiting)])
-        seconds += sum(cost.of(*counts) for cost, (_, *counts) in zip(costs, left, strict=True))
-        tasks = sum(self._tasks_in(*each) for each in left)
-        return RemainingWork(under_way=[age for _, age in under_way], tasks=tasks, seconds=seconds)
+        ages = {worker: claim.age for worker, claim in self._claims.items()}
+        solving = [
+            (span.job.source, ages[worker])
+            for worker, claim in self._claims.items()
+            for span in claim.spans[:1]
+            if len(claim.spans) == span.paths == 1 and not span.is_solved
+        ]
+        self._is_dry = False  # bundles have aged since
+        return RemainingWork(
+            under_way=list(ages.values()),
+            bundles=self._backlog.pieces,
+            seconds=self._backlog.work.seconds(solving),
+            later=self._earlier_seconds,
+        )
 
-    def _tasks_in(self, job: Job, paths: int, runs: int) -> int:
-        """How many workers could begin on these paths and runs at once."""
-        if self.options.keep:
-            return int(paths > 0 and job.source.name not in self._homes)
-        return paths if self.options.measurements else max(paths, runs // self._most_runs(job))
+    def _bundle_seconds(self, workers: int) -> float:
+        """Longer bundles cost the driver less, and lose more if they are cut off."""
+        past = (self._costs.seconds - self._earlier_seconds) / workers
+        return min(max(_USUAL, _SHARE_OF_THE_PAST * past, workers / _BUNDLES_PER_SECOND), _LONGEST)
 
-    def _claim(self, worker: int, workers: int) -> _Claim | None:
-        backlog = self._backlog_for(worker)
-        if backlog is None:
-            return None if self.options.keep else self._share_of_a_path()
-        job = self._latest[worker] = backlog.job
-        fair = math.ceil(self.runs_left / self._runs_per_path / workers)
-        span = backlog.cut(min(backlog.bundle, fair), self._most_runs(job))
-        if not backlog.runs:
-            del self._open[job]
-        return _Claim(backlog, span)
+    def _next(self, worker: int, busy: float | None) -> Span | None:
+        span = self._backlog.take(worker)
+        if span is None and not self._is_dry:
+            span = self._backlog.steal(busy, self._delay)
+            self._is_dry = span is None and busy is None
+        return span
 
-    def _backlog_for(self, worker: int) -> Backlog | None:
-        """The model that this worker should take its next paths from."""
-        if (latest := self._latest.get(worker)) in self._open:
-            return self._open[latest]
-        new = next((job for job in self._waiting if self._may_have(worker, job)), None)
-        begun = [job for job in self._open if self._may_have(worker, job)]
-        slowest = max(begun, key=lambda job: (self._gain(job), self._open[job].runs), default=None)
-        if slowest and (new is None or self._outlasts(slowest, new)):
-            job = slowest
-        elif new:
-            job, share = new, self.options.share
-            self._waiting.remove(job)
-            files = self._read(job.source)
-            self._open[job] = Backlog(job, files, self._settings, self._by_path, share)
-        else:
-            return None
-        if self.options.keep:
-            self._homes[job.source.name] = worker
-        return self._open[job]
+    def _delay(self, worker: int, job: Job) -> float:
+        """A bundle that is at the same job may be solving the very path that a thief would."""
+        claim = self._claims.get(worker)
+        return claim.age if claim and claim.spans[-1].job is not job else 0.0
 
-    def _may_have(self, worker: int, job: Job) -> bool:
-        """A model whose paths are kept stays with the worker that has them."""
-        return self._homes.get(job.source.name, worker) == worker
+    def _cut(self, worker: int, span: Span, paths: int) -> tuple[Span, bool]:
+        """Up to so many first paths, or a piece of one, with the rest put back. The flag says that
+        it is such a piece."""
+        job, backlog, most = span.job, self._backlog, self._most_runs(span.job)
+        is_long = not span.is_solved and self._is_long(span)
+        if is_long or job.failures or job.given_up or self._orders.of(job).most_runs > most:
+            paths = 1
+        span, rest = backlog.split(span, backlog.runs_of(span, paths))
+        if rest:  # every worker should help with long paths before it begins on short ones
+            backlog.put_back(None if is_long else worker, rest)
+        if span.paths > 1 or self._options.measurements or self._why_not(span):
+            return span, False
+        span, rest = backlog.split(span, most)
+        if rest:
+            rest.is_solved = True
+            backlog.put_back(worker, rest)
+        return span, rest is not None
 
-    def _gain(self, job: Job) -> float:
-        """The seconds that another worker saves by taking over one path."""
-        cost = self._costs.measured(job)
-        return cost.path - cost.model if cost else 0.0
+    def _is_long(self, span: Span) -> bool:
+        source = span.job.source
+        if (long_paths := self._costs.long_paths.get(source.name)) and self._key_of(
+            span
+        ) in long_paths:
+            return True
+        cost = self._costs.known(source)
+        return cost is not None and cost.path - cost.model > _USUAL
 
-    def _outlasts(self, begun: Job, new: Job) -> bool:
-        """Whether helping with a begun model saves more time than a path of a new one takes."""
-        gain = self._gain(begun)
-        return gain > TASK_SECONDS and gain > self._costs.expected([new])[0].path
-
-    def _share_of_a_path(self) -> _Claim | None:
-        """Half of another worker's settings, if judging them takes longer than solving anew."""
-        claim = max(self._claims.values(), key=lambda each: len(each.rest), default=None)
-        if claim is None or (cost := self._costs.measured(claim.backlog.job)) is None:
-            return None
-        share = claim.span[max(claim.sent, len(claim.span) // 2, 1) :]
-        if not share or cost.of(0, len(share)) < cost.model + cost.path + TASK_SECONDS:
-            return None
-        claim.span = claim.span[: -len(share)]
-        return _Claim(claim.backlog, share)
+    def _why_not(self, span: Span) -> str | None:
+        """Why its first path is not to be tried."""
+        job = span.job
+        if job.given_up and (cause := job.given_up.get(self._key_of(span))):
+            return cause
+        is_hopeless = len(job.failures) >= FAILURES_PER_MODEL and not job.has_answered
+        if is_hopeless and not self._solver_of(span):
+            return f"not tried, since other paths of this model failed: {job.failures[0]}"
+        return None
 
     def _most_runs(self, job: Job) -> int:
-        """The most runs that one task of this model may have."""
-        if self.options.callback is None:
+        """The most runs of one path in a chunk."""
+        if self._options.callback is None:
             return self._most
-        cost = self._costs.measured(job)
-        fitting = max(_CALLBACK_SECONDS, cost.path) / max(cost.run, 1e-9) if cost else 0
+        cost, is_measured = self._costs.expected(job.source), self._costs.is_measured(job.source)
+        fitting = max(_CALLBACK_SECONDS, cost.path) / max(cost.run, 1e-9) if is_measured else 0
         return min(max(int(fitting), FEWEST_SETTINGS), self._most)
 
-    def _put_back(self, backlog: Backlog, span: range, singly: bool = False) -> None:
-        backlog.put_back(span, singly)
-        self._open[backlog.job] = backlog
+    def _key_of(self, span: Span) -> int:
+        order = self._orders.of(span.job)
+        return order.keys[order.path_at(span.runs.start)]
 
-    def _give_up(self, claim: _Claim, cause: str) -> None:
-        """Fail the claim's runs."""
-        task = self._task(claim.backlog, claim.span, keep=False)
-        self.runs_left -= len(claim.span)
-        failures = failed_runs(task, np.arange(len(claim.span)), cause)
-        self.given_up.append(TaskResult(tables={}, failures=failures))
+    def _solver_of(self, span: Span) -> float:
+        position = self._orders.of(span.job).positions[span.runs.start]
+        return self.workload.settings.solver_at(int(position))
 
-    def _task(self, backlog: Backlog, span: range, keep: bool) -> Task:
-        return Task(
-            source=backlog.job.source,
-            files=backlog.files,
-            reference=backlog.job.reference,
-            settings=backlog.settings_in(span),
-            paths=backlog.paths_in(span),
-            options=replace(self.options, keep=keep),
-        )
+    def _chunk(self, span: Span, goes_on: bool) -> Chunk:
+        job, runs = span.job, span.runs
+        positions = self._orders.of(job).positions[runs.start : runs.stop]
+        return Chunk(job.source, self._read(job.source), job.reference, positions, goes_on)
+
+    def _give_up(self, span: Span, cause: str) -> None:
+        from sweep.execution.tables import failed_runs  # it loads the compiled engine
+
+        failures = [
+            failed_runs(task, np.arange(len(task.settings)), cause)
+            for task in self.workload.tasks(self._chunk(span, goes_on=False))
+        ]
+        self.given_up.append(BundleResult([Effort(runs=len(span.runs))], failures=failures))
+        self._count(span)
+
+    def _count(self, span: Span) -> None:
+        self.runs_left -= len(span.runs)
+        self._answered[span.job] += len(span.runs)
+        if self._answered[span.job] == span.job.runs:
+            self._orders.forget(span.job)

@@ -1,20 +1,30 @@
-"""What travels between the driver and a worker."""
+"""What travels between the driver and a worker.
+
+A `Workload` is sent once. After that the driver only names positions in it, so its work does not
+grow with the number of settings.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Indices
+from sweep.execution.output import Rows, TableInTransit
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
 
-TASK_SECONDS = 0.5
-"""Short paths are sent in bundles of about this much work."""
+
+class Reducer(Protocol):
+    """Turns rows of `runs` into what the driver wants to know of them. It runs on the workers."""
+
+    columns: list[str]
+
+    def __call__(self, runs: pa.RecordBatch) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,9 @@ class RunOptions:
     solvers: Mapping[float, tuple[Source, Files]] = field(default_factory=dict)
     """The solvers other than the engine, by their codes."""
     watchdog: float = math.inf
+    reduce: Reducer | None = None
+    only_validate: bool = False
+    """Solve nothing, and fail the runs of a model that cannot be read without a remark."""
 
     def solver_name(self, code: float) -> str:
         return self.solvers[code][0].name if code else ENGINE
@@ -50,59 +63,95 @@ class Task:
     files: Files
     reference: float | None
     settings: Settings
-    paths: int
     options: RunOptions
 
     def walks(self) -> list[Indices]:
-        """The positions of the settings that each walk of a path answers: all of that path's, or
-        one alone without sharing."""
-        keys = self.settings.path_keys
-        starts = np.flatnonzero((keys[1:] != keys[:-1]) | (not self.options.share)) + 1
-        return np.split(np.arange(len(keys)), starts)
+        """The positions of the settings that each walk of a path answers."""
+        ends = walk_ends(self.settings.path_keys, self.options.share)
+        return np.split(np.arange(len(self.settings)), ends[:-1])
+
+
+def walk_ends(path_keys: np.ndarray, share: bool) -> Indices:
+    """A walk answers adjacent settings of one path, or a single setting without sharing."""
+    return np.flatnonzero(np.append(path_keys[1:] != path_keys[:-1], True) | (not share)) + 1
+
+
+class Chunk(NamedTuple):
+    """One model's share of a bundle."""
+
+    source: Source
+    files: Files
+    reference: float | None
+    positions: range | Indices
+    """Among the workload's settings."""
+    goes_on: bool = False
+    """Whether its path has more settings, and so should be kept."""
+
+
+class Bundle(NamedTuple):
+    """What a worker is given at a time."""
+
+    chunks: list[Chunk]
+    seconds: float
+    """The paths that are not begun by then go back, for others to take."""
 
 
 @dataclass(frozen=True)
-class TaskResult:
-    """The rows that a task made, and what it cost."""
+class Workload:
+    """What all bundles of a sweep, or of one round of a calibration, have in common."""
 
-    tables: dict[str, pa.Table]
-    """By dataset; empty if every run failed."""
-    failures: pa.Table | None = None
-    seconds: float = 0.0
-    """For the whole task, except loading the model."""
-    loading_seconds: float = 0.0
-    solving_seconds: float = 0.0
+    settings: Settings
+    """Sorted by path."""
+    options: RunOptions
+    most_runs: int
+    """In one task, whose tables are built in memory."""
+
+    def tasks(self, chunk: Chunk) -> Iterator[Task]:
+        """The chunk in pieces of whole paths."""
+        places = chunk.positions
+        places = np.arange(places.start, places.stop) if isinstance(places, range) else places
+        options = replace(self.options, keep=self.options.keep or chunk.goes_on)
+        ends, start = walk_ends(self.settings.path_keys[places], options.share), 0
+        while start < len(places):
+            first, beyond = np.searchsorted(ends, [start, start + self.most_runs], side="right")
+            end = int(ends[max(beyond - 1, first)])
+            settings = self.settings.take(places[start:end])
+            yield Task(chunk.source, chunk.files, chunk.reference, settings, options)
+            start = end
+
+
+@dataclass(slots=True)
+class Effort:
+    """How much of a chunk was answered, and how many seconds that took."""
+
+    runs: int = 0
+    paths: int = 0
+    """Those that had to be solved, since they were not kept."""
+    loading: float = 0.0
+    solving: float = 0.0
+    judging: float = 0.0
+    """With all else, such as building and encoding the tables."""
+
+
+@dataclass
+class BundleResult:
+    efforts: list[Effort] = field(default_factory=list)
+    """One for each chunk that was begun. Only the last may be unfinished."""
+    rows: list[Rows] = field(default_factory=list)
+    failures: list[pa.Table] = field(default_factory=list)
+    """Failed runs. Each table is of one model and one error."""
+    reduced: list[Any] = field(default_factory=list)
     lp_solves: int = 0
-    """LPs that the worker really solved for this task."""
+    """LPs that the worker really solved."""
 
     @property
     def runs(self) -> int:
-        return sum(each.num_rows for each in (self.tables.get("runs"), self.failures) if each)
+        return sum(each.runs for each in self.efforts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Tables travel in Arrow's own format: Ray would pickle them, or ask for pandas."""
-        packed = {name: _packed(table) for name, table in self.tables.items()}
-        numbers = {name: each for name, each in vars(self).items() if isinstance(each, int | float)}
-        return _unpickle_result, (packed, self.failures and _packed(self.failures), numbers)
+        failures = list(map(TableInTransit, self.failures))
+        return BundleResult, (self.efforts, self.rows, failures, self.reduced, self.lp_solves)
 
 
-NodeResult = tuple[str, TaskResult]
-"""The node that ran a task, and the result."""
-
-
-def _packed(table: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as stream:
-        stream.write_table(table)
-    return sink.getvalue()
-
-
-def _unpacked(packed: pa.Buffer) -> pa.Table:
-    return pa.ipc.open_stream(packed).read_all()
-
-
-def _unpickle_result(
-    packed: dict[str, pa.Buffer], failures: pa.Buffer | None, numbers: dict[str, Any]
-) -> TaskResult:
-    tables = {name: _unpacked(each) for name, each in packed.items()}
-    return TaskResult(tables, None if failures is None else _unpacked(failures), **numbers)
+NodeResult = tuple[str, BundleResult]
+"""The node that ran a bundle, and the result."""

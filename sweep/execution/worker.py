@@ -1,10 +1,14 @@
-"""A worker: walks each path of a task once, and answers all its settings."""
+"""A worker: walks each path of a bundle once, and answers all its settings."""
 
 import math
+import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from engine.convergence.batch import Batch
@@ -20,62 +24,115 @@ from engine.support.text import MEBIBYTE
 from engine.walk import walk
 from sweep import signals
 from sweep.execution.labels import TO_THE_END
+from sweep.execution.output import Output, joined
 from sweep.execution.path_cache import PathCache, PathKey
 from sweep.execution.recordings import tables_of
 from sweep.execution.replay import FollowedPath, Replay
 from sweep.execution.tables import TableBuilder, TraceRecorder, failed_runs
-from sweep.execution.task import TASK_SECONDS, Task, TaskResult
+from sweep.execution.task import Bundle, BundleResult, Effort, Task, Workload
 from sweep.spec.ids import as_text
 from sweep.spec.sources import Files, Source
-from sweep.spec.unpacking import callback_of, model_of, solver_of
+from sweep.spec.unpacking import callback_of, model_of, solver_of, validate_strictly
 
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""
-_LONGEST_BUNDLE_SECONDS = 4 * TASK_SECONDS
-"""The paths that are not begun by then go back, for others to take."""
+
+
+class Pulse(NamedTuple):
+    beats: int
+    """It rises whenever there is progress, for a watchdog to see."""
+    runs: int | None
+    """Once a bundle is overdue, how many of its runs will be answered."""
 
 
 class Worker:
-    def __init__(self) -> None:
-        self.pulse = 0
-        """Rises whenever there is progress, for a watchdog to see."""
+    def __init__(self, encodes: bool = False) -> None:
+        self._encodes, self._beats = encodes, 0
         self._problems: dict[str, Problem] = {}
         self._callbacks: dict[str, Callback] = {}
         """Only the latest model and the latest callback are kept, by digest."""
-        self._kept, self._lp_solves = PathCache(), 0
-        self._loading_seconds = self._solving_seconds = 0.0
+        self._kept, self._result = PathCache(), BundleResult()
+        self._deadline, self._begun, self._turn = math.inf, 0, threading.Lock()
+
+    def pulse(self) -> Pulse:
+        """It is asked from another thread."""
+        with self._turn:
+            return Pulse(self._beats, self._begun if self._is_overdue() else None)
 
     @interruptible
-    def execute(self, task: Task) -> TaskResult:
-        """Run the task. A path that raises becomes failed runs, and the others go on."""
-        began, builder = time.perf_counter(), TableBuilder(task)
-        self._lp_solves, self._loading_seconds, self._solving_seconds = 0, 0.0, 0.0
-        recorded, failures = [], []
-        everyone = Batch(task.settings.columns, len(task.settings))
-        for positions in task.walks():
-            try:
-                recorded.append(self._walk(task, positions, everyone.take(positions), builder))
-            except Exception as error:  # whatever one model does, the others must finish
-                cause = (
-                    str(error)
-                    if isinstance(error, InputError)
-                    else f"{type(error).__name__}: {error}"
-                )
-                failures.append(failed_runs(task, positions, cause))
-            if time.perf_counter() - began - self._loading_seconds > _LONGEST_BUNDLE_SECONDS:
+    def execute(self, workload: Workload, bundle: Bundle) -> BundleResult:
+        """Answer the bundle's runs in turn, until it is overdue or the output is full."""
+        with self._turn:
+            self._deadline, self._begun = time.monotonic() + bundle.seconds, 0
+        result, output = BundleResult(), Output(self._encodes)
+        self._result, began = result, time.perf_counter()
+        for chunk in bundle.chunks:
+            result.efforts.append(effort := Effort())
+            is_whole = all(self._answer(task, output) for task in workload.tasks(chunk))
+            before, began = began, time.perf_counter()
+            effort.judging = began - before - effort.loading - effort.solving
+            if not is_whole:
                 break
-        tables = builder.tables()
-        for name in recorded[0] if recorded else ():
-            tables[name] = pa.concat_tables([each[name] for each in recorded])
-        seconds = time.perf_counter() - began - self._loading_seconds
-        return TaskResult(
-            tables=tables,
-            failures=pa.concat_tables(failures) if failures else None,
-            seconds=seconds,
-            loading_seconds=self._loading_seconds,
-            solving_seconds=self._solving_seconds,
-            lp_solves=self._lp_solves,
+        with self._turn:
+            self._deadline = math.inf
+        result.efforts, result.rows = (
+            [each for each in result.efforts if each.runs],
+            output.finish(),
         )
+        if result.reduced and (reduce := workload.options.reduce):
+            result.reduced = list(map(reduce, joined(result.reduced).to_batches()))
+        packing = time.perf_counter() - began
+        for effort in result.efforts:
+            effort.judging += packing * effort.runs / self._begun
+        self._result = BundleResult()
+        return result
+
+    @property
+    def _effort(self) -> Effort:
+        return self._result.efforts[-1]
+
+    def _is_overdue(self) -> bool:
+        return self._begun > 0 and time.monotonic() > self._deadline
+
+    def _begin(self, runs: int) -> bool:
+        """Under the lock, so that no run is begun that the driver has been told to take back."""
+        with self._turn:
+            if self._is_overdue():
+                return False
+            self._begun += runs
+        self._effort.runs += runs
+        return True
+
+    def _answer(self, task: Task, output: Output) -> bool:
+        """Return whether all of the task was begun. A path that raises becomes failed runs."""
+        if output.is_full:
+            return False
+        builder, everyone = TableBuilder(task), Batch(task.settings.columns, len(task.settings))
+        failed, is_whole = defaultdict[str, list[Indices]](list), True
+        for positions in task.walks():
+            if not (is_whole := self._begin(len(positions))):
+                break
+            try:
+                if task.options.only_validate:
+                    self._validate(task)
+                else:
+                    output.add(self._walk(task, positions, everyone.take(positions), builder))
+            except Exception as error:  # whatever one model does, the others must finish
+                kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+                failed[f"{kind}{error}"].append(positions)
+        for cause, pieces in failed.items():
+            self._result.failures.append(failed_runs(task, np.hstack(pieces), cause))
+        output.add(tables := builder.tables())
+        if tables and (reduce := task.options.reduce):
+            self._result.reduced.append(tables["runs"].select(reduce.columns))
+        return is_whole
+
+    def _validate(self, task: Task) -> None:
+        self._effort.paths += 1
+        began = time.perf_counter()
+        validate_strictly(task.source, task.files)
+        self._effort.solving += time.perf_counter() - began
+        self._beat()
 
     def _walk(
         self, task: Task, positions: Indices, batch: Batch, builder: TableBuilder
@@ -96,8 +153,8 @@ class Worker:
         walked = walk(replay, batch, user_test, observe, counting=options.traces, pulses=replay)
         followed = self._follow(replay, task, first) if options.gap else None
         builder.add(positions, replay.structure.sense, walked, seen, followed)
-        self._lp_solves += replay.lp_solves - solves_before
-        self._solving_seconds += replay.seconds - seconds_before
+        self._result.lp_solves += replay.lp_solves - solves_before
+        self._effort.solving += replay.seconds - seconds_before
         if options.keep:
             self._kept.keep(key, replay)
         if not options.measurements:
@@ -113,10 +170,11 @@ class Worker:
         if replay := self._kept.recall(key):
             replay.attach(begin, self._beat)
             return replay
+        self._effort.paths += 1
         load()  # so that it is not timed as solving
         memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
         replay = Replay(begin, math.inf if options.measurements else memory, self._beat)
-        self._solving_seconds += replay.seconds
+        self._effort.solving += replay.seconds
         return replay
 
     def _follow(self, replay: Replay, task: Task, position: int) -> FollowedPath:
@@ -133,7 +191,7 @@ class Worker:
 
     def _beat(self) -> None:
         """Show progress to the watchdog. Without Ray, this is also a safe point for signals."""
-        self.pulse += 1
+        self._beats += 1
         signals.check()
 
     def _compiled(
@@ -146,7 +204,7 @@ class Worker:
         self._beat()
         if controls is not None:
             prepare(self._problems[digest], controls)
-        self._loading_seconds += time.perf_counter() - began
+        self._effort.loading += time.perf_counter() - began
         return self._problems[digest]
 
     def _user_test(self, task: Task) -> Callback | None:

@@ -1,24 +1,24 @@
-"""Stream the workers' tables into parts, and decide when to commit them."""
+"""Join the workers' rows into parts, and decide when to commit them."""
 
 import threading
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import pyarrow as pa
 
 from engine.support.text import MEBIBYTE
-from sweep.store.parquet import DATASETS, ParquetOutput
+from sweep.execution.output import GROUP_BYTES, Rows, joined
+from sweep.execution.row_groups import JoinedFile, RowGroups, encode
+from sweep.store.parquet import DATASETS
 from sweep.store.points import PointIndex
 from sweep.store.transaction import Store, Transaction
 
-Tables = Mapping[str, pa.Table]
-
-_GROUP_BYTES = 16 * MEBIBYTE
-_PART_BYTES = 1024 * MEBIBYTE
-"""Both count Arrow's memory; a file is many times smaller."""
+_FILE_BYTES, _FILE_GROUPS = 256 * MEBIBYTE, 500
+"""A part is committed once one of its files is this large."""
 _FIRST_WAIT, _LONGEST_WAIT = 2.0, 100.0
-"""With a task's own time, the longest stays under the two minutes that a crash may cost."""
+"""With a bundle's own time, the longest stays under the two minutes that a crash may cost."""
 _WAIT_SHARE = 0.25
 """A part spans this share of the time so far: a long sweep makes few, and a crash loses little."""
 _UNATTENDED_SECONDS = 5.0
@@ -27,11 +27,13 @@ _UNATTENDED_SECONDS = 5.0
 class Writer:
     def __init__(self, store: Store, points: PointIndex) -> None:
         self._store, self._folder, self._points = store, store.folder, points
+        self._planned = store.snapshot.totals()["runs"].rows
         self._began = self._committed = time.monotonic()
-        self._waiting: list[Tables] = []
-        self._failures: list[Tables] = []
-        self._waiting_bytes = self._part_bytes = 0
-        self._open: dict[str, ParquetOutput] = {}
+        self._waiting: dict[str, list[pa.Table]] = defaultdict(list)
+        """Rows that came as Arrow, until they are enough for a row group."""
+        self._waiting_bytes: dict[str, int] = defaultdict(int)
+        self._failures: list[pa.Table] = []
+        self._open: dict[str, JoinedFile] = {}
         self._scratch = ExitStack()
         self._sound = True
         self._turn, self._closed = threading.RLock(), threading.Event()
@@ -39,38 +41,44 @@ class Writer:
         self._error: BaseException | None = None
         threading.Thread(target=self._stand_in, daemon=True).start()
 
-    def add(self, tables: Tables, failed: bool = False) -> None:
-        """Failed runs go into parts of their own, which are cheap to drop for a retry."""
+    def expect(self, runs: int) -> None:
+        """The next commit will say that so many more runs are planned."""
+        self._planned += runs
+
+    def add(self, rows: Sequence[Rows], failures: Sequence[pa.Table]) -> None:
+        """All of one result's rows go into the same part. Failed runs get parts of their own, which
+        are cheap to drop for a retry."""
         with self._turn:
-            (self._failures if failed else self._waiting).append(tables)
-            self._waiting_bytes += sum(each.get_total_buffer_size() for each in tables.values())
+            self._begin_change()
+            for each in rows:
+                self._add(each.dataset, self._new_in(each))
+            self._failures += failures
+            self._sound = True
 
     def tick(self) -> None:
-        """Write and commit whatever is due."""
+        """Commit, if that is due."""
         with self._turn:
-            if self._error:
-                raise self._error
-            now, self._sound = time.monotonic(), False
+            self._begin_change()
+            now, files = time.monotonic(), self._open.values()
             wait = min(max(_WAIT_SHARE * (now - self._began), _FIRST_WAIT), _LONGEST_WAIT)
-            if now - self._committed >= wait or self._part_bytes >= _PART_BYTES:
+            is_full = any(file.size >= _FILE_BYTES or file.count >= _FILE_GROUPS for file in files)
+            if is_full or now - self._committed >= wait:
                 self._commit()
-            elif self._waiting_bytes >= _GROUP_BYTES:
-                self._write_row_group(self._waiting)
             self._ticked, self._sound = time.monotonic(), True
 
     def close(self) -> None:
         """Commit the rest, unless a failed write has left the datasets out of step."""
         self._closed.set()
         with self._turn, self._scratch:
-            try:
-                if self._error:
-                    raise self._error
-                if self._sound and (self._waiting or self._failures or self._open):
-                    self._commit()
-            finally:
-                for output in self._open.values():
-                    with suppress(OSError):
-                        output.close()
+            if self._error:
+                raise self._error
+            if self._sound and (self._waiting or self._failures or self._open):
+                self._commit()
+
+    def _begin_change(self) -> None:
+        if self._error:
+            raise self._error
+        self._sound = False
 
     def _stand_in(self) -> None:
         """Tick for a caller that is itself solving a long path."""
@@ -83,32 +91,53 @@ class Writer:
                 except BaseException as error:  # the caller's next tick raises it
                     self._error = error
 
+    def _new_in(self, rows: Rows) -> pa.Table | RowGroups | None:
+        """Without the points that are stored already."""
+        if rows.points is None or all(are_new := self._points.admit(rows.points)):
+            return rows.content
+        if not any(are_new):
+            return None
+        if isinstance(rows.content, RowGroups):
+            return encode(rows.content.decoded().filter(pa.array(are_new)))
+        return rows.content.filter(pa.array(are_new))
+
+    def _add(self, dataset: str, content: pa.Table | RowGroups | None) -> None:
+        if isinstance(content, RowGroups):
+            self._append(dataset, content)
+        elif content is not None:
+            self._waiting[dataset].append(content)
+            self._waiting_bytes[dataset] += content.get_total_buffer_size()
+            if self._waiting_bytes[dataset] >= GROUP_BYTES:
+                self._encode_waiting(dataset)
+
+    def _encode_waiting(self, dataset: str) -> None:
+        del self._waiting_bytes[dataset]
+        self._append(dataset, encode(joined(self._waiting.pop(dataset))))
+
+    def _append(self, dataset: str, groups: RowGroups) -> None:
+        with self._folder.writing(dataset):
+            if dataset not in self._open:
+                path = self._scratch.enter_context(self._folder.scratch())
+                self._open[dataset] = JoinedFile(path)
+            self._open[dataset].append(groups)
+
     def _commit(self) -> None:
         self._folder.confirm()  # a writer that has lost its lease stops, with results or none
         with self._store.transaction() as transaction:
-            for prefix, waiting in (("part", self._waiting), ("failed", self._failures)):
-                self._write_row_group(waiting)
-                self._finish_part(transaction, transaction.new_part(prefix))
-        self._committed, self._part_bytes = time.monotonic(), 0
-
-    def _write_row_group(self, waiting: list[Tables]) -> None:
-        for dataset in DATASETS:
-            if pieces := [tables[dataset] for tables in waiting if dataset in tables]:
-                table = pa.concat_tables(pieces).unify_dictionaries().combine_chunks()
-                table = self._points.admit(table) if dataset == "points" else table
-                with self._folder.writing(dataset):
-                    if table.num_rows and dataset not in self._open:
-                        path = self._scratch.enter_context(self._folder.scratch())
-                        self._open[dataset] = ParquetOutput(path, table.schema)
-                    if table.num_rows:
-                        self._open[dataset].write(table)
-        waiting.clear()
-        self._part_bytes, self._waiting_bytes = self._part_bytes + self._waiting_bytes, 0
+            transaction.update(planned=self._planned)
+            for dataset in list(self._waiting):
+                self._encode_waiting(dataset)
+            self._finish_part(transaction, transaction.new_part())
+            if self._failures:
+                self._append("runs", encode(joined(self._failures)))
+                self._failures.clear()
+                self._finish_part(transaction, transaction.new_part("failed"))
+        self._committed = time.monotonic()
 
     def _finish_part(self, transaction: Transaction, part: str) -> None:
         for dataset in (each for each in DATASETS if each in self._open):
-            output, name = self._open.pop(dataset), f"{dataset}/{part}"
+            file, name = self._open.pop(dataset), f"{dataset}/{part}"
             with self._folder.writing(name):
-                output.close()
-            transaction.add_data(name, part, output.path, output.checksum)
+                file.finish()
+            transaction.add_data(name, part, file.path, file.checksum)
         self._scratch.close()

@@ -19,6 +19,7 @@ from engine.support.errors import InputError, Notice, RunsFailed, located
 from engine.support.text import MEBIBYTE
 from sweep import signals
 from sweep.execution.observer import Observer
+from sweep.execution.pool import load_kernels
 from sweep.execution.runner import run_spec
 from sweep.spec.ids import as_text, solver_code
 from sweep.spec.reader import Spec
@@ -57,6 +58,7 @@ def record_spec(
     for solver in (each for each in spec.solvers if each.fingerprint):
         message = f"`check` will not see changes to {solver.name}; name it as FILE.py:FUNCTION"
         warnings.warn(message, Notice, stacklevel=2)
+    load_kernels(workers, address)
     with signals.handled(), locked(folder), fresh_run(spec, workers, address, observer) as fresh:
         install(fresh, spec.settings, folder)
 
@@ -91,7 +93,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         )
         transaction.put_document(INSTANCES, instances_file(transaction.snapshot))
         for source in filter(None, [*models, callback, *solvers]):
-            transaction.add_source(source, partial(read_files, fresh.folder, source))
+            transaction.add_source(source, partial(read_files, fresh.folder))
         for file in new.data:
             with folder.scratch() as path:
                 with folder.writing(file.name):

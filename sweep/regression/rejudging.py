@@ -83,9 +83,7 @@ def _judge_model(
 ) -> Iterator[dict[str, pa.Table]]:
     """Judge one model's recordings, and yield the result tables in pieces that fit in memory."""
     everyone = Batch(settings.columns, len(settings))
-    task = Task(
-        source=source, files={}, reference=None, settings=settings, paths=0, options=options
-    )
+    task = Task(source=source, files={}, reference=None, settings=settings, options=options)
     builder, size, unfinished = TableBuilder(task), 0, list[str]()
     order = np.argsort(settings.path_keys, kind="stable")
     for positions in np.split(order, equal_slices(settings.path_keys[order])[0][1:]):

@@ -75,9 +75,13 @@ class Source:
             raise InputError(f"{self.locate(Path(self.folder or ''))}: changed while it was read")
         return files
 
+    @property
+    def is_nl(self) -> bool:
+        return bool(self.files) and is_nl(Path(self.entry))
+
     def validate(self) -> None:
         """Raise if an .nl file is damaged."""
-        if self.files and is_nl(Path(self.entry)):
+        if self.is_nl:
             read_nl(self.locate(Path(self.folder or "")))
 
 

@@ -16,6 +16,7 @@ from engine.loading.references import BUILTIN, find_reference
 from engine.loading.sources import load
 from engine.loading.user_code import guarded, load_function
 from engine.model.builder import Model
+from engine.model.nl.reader import read_nl
 from engine.support.blame import blamed_on, file_of
 from engine.support.errors import InputError, Notice
 from sweep import signals
@@ -35,6 +36,12 @@ def model_of(source: Source, files: Files) -> Model:
     with _unpacked(source, files) as reference, warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)  # the driver has shown them
         return load(reference)
+
+
+def validate_strictly(source: Source, files: Files) -> None:
+    """Raise if an .nl file is damaged, or if there is anything to tell the user about it."""
+    with _unpacked(source, files) as file, warnings.catch_warnings(action="error"):
+        read_nl(file)
 
 
 def callback_of(source: Source, files: Files) -> Callback:

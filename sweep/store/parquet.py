@@ -27,11 +27,11 @@ BATCH_ROWS = 32_768
 class ParquetOutput:
     """A Parquet file that is being written, and the checksum of its rows so far."""
 
-    def __init__(self, path: Path, schema: pa.Schema) -> None:
-        self.path, self.checksum = path, Checksum()
+    def __init__(self, sink: Path | pa.NativeFile, schema: pa.Schema) -> None:
+        self.checksum = Checksum()
         # Without Arrow's own schema, every reader sees dictionary columns as plain strings.
         self._writer = pq.ParquetWriter(
-            path, schema, compression="zstd", store_schema=False, write_page_checksum=True
+            sink, schema, compression="zstd", store_schema=False, write_page_checksum=True
         )
 
     def write(self, table: pa.Table) -> None:

@@ -39,7 +39,7 @@ class Transaction:
     def __init__(self, folder: Folder, snapshot: Snapshot, number: int) -> None:
         self.folder, self.snapshot, self.number = folder, snapshot, number
         self.name = f"{number:06d}-{secrets.token_hex(4)}"
-        self._old_documents = snapshot.documents
+        self._old_documents, self.old_files = snapshot.documents, snapshot.file_names()
         self.files: dict[str, str] = {}
         """The staged name of each new file."""
         self.views: dict[str, str] = {}
@@ -80,14 +80,15 @@ class Transaction:
             if output.checksum.rows:
                 self.add_data(name, old.part, path, output.checksum)
 
-    def add_source(self, source: Source, files: Callable[[], Files]) -> None:
+    def add_source(self, source: Source, read: Callable[[Source], Files]) -> None:
         """Copy in a model, callback or solver, unless the folder has a sound copy."""
         signals.check()
-        try:
-            read_files(self.folder, source)
-        except InputError:
-            for file, content in files().items():
-                self._add(model_file(source, file), content)
+        if any(model_file(source, file) in self.old_files for file in source.files):
+            with suppress(InputError):
+                read_files(self.folder, source)
+                return
+        for file, content in read(source).items() if source.files else ():
+            self._add(model_file(source, file), content)
 
     def attach(self, name: str, content: bytes) -> None:
         if (copy := copy_name(name, content)) not in self.snapshot.attachments:
@@ -153,8 +154,8 @@ class Store:
         self._number, name = transaction.number, f"{SNAPSHOTS}/{transaction.name}.json"
         transaction.update(name=name, parent=old.name, format=FORMAT)
         new = transaction.snapshot
-        manifest, listed = new.manifest().as_json(), old.file_names()
-        added = [file for file in transaction.files if file not in listed]
+        manifest = new.manifest().as_json()
+        added = [file for file in transaction.files if file not in transaction.old_files]
         try:
             folder.write(name, new.as_json())
             for file, staged in transaction.files.items():

@@ -143,12 +143,14 @@ def test_a_report_tells_rivals_apart_by_id_whatever_they_are_called(planted, tmp
 
 
 def test_calibration_finds_a_planted_best_setting(planted, tmp_path, cli, monkeypatch):
-    solves, extend = [], Runner.extend
-    monkeypatch.setattr(
-        Runner,
-        "extend",
-        lambda self, *a, **k: (extend(self, *a, **k), solves.append(self.lp_solves)),
-    )
+    solves, add = [], Runner.add
+
+    def counting(runner, *arguments, **keywords):
+        reduced = add(runner, *arguments, **keywords)
+        solves.append(runner.lp_solves)
+        return reduced
+
+    monkeypatch.setattr(Runner, "add", counting)
     found = sweep.calibrate(planted, tmp_path / "out", workers=0)
     assert found.tuned.changes == {"atol_a": 1e-2}
     assert len(solves) > 3
@@ -307,7 +309,7 @@ def test_without_an_accurate_point_there_is_no_ratio_to_the_perfect_rule(tmp_pat
 def test_between_rounds_a_calibration_is_unfinished_and_offers_no_stale_choice(
     tmp_path, cli, monkeypatch
 ):
-    out, extend = tmp_path / "out", Runner.extend
+    out, add = tmp_path / "out", Runner.add
     spec = {"grid": {"validationtarget_k": [1e-6, 1e-2]}}
     models = {name: f"builtin:{name}" for name in ("hs5", "hs71", "haverly1", "alkylation")}
     sweep.calibrate(spec, out, models=models, workers=0)
@@ -315,10 +317,10 @@ def test_between_rounds_a_calibration_is_unfinished_and_offers_no_stale_choice(
     tuned = (out / "tuned.toml").read_text()
 
     def one_round(*arguments, **keywords):
-        extend(*arguments, **keywords)
+        add(*arguments, **keywords)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Runner, "extend", one_round)
+    monkeypatch.setattr(Runner, "add", one_round)
     for edit, is_stale in (({"new": "builtin:hs7"}, False), ({"hs5": "builtin:hs6"}, True)):
         with pytest.raises(KeyboardInterrupt):
             sweep.calibrate(spec, out, models=models | edit, workers=0, refresh=True)

@@ -19,6 +19,7 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 import sweep
 from engine import InputError
 from engine.controls import DEFAULTS
+from sweep.execution.row_groups import JoinedFile
 from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, inspect
 from sweep.store.lock import LOCK, TakenOver
@@ -175,6 +176,7 @@ class Writers(RuleBasedStateMachine):
             patch.setattr(Folder, "_change", change)
             patch.setattr(Folder, "stage", wrapped(Folder.stage))
             patch.setattr(ParquetOutput, "write", wrapped(ParquetOutput.write))
+            patch.setattr(JoinedFile, "_write", wrapped(JoinedFile._write))
             try:
                 job.run(self.out)
             except errors as error:

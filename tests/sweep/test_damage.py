@@ -407,7 +407,7 @@ def test_a_file_of_the_users_is_never_overwritten_by_one_of_that_name(out, tmp_p
 def test_a_backup_that_is_one_commit_old_costs_no_file(out, tmp_path, monkeypatch, cli):
     spec, backup = {"models": "builtin:hs6"}, tmp_path / "backup"
     with monkeypatch.context() as patch:
-        patch.setattr(Runner, "_execute", lambda *_: shutil.copytree(out, backup))
+        patch.setattr(Runner, "_execute", lambda *_: [shutil.copytree(out, backup)])
         sweep.run(spec, out, workers=0)
     sweep.run(spec, out, workers=0)
     shutil.copytree(backup, out, dirs_exist_ok=True)

@@ -8,10 +8,10 @@ from scipy import stats
 
 import sweep
 from engine import InputError
-from sweep.analysis.scores import Scores
 from sweep.calibration.evaluator import Evaluator
 from sweep.calibration.goal import Goal
 from sweep.calibration.guarantee import false_groups, groups_needed, upper_bound
+from sweep.calibration.scores import Scores
 from sweep.calibration.selection import select_setting
 from sweep.calibration.space import SearchSpace
 from sweep.spec.reader import read_spec

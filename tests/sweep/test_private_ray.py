@@ -125,7 +125,7 @@ def test_a_ray_that_dies_as_it_starts_ends_a_sweep_with_a_message(tmp_path):
         with suppress(psutil.NoSuchProcess):
             return [child for child in process.children() if child.name() == "raylet"]
 
-    with driver("run", spec_in(tmp_path), "--out", tmp_path / "out") as process:
+    with driver("run", spec_in(tmp_path), "--out", tmp_path / "out", "--workers", 1) as process:
         while not (found := raylets()):  # without a pause, since it is soon up
             assert process.poll() is None
         found[0].kill()
@@ -136,11 +136,12 @@ def test_a_ray_that_dies_as_it_starts_ends_a_sweep_with_a_message(tmp_path):
 
 
 @pytest.mark.slow
-def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path):
+@pytest.mark.parametrize("options", [[], ["--address", "local"]], ids=["a child", "Ray"])
+def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path, options):
     for name in ("sweep", "engine", "casadi", "numpy", "pyarrow", "fractions"):
         write(tmp_path / f"{name}.py", "open('it-ran', 'w')")
     result = subprocess.run(
-        [*INSTALLED, "run", spec_in(tmp_path), "--out", "out"],
+        [*INSTALLED, "run", spec_in(tmp_path), "--out", "out", *options],
         cwd=tmp_path,
         env=os.environ | {"RAY_ADDRESS": ""},
         preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
@@ -150,7 +151,7 @@ def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path):
         check=False,
     )
     assert result.returncode == 0, result.stderr
-    assert "Local Ray: 1 node, 1 CPUs" in result.stderr
+    assert ("Local Ray: 1 node, 1 CPUs" in result.stderr) == bool(options)
     assert not (tmp_path / "it-ran").exists()
 
 
@@ -188,6 +189,7 @@ ray.init = lambda **_: sys.exit("started")
 sys.exit(sweep.cli.main(sys.argv[1:]))
 """
     words = [sys.executable, "-c", script, "run", spec_in(tmp_path), "--out", tmp_path / "out"]
+    words += ["--workers", "1"]
     result = subprocess.run(words, capture_output=True, text=True, timeout=100, check=False)
     assert result.returncode == 2
     assert "cannot be kept on loopback: it would listen on 192.0.2.7" in result.stderr

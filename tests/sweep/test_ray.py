@@ -76,7 +76,7 @@ def test_a_local_sweep_listens_and_connects_on_loopback_only(tmp_path):
         calls,
     ]
     subprocess.run(
-        [*tracer, *COMMAND, "run", spec_in(tmp_path), "--out", tmp_path / "out"],
+        [*tracer, *COMMAND, "run", spec_in(tmp_path), "--out", tmp_path / "out", "--workers", "2"],
         check=True,
         timeout=300,
     )

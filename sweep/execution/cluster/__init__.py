@@ -1,21 +1,16 @@
-"""Everything that touches Ray. Ray itself is imported only on connecting."""
+"""Where actors run. Only this package touches Ray, which it imports only when that is needed."""
 
 import socket
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
-from engine.support.errors import InputError
+from engine.support.errors import InputError, Say
 from sweep import signals
-from sweep.execution.cluster.connection import (
-    ActorLost,
-    Cluster,
-    Future,
-    Handle,
-    Node,
-    short_message,
-)
+from sweep.execution.cluster.connection import RayCluster, short_message
+from sweep.execution.cluster.interface import ActorLost, Cluster, Future, Handle, Node
+from sweep.execution.cluster.local import LocalCluster
 from sweep.execution.cluster.private import start
 from sweep.execution.cluster.startup import environment, initialise
 
@@ -29,18 +24,25 @@ _ATTEMPTS = 4
 
 
 @contextmanager
-def connect(address: str | None, cpus: int | None) -> Iterator[Cluster]:
+def connect(address: str | None, cpus: int | None, say: Say) -> Iterator[Cluster]:
     """Use the Ray that the caller has started; or else join the one at `address`; or else start a
-    private one. Afterwards undo the joining or starting."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-        yield Cluster()
-        return
+    private one, which can wait if no number of `cpus` is asked for. Afterwards undo all that."""
+    is_running = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     with signals.handled(), ExitStack() as stack:
-        stack.enter_context(environment(_NO_NATIVE_TRACE))  # Ray also sets variables of its own
-        yield start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
+        if not (is_running or address or cpus):
+            yield stack.enter_context(closing(LocalCluster(partial(_begin, None, stack), say)))
+        elif is_running:
+            yield RayCluster()
+        else:
+            yield _begin(address, stack, cpus)
 
 
-def _join(address: str, stack: ExitStack) -> Cluster:
+def _begin(address: str | None, stack: ExitStack, cpus: int | None) -> RayCluster:
+    stack.enter_context(environment(_NO_NATIVE_TRACE))  # Ray also sets variables of its own
+    return start(cpus, stack) if address in (None, "local") else _join(str(address), stack)
+
+
+def _join(address: str, stack: ExitStack) -> RayCluster:
     import ray
 
     host, _, port = address.removeprefix("ray://").rpartition(":")
@@ -65,4 +67,4 @@ def _join(address: str, stack: ExitStack) -> Cluster:
         raise InputError(
             f"cannot join the Ray cluster at {address}: {short_message(error)}"
         ) from None
-    return Cluster()
+    return RayCluster()

@@ -14,7 +14,7 @@ import psutil
 
 from engine.support.errors import InputError
 from sweep.cpus import allotted_cpus
-from sweep.execution.cluster.connection import Cluster, short_message
+from sweep.execution.cluster.connection import RayCluster, short_message
 from sweep.execution.cluster.janitor import janitor
 from sweep.execution.cluster.startup import environment, initialise
 
@@ -23,10 +23,14 @@ _STAY_LOCAL = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",  # "statistics are off" is posted too
 }
+_STARTS_ANYWHERE = {
+    "RAY_worker_niceness": "0",  # at Ray's 15, workers starve beside any other work
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # under `uv run`, Ray would try to ship the project
+}
 _VITAL = ("gcs_server", "raylet")
 
 
-def start(cpus: int | None, stack: ExitStack) -> Cluster:
+def start(cpus: int | None, stack: ExitStack) -> RayCluster:
     """Start a private Ray, and have `stack` end it."""
     # Ray puts sockets here, and their paths must be short.
     short = len(tempfile.gettempdir()) < 20
@@ -39,7 +43,9 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
     Path(scratch, ".ray", "auth_token").write_text(secrets.token_hex(32))
     home = os.path.expanduser("~")
     # Python finds packages of `pip install --user` through the home, unless told.
-    changes = _STAY_LOCAL | {"HOME": scratch, "PYTHONUSERBASE": site.getuserbase()}
+    changes = (
+        _STAY_LOCAL | _STARTS_ANYWHERE | {"HOME": scratch, "PYTHONUSERBASE": site.getuserbase()}
+    )
     with environment(changes, keep_new=True):
         import ray
 
@@ -56,7 +62,7 @@ def start(cpus: int | None, stack: ExitStack) -> Cluster:
         with suppress(psutil.NoSuchProcess):  # which the check will tell
             sockets = process.net_connections()
             _refuse_unless_loopback([each.laddr.ip for each in sockets if each.status == "LISTEN"])
-    return Cluster(home, check=partial(_check, vital))
+    return RayCluster(home, check=partial(_check, vital))
 
 
 def _forget_other_rays(stack: ExitStack) -> None:

@@ -234,7 +234,8 @@ def test_an_upgraded_or_edited_library_is_noticed(project):
     script = f"from sweep.spec.reader import read_spec; read_spec({spec})"
 
     def builds():
-        subprocess.run([home / "bin/python", "-c", script], check=True)
+        with_bytecode = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+        subprocess.run([home / "bin/python", "-c", script], check=True, env=with_bytecode)
         return len((project / "started").read_text().split())
 
     assert (builds(), builds()) == (1, 1)

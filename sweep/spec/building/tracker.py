@@ -135,8 +135,8 @@ class Tracker:
                 pass
             case ("open", path, _, flags) if not flags & _WRITING:
                 if is_importer and str(path).endswith(".pyc"):
-                    with suppress(ValueError):
-                        self._read(trace, "content", source_from_cache(path))
+                    with suppress(ValueError):  # its source counts, since it may be written next
+                        path = source_from_cache(path)
                 return self._read(trace, "content", path)
             case _ if is_importer:  # it lists folders, and writes bytecode
                 pass

@@ -339,3 +339,19 @@ def test_a_calibration_that_is_refused_in_a_later_round_stays_complete(tmp_path,
         sweep.calibrate({"models": models, "grid": {"xcount": [2, 3, 4]}}, out, workers=0)
     assert "complete" in cli("status", out).out
     assert manifest_of(out)["specs"] == specs  # which its result is for
+
+
+def test_no_run_is_read_back_and_a_second_calibration_makes_none(planted, tmp_path, monkeypatch):
+    read, batches_of = [], Reader.batches_of
+
+    def counting(reader, name, columns, *others):
+        for batch in batches_of(reader, name, columns, *others):
+            read.append(batch.num_rows * ("objective" in columns))
+            yield batch
+
+    monkeypatch.setattr(Reader, "batches_of", counting)
+    first = sweep.calibrate(planted, tmp_path / "out", workers=0)
+    parts = sorted(tmp_path.glob("out/runs/*"))
+    assert sum(read) == 0
+    assert sweep.calibrate(planted, tmp_path / "out", workers=0) == first
+    assert sum(read) > 0 and sorted(tmp_path.glob("out/runs/*")) == parts

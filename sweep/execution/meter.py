@@ -25,8 +25,8 @@ class Meter:
         if result.runs > failed:
             self.by_node[node] += result.runs - failed
 
-    def reading(self) -> Progress | None:
-        """A new one, if that is due."""
+    def reading(self, has_results: bool) -> Progress | None:
+        """A new one, if that is due. A worker whose results have just come counts as in use."""
         now, readings = time.monotonic(), self._readings
         if now - readings[-1][0] < _READING_SECONDS:
             return None
@@ -37,7 +37,7 @@ class Meter:
             readings.popleft()
         readings.append((now, self._done))
         (then, before), work = readings[0], self._schedule.remaining_work()
-        cpus = len(work.under_way)
+        cpus = max(len(work.under_way), int(has_results))
         return Progress(
             total=self._total,
             done=self._done,

@@ -222,7 +222,7 @@ class Runner:
                     meter.count(node, result)
                     self._report(result.failures, reported)
                     self._observer.advance(result.runs)
-                if progress := meter.reading():
+                if progress := meter.reading(bool(results)):
                     self._folder.progress = progress
                     self._observer.show(progress)
                 writer.tick()

@@ -10,10 +10,13 @@ import pytest
 
 import sweep
 from engine import InputError, Notice
+from sweep.cli.sweeping import Display
 from sweep.cpus import usable_cpus
 from sweep.execution import validation
 from sweep.execution.cluster import local
 from sweep.spec.sources import Source
+from sweep.store.folder import Folder
+from sweep.store.lock import progress_of
 from tests.engine.nl_writer import sample
 from tests.support import assert_same_results, command, dataset, wait_until, write
 from tests.sweep.drivers import assert_resumes_to_the_unbroken_result, driver, spec_in
@@ -81,16 +84,11 @@ def sleeping(folder, seconds, paths):
 
 @two_cpus
 @pytest.mark.slow
-def test_a_long_sweep_brings_in_ray_solves_nothing_twice_and_tells_how_far_it_is(tmp_path):
-    finished = command("run", sleeping(tmp_path, 1, 36), "--out", tmp_path / "out")
+def test_a_long_sweep_brings_in_ray_and_solves_nothing_twice(tmp_path):
+    finished = command("run", sleeping(tmp_path, 1, 24), "--out", tmp_path / "out")
     assert finished.returncode == 0 and "Local Ray: 1 node" in finished.stderr
     solved_in = (tmp_path / "pids").read_text().split()
-    assert len(solved_in) == 36 and len(set(solved_in)) > 1
-    if "runs done" in finished.stderr or usable_cpus() == 2:
-        line = (
-            r"\d+ of 36 runs done, [\d.]+ a second, (about \d+ s left, )?\d+ CPUs? in use, 0 failed"
-        )
-        assert re.search(line, finished.stderr)
+    assert len(solved_in) == 24 and len(set(solved_in)) > 1
 
 
 @two_cpus
@@ -132,3 +130,17 @@ def test_workers_read_the_models_and_the_driver_only_those_at_fault(tmp_path, mo
     ):
         sweep.run({"models": str(tmp_path / "*.nl")}, tmp_path / "out")
     assert read == ["b", "c"] and not (tmp_path / "out").exists()
+
+
+def test_a_log_and_the_lock_tell_how_far_a_sweep_is(tmp_path, cli, monkeypatch):
+    told, show = [], Display.show
+
+    def watching(display, progress):
+        told.append(wait_until(lambda: progress_of(Folder(tmp_path / "out")) == progress, 10))
+        show(display, progress)
+
+    monkeypatch.setattr(Display, "show", watching)
+    monkeypatch.setattr("sweep.cli.sweeping._LINE_SECONDS", 0.0)
+    said = cli("run", sleeping(tmp_path, 1.1, 2), "--out", tmp_path / "out", "--workers", 0).err
+    assert re.search(r"1 of 2 runs done, \S+ a second, about \d+ s left, 1 CPU in use, 0 f", said)
+    assert "2 of 2 runs done" in said and len(told) == 2

@@ -115,7 +115,7 @@ class CostModel:
         return [(each, cost) for each, cost in costs if cost.path > self.expected(each).path]
 
 
-class _Tally(NamedTuple):
+class _Queued(NamedTuple):
     """Seconds where a model's cost is known. Elsewhere, weights to multiply by the usual rate."""
 
     seconds: float = 0.0
@@ -131,8 +131,8 @@ class QueuedWork:
         self._costs = costs
         self._amounts: dict[str, tuple[int, int]] = {}
         self._changed: dict[str, Source] = {}
-        self._tallies: dict[str, _Tally] = {}
-        self._total = _Tally()
+        self._queued: dict[str, _Queued] = {}
+        self._total = _Queued()
 
     def change(self, source: Source, paths: int = 0, runs: int = 0) -> None:
         """Without amounts, it is the model's cost that has changed."""
@@ -143,24 +143,24 @@ class QueuedWork:
     def seconds(self, under_way: Iterable[tuple[Source, float]]) -> float:
         while self._changed:
             name, source = self._changed.popitem()
-            new = self._tally(source, self._costs.known(source))
-            self._total = _replaced(self._total, self._tallies.get(name, _Tally()), new)
-            self._tallies[name] = new
+            new = self._queued_of(source, self._costs.known(source))
+            self._total = _replaced(self._total, self._queued.get(name, _Queued()), new)
+            self._queued[name] = new
         raised, total = self._costs.raised(under_way), self._total
         for source, cost in raised:
-            total = _replaced(total, self._tallies[source.name], self._tally(source, cost))
+            total = _replaced(total, self._queued[source.name], self._queued_of(source, cost))
         rate = self._costs.rate(raised)
         return max(total.seconds + rate.model * total.models + rate.of(total.paths, total.runs), 0)
 
-    def _tally(self, source: Source, cost: Cost | None) -> _Tally:
+    def _queued_of(self, source: Source, cost: Cost | None) -> _Queued:
         (paths, runs), weight = self._amounts[source.name], _weight(source)
         if cost is not None:
-            return _Tally(seconds=cost.of(paths, runs))
-        return _Tally(0.0, weight * (runs > 0), weight * paths, weight * runs)
+            return _Queued(seconds=cost.of(paths, runs))
+        return _Queued(0.0, weight * (runs > 0), weight * paths, weight * runs)
 
 
-def _replaced(total: _Tally, old: _Tally, new: _Tally) -> _Tally:
-    return _Tally._make(
+def _replaced(total: _Queued, old: _Queued, new: _Queued) -> _Queued:
+    return _Queued._make(
         whole - out + come for whole, out, come in zip(total, old, new, strict=True)
     )
 

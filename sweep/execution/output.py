@@ -18,7 +18,7 @@ COLUMN_BYTES = 4096
 
 
 @dataclass(frozen=True)
-class Rows:
+class DatasetRows:
     """Some rows of one dataset."""
 
     dataset: str
@@ -28,7 +28,11 @@ class Rows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         is_table = isinstance(content := self.content, pa.Table)
-        return Rows, (self.dataset, TableInTransit(content) if is_table else content, self.points)
+        return DatasetRows, (
+            self.dataset,
+            TableInTransit(content) if is_table else content,
+            self.points,
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Output:
     may cut a worker short, and runs that have reached the encoder should be stored."""
 
     def __init__(self, encodes: bool) -> None:
-        self._encodes, self._rows = encodes, list[Rows]()
+        self._encodes, self._rows = encodes, list[DatasetRows]()
         self._tables: dict[str, list[pa.Table]] = defaultdict(list)
         self._bytes: dict[str, int] = defaultdict(int)
 
@@ -73,7 +77,7 @@ class Output:
             if self._encodes and self._bytes[dataset] >= GROUP_BYTES:
                 self._pack(dataset)
 
-    def finish(self) -> list[Rows]:
+    def finish(self) -> list[DatasetRows]:
         for dataset in list(self._tables):
             self._pack(dataset)
         return self._rows
@@ -83,4 +87,4 @@ class Output:
         table = joined(tables) if self._encodes else pa.concat_tables(tables)
         keys = point_keys(table) if dataset == "points" else None
         is_enough = self._encodes and size >= COLUMN_BYTES * table.num_columns
-        self._rows.append(Rows(dataset, encode(table) if is_enough else table, keys))
+        self._rows.append(DatasetRows(dataset, encode(table) if is_enough else table, keys))

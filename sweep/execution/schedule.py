@@ -75,9 +75,8 @@ class Schedule:
             runs_per_walk=0 if options.callback else _RUNS_PER_WALK,
             most_runs=None if options.measurements else self._most,  # a baseline needs whole paths
         )
-        for job in sorted(
-            jobs, key=lambda job: (-costs.longest_path(job.source), -job.source.size)
-        ):
+        by_size = sorted(jobs, key=lambda job: -job.source.size)
+        for job in sorted(by_size, key=lambda job: -costs.longest_path(job.source)):
             self._backlog.enter(job, homes)
         self._claims: dict[int, _Claim] = {}
         self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
@@ -92,6 +91,7 @@ class Schedule:
         """The next bundle for this worker, which is one of so many `workers`."""
         seconds, backlog = self._bundle_seconds(workers), self._backlog
         fair, safe = math.ceil(backlog.paths / workers), max(_GROWTH * self._costs.paths, 1)
+        # Those two cap the paths to solve: its share of what is left, and what the estimates bear.
         spans, chunks, busy = list[Span](), list[Chunk](), 0.0
         while busy < seconds and (span := self._next(worker, busy if spans else None)):
             is_loaded = span.is_solved or (spans and spans[-1].job is span.job)
@@ -235,9 +235,8 @@ class Schedule:
 
     def _is_long(self, span: Span) -> bool:
         source = span.job.source
-        if (long_paths := self._costs.long_paths.get(source.name)) and self._key_of(
-            span
-        ) in long_paths:
+        long_paths = self._costs.long_paths.get(source.name)
+        if long_paths and self._key_of(span) in long_paths:
             return True
         cost = self._costs.known(source)
         return cost is not None and cost.path - cost.model > _USUAL

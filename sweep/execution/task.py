@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Indices
-from sweep.execution.output import Rows, TableInTransit
+from sweep.execution.output import DatasetRows, TableInTransit
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
@@ -137,7 +137,7 @@ class Effort:
 class BundleResult:
     efforts: list[Effort] = field(default_factory=list)
     """One for each chunk that was begun. Only the last may be unfinished."""
-    rows: list[Rows] = field(default_factory=list)
+    rows: list[DatasetRows] = field(default_factory=list)
     failures: list[pa.Table] = field(default_factory=list)
     """Failed runs. Each table is of one model and one error."""
     reduced: list[Any] = field(default_factory=list)

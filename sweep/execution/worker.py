@@ -75,10 +75,8 @@ class Worker:
                 break
         with self._turn:
             self._deadline = math.inf
-        result.efforts, result.rows = (
-            [each for each in result.efforts if each.runs],
-            output.finish(),
-        )
+        result.efforts = [each for each in result.efforts if each.runs]
+        result.rows = output.finish()
         if result.reduced and (reduce := workload.options.reduce):
             result.reduced = list(map(reduce, joined(result.reduced).to_batches()))
         packing = time.perf_counter() - began

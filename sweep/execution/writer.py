@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pyarrow as pa
 
 from engine.support.text import MEBIBYTE
-from sweep.execution.output import GROUP_BYTES, Rows, joined
+from sweep.execution.output import GROUP_BYTES, DatasetRows, joined
 from sweep.execution.row_groups import JoinedFile, RowGroups, encode
 from sweep.store.parquet import DATASETS
 from sweep.store.points import PointIndex
@@ -45,7 +45,7 @@ class Writer:
         """The next commit will say that so many more runs are planned."""
         self._planned += runs
 
-    def add(self, rows: Sequence[Rows], failures: Sequence[pa.Table]) -> None:
+    def add(self, rows: Sequence[DatasetRows], failures: Sequence[pa.Table]) -> None:
         """All of one result's rows go into the same part. Failed runs get parts of their own, which
         are cheap to drop for a retry."""
         with self._turn:
@@ -91,7 +91,7 @@ class Writer:
                 except BaseException as error:  # the caller's next tick raises it
                     self._error = error
 
-    def _new_in(self, rows: Rows) -> pa.Table | RowGroups | None:
+    def _new_in(self, rows: DatasetRows) -> pa.Table | RowGroups | None:
         """Without the points that are stored already."""
         if rows.points is None or all(are_new := self._points.admit(rows.points)):
             return rows.content

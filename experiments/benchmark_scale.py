@@ -120,7 +120,8 @@ def driver(options):
     show(f"{len(models['models'])} models under {LARGEST:,} bytes")
     with warm_pool(2) as pool:
         pool.do("calibrate", WARM_UP)
-        for job, spec in JOBS.items():
+        longer = {"grid": SWEEP["grid"] | {"startseed": list(range(16))}}
+        for job, spec in (*JOBS.items(), ("run", longer)):
             before = {each: sum(each.cpu_times()[:2]) for each in actors()}
             _, own, size = pool.do(job, spec | models)
             theirs = sum(sum(each.cpu_times()[:2]) - before.get(each, 0) for each in actors())

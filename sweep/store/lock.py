@@ -17,7 +17,7 @@ from sweep.store.folder import Folder
 
 LOCK = ".lock"
 LEASE_SECONDS = 60.0
-_NEWS_SECONDS = 1.0
+_NEWS_SECONDS, _NEWS_BYTES = 1.0, 1024
 _PATIENCE = 0.3
 """How long to wait for a glance by `status` to pass, or for a rival's lease to show."""
 
@@ -70,9 +70,10 @@ def progress_of(folder: Folder) -> Progress | None:
 
 
 def _news(folder: Folder, **more: object) -> bytes:
-    return json.dumps(
-        {"progress": folder.progress and folder.progress.model_dump(), **more}
-    ).encode()
+    """Of one length, so that a write replaces the last. In a bucket, a reader asks for the length
+    and then for the bytes, and would otherwise get a renewed lease cut short."""
+    news = {**more, "progress": folder.progress and folder.progress.model_dump()}
+    return json.dumps(news).encode().ljust(_NEWS_BYTES)
 
 
 @contextmanager
@@ -119,8 +120,7 @@ def _file_lock(folder: Folder) -> Iterator[None]:
                     raise TakenOver(folder)
 
         def tell() -> None:
-            """Padded, so that one write replaces the last."""
-            os.pwrite(file.fileno(), _news(folder).ljust(256), 0)
+            os.pwrite(file.fileno(), _news(folder), 0)
 
         folder.guard = guard
         file.truncate(0)

@@ -38,11 +38,12 @@ class Meter:
         readings.append((now, self._done))
         (then, before), work = readings[0], self._schedule.remaining_work()
         cpus = max(len(work.under_way), int(has_results))
+        left = work.seconds + sum(work.under_way)
         return Progress(
             total=self._total,
             done=self._done,
             failed=self._failed,
             rate=(self._done - before) / (now - then),
-            seconds_left=work.seconds / max(cpus, 1) if self._done and work.seconds else None,
+            seconds_left=left / max(cpus, 1) if self._done and work.seconds else None,
             cpus=cpus,
         )

@@ -98,8 +98,10 @@ def test_a_writer_tells_its_progress_for_as_long_as_it_lives(place, tmp_path, mo
         watcher = Watcher(ours)
         with locked(theirs):
             assert progress_of(ours) is None and "Now" not in cli("status", out).out
+            length = len(wait_until(lambda: ours.read(lock.LOCK)))
             theirs.progress = PROGRESS
             assert wait_until(lambda: progress_of(ours)) == PROGRESS
+            assert len(ours.read(lock.LOCK)) == length  # or a reader could get it cut short
             assert f"running\n1 of 1 runs: 1 converged, 0 failed\nNow: {LINE}\n" in (
                 cli("status", out).out
             )

@@ -4,9 +4,9 @@ import math
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +21,7 @@ from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
-from engine.walk import walk
+from engine.walk import WalkResult, walk
 from sweep import signals
 from sweep.execution.labels import TO_THE_END
 from sweep.execution.output import Output, joined
@@ -114,10 +114,9 @@ class Worker:
                 if task.options.only_validate:
                     self._validate(task)
                 else:
-                    output.add(self._walk(task, positions, everyone.take(positions), builder))
+                    output.add(self._walk(task, positions, everyone, builder, failed))
             except Exception as error:  # whatever one model does, the others must finish
-                kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-                failed[f"{kind}{error}"].append(positions)
+                failed[_cause_of(error)].append(positions)
         for cause, pieces in failed.items():
             self._result.failures.append(failed_runs(task, np.hstack(pieces), cause))
         output.add(tables := builder.tables())
@@ -133,31 +132,71 @@ class Worker:
         self._beat()
 
     def _walk(
-        self, task: Task, positions: Indices, batch: Batch, builder: TableBuilder
+        self,
+        task: Task,
+        positions: Indices,
+        everyone: Batch,
+        builder: TableBuilder,
+        failed: dict[str, list[Indices]],
     ) -> dict[str, pa.Table]:
-        """Add one path's runs to `builder`. Return its recording, if that is asked for."""
+        """Add one path's runs to `builder`, or to `failed` those for which the callback raises.
+        Return the path's recording, if that is asked for."""
         options, first = task.options, int(positions[0])
         path_key = int(task.settings.path_keys[first])
         key = task.source.digest, path_key
         replay = self._replay(task, key, first)
         solves_before, seconds_before = replay.lp_solves, replay.seconds
+        judged = list(self._judged(task, replay, positions, everyone))
+        has_runs = any(not isinstance(each, str) for _, each in judged)
+        followed = self._follow(replay, task, first) if options.gap and has_runs else None
+        for some, outcome in judged:
+            if isinstance(outcome, str):
+                failed[outcome].append(some)
+            else:
+                builder.add(some, replay.structure.sense, *outcome, followed)
+        self._result.lp_solves += replay.lp_solves - solves_before
+        self._effort.solving += replay.seconds - seconds_before
+        if options.keep:
+            self._kept.keep(key, replay)
+        if not (options.measurements and has_runs):
+            return {}
+        return tables_of(task.source.name, as_text(path_key), replay.recording())
+
+    def _judged(
+        self, task: Task, replay: Replay, positions: Indices, everyone: Batch
+    ) -> Iterator[tuple[Indices, tuple[WalkResult, TraceRecorder] | str]]:
+        """One walk for all. If the callback raises, each half is walked again, until it has failed
+        just the settings that it would fail alone."""
+        options, user_test, errors = task.options, self._user_test(task), list[Exception]()
         seen = TraceRecorder(traces=options.traces, codes=options.measurements)
 
         def observe(measured: Measurement, verdict: Verdict) -> None:
             self._beat()
             seen(measured, verdict)
 
-        user_test = self._user_test(task)
-        walked = walk(replay, batch, user_test, observe, counting=options.traces, pulses=replay)
-        followed = self._follow(replay, task, first) if options.gap else None
-        builder.add(positions, replay.structure.sense, walked, seen, followed)
-        self._result.lp_solves += replay.lp_solves - solves_before
-        self._effort.solving += replay.seconds - seconds_before
-        if options.keep:
-            self._kept.keep(key, replay)
-        if not options.measurements:
-            return {}
-        return tables_of(task.source.name, as_text(path_key), replay.recording())
+        def noting_errors(state: Any) -> Any:
+            assert user_test
+            try:
+                return user_test(state)
+            except Exception as error:
+                errors.append(error)
+                raise
+
+        batch, test = everyone.take(positions), noting_errors if user_test else None
+        try:
+            walked = walk(replay, batch, test, observe, counting=options.traces, pulses=replay)
+        except Exception as error:
+            if not errors:
+                raise
+            cause = _cause_of(error)
+        else:
+            yield positions, (walked, seen)
+            return
+        self._beat()
+        if len(positions) == 1:
+            yield positions, cause
+        for half in np.array_split(positions, 2) if len(positions) > 1 else ():
+            yield from self._judged(task, replay, half, everyone)
 
     def _replay(self, task: Task, key: PathKey, position: int) -> Replay:
         """The path of the setting at this position: a kept one, or else a new one."""
@@ -170,7 +209,7 @@ class Worker:
             return replay
         self._effort.paths += 1
         load()  # so that it is not timed as solving
-        memory = MEMORY_FOR_A_PATH if options.keep or options.gap else 0
+        memory = MEMORY_FOR_A_PATH if options.keep or options.gap or options.callback else 0
         replay = Replay(begin, math.inf if options.measurements else memory, self._beat)
         self._effort.solving += replay.seconds
         return replay
@@ -212,6 +251,10 @@ class Worker:
         if source.digest not in self._callbacks:
             self._callbacks = {source.digest: callback_of(source, files)}
         return self._callbacks[source.digest]
+
+
+def _cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _path(

@@ -214,3 +214,22 @@ def test_results_that_were_opened_before_a_refresh_say_so_and_read_the_new_runs(
     with pytest.warns(Notice, match="has changed since it was opened"):
         assert early.traces == late.traces
     assert early.runs == late.runs
+
+
+def test_a_callback_that_raises_fails_only_the_settings_for_which_it_does(tmp_path):
+    def picky(state):
+        if (
+            state.iteration == 2
+            and state.code in (2, 4)
+            and abs(state.actual - state.assumed) > 0.01
+        ):
+            raise ValueError("too loose")
+        return 0
+
+    grid = {"preset": ["textbook"], "atol_a": [1e-8, 1e-5, 1e-3, 1, 10]}
+    spec = {"models": "builtin:hs71", "labels": True, "grid": grid}
+    for share in (True, False):
+        results = sweep.run(spec, tmp_path / str(share), callback=picky, workers=0, share=share)
+        failed = [run["atol_a"] for run in results.runs.to_pylist() if run["stop"] == "failed"]
+        assert sorted(failed) == [1, 10]
+    assert_same_results(tmp_path / "True", tmp_path / "False")

@@ -1,6 +1,6 @@
 """How many CPUs one driver can feed, and how busy it keeps a cluster.
 
-    python -m experiments.benchmark_scale driver FOLDER [--before CHECKOUT]
+    python -m experiments.benchmark_scale driver FOLDER [--before CHECKOUT] [--quick]
     python -m experiments.benchmark_scale busy
 
 Imports, and the start of Ray and of its actors, are left out. `busy` needs root, for namespaces
@@ -121,7 +121,9 @@ def driver(options):
     with warm_pool(2) as pool:
         pool.do("calibrate", WARM_UP)
         longer = {"grid": SWEEP["grid"] | {"startseed": list(range(16))}}
-        for job, spec in (*JOBS.items(), ("run", longer)):
+        for job, spec in (
+            [("run", SWEEP)] * 3 if options.quick else (*JOBS.items(), ("run", longer))
+        ):
             before = {each: sum(each.cpu_times()[:2]) for each in actors()}
             _, own, size = pool.do(job, spec | models)
             theirs = sum(sum(each.cpu_times()[:2]) - before.get(each, 0) for each in actors())
@@ -177,6 +179,7 @@ def main():
     of_the_driver = parts.add_parser("driver")
     of_the_driver.add_argument("folder", type=Path)
     of_the_driver.add_argument("--before", type=Path)
+    of_the_driver.add_argument("--quick", action="store_true", help="only the sweep, three times")
     of_the_driver.set_defaults(part=driver)
     options = parser.parse_args()
     options.part(options)

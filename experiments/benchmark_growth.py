@@ -32,6 +32,7 @@ MEASURED = """
 import importlib, json, re, sys, time
 from pathlib import Path
 from sweep.cli import main
+import sweep.execution.runner
 
 figures, module, *words = sys.argv[1:]
 for name in ("sweep.cli.commands", "sweep.cli.sweeping", module):
@@ -45,7 +46,7 @@ Path(figures).write_text(json.dumps([time.process_time() - began, peak]))
 sys.exit(code)
 """
 MODULES = {
-    "run": "sweep.execution.runner",
+    "run": "sweep.execution.worker",
     "status": "sweep.cli.status",
     "report": "sweep.reporting.page",
     "diff": "sweep.regression.difference",

@@ -102,3 +102,30 @@ def test_the_iterates_do_not_depend_on_the_threads_that_blas_is_offered():
 @pytest.mark.parametrize("name", ["pooling_foulds2pq", "waterund11"])
 def test_a_degenerate_solution_is_not_held_to_multipliers_that_have_diverged(name):
     assert solved(next(PUBLIC_MODELS.rglob(f"{name}.nl")), ownstop=1).optimal
+
+
+def stuck():
+    """Ipopt drops the fixed variable, and then takes null steps for ever."""
+    model = Model()
+    x, z = model.variable("x", start=1), model.variable("z", 1, 1)
+    model.minimize(x * x)
+    model.constrain(z * z == 1.00001)
+    return model
+
+
+def test_null_steps_end_a_run():
+    result = solved(stuck(), ownstop=1)
+    assert (result.stop, result.iterations, result.converged) == ("stalled", 1, False)
+    assert "has not moved in 3,000 iterations" in result.cause
+
+
+def test_the_time_limit_ends_null_steps(monkeypatch):
+    monkeypatch.setattr("engine.path.foreign.ipopt._MOST_NULL_STEPS", 2**62)
+    assert solved(stuck(), ownstop=1, timelimit=0.5).stop == "time_limit"
+
+
+def test_the_environment_does_not_choose_the_linear_solver():
+    script = "from tests.engine.test_ipopt import solved; print(solved('builtin:hs71').x.tolist())"
+    environment = os.environ | {"IPOPT_DEFAULT_LINEAR_SOLVER": "ma27"}
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, env=environment)
+    assert found.decode().strip() == str(solved("builtin:hs71").x.tolist())

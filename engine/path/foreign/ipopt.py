@@ -19,6 +19,7 @@ _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": Fals
 _OPTIONS = {
     # By default it widens every bound, so that many of its solutions are infeasible as measured.
     "bound_relax_factor": 0.0,
+    "linear_solver": "mumps",  # or IPOPT_DEFAULT_LINEAR_SOLVER would choose it, unrecorded
     "max_iter": 2**31 - 1,  # iterlimit decides
     "option_file_name": "",  # an ipopt.opt would change results unseen
 }
@@ -30,6 +31,8 @@ _ENDINGS: dict[str, SolverEnding] = {
     "Diverging_Iterates": "unbounded",
     "Invalid_Number_Detected": "evaluation_error",
 }
+_MOST_NULL_STEPS = 3000
+"""In a row. Ipopt's own limit on iterations, which `iterlimit` replaces only for steps that move."""
 
 
 def ipopt_on(
@@ -74,7 +77,7 @@ class _RepeatFilter:
         self._sense, self._emit = sense, emit
         self._last: ForeignIterate | None = None
         """At first where Ipopt begins: the start, pushed inside its bounds."""
-        self._is_wanted = True
+        self._is_wanted, self.null_steps = True, 0
 
     def report(self, x: casadi.DM, multipliers: casadi.DM, is_final: bool = False) -> bool:
         point, duals, last = x.full().ravel(), -self._sense * multipliers.full().ravel(), self._last
@@ -84,8 +87,11 @@ class _RepeatFilter:
         if last is None and not is_final:
             self._last = iterate
         elif self._is_wanted and np.isfinite(point).all() and self._is_new(iterate, is_final):
-            self._last = iterate
+            self._last, self.null_steps = iterate, 0
             self._is_wanted = self._emit(iterate._replace(assumed=last.x if last else None))
+        elif self._is_wanted:
+            self.null_steps += 1
+            self._is_wanted = self._emit(None) and self.null_steps < _MOST_NULL_STEPS
         return self._is_wanted
 
     def _is_new(self, iterate: ForeignIterate, is_final: bool) -> bool:
@@ -109,6 +115,8 @@ def _run(sense: float, solve: Any, callback: _IterationCallback, emit: Emit) -> 
     _use_one_thread()
     found = solve()
     status = solve.func.stats()["return_status"]
+    if repeat_filter.null_steps >= _MOST_NULL_STEPS:
+        return SolverExit("stalled", f"Ipopt has not moved in {_MOST_NULL_STEPS:,} iterations")
     if (ending := _ENDINGS.get(status, "stalled")) == "solver":
         repeat_filter.report(found["x"], found["lam_g"], is_final=True)
     return SolverExit(ending, f"Ipopt ends with {status}")

@@ -19,8 +19,8 @@ class SolverExit(NamedTuple):
     """The solver's own."""
 
 
-Emit = Callable[[ForeignIterate], bool]
-"""Returns once the next iterate is wanted, or with False once none is."""
+Emit = Callable[[ForeignIterate | None], bool]
+"""Returns once the next iterate is wanted, or with False once none is. None only asks that."""
 Run = Callable[[Emit], SolverExit]
 
 

@@ -63,6 +63,8 @@ class SolverThread:
             except BaseException as error:
                 self._answers.put(error)
 
-    def _emit(self, iterate: ForeignIterate) -> bool:
+    def _emit(self, iterate: ForeignIterate | None) -> bool:
+        if iterate is None:
+            return self._wanted.empty()  # only `close` speaks while an answer is awaited
         self._answers.put(iterate)
         return self._wanted.get()

@@ -28,21 +28,23 @@ def _named(arity: int, names: dict[int, str]) -> dict[int, tuple[int, Build]]:
 
 
 # fmt: off
+UNARY = {
+    13: "floor", 14: "ceil", 15: "abs", 34: "not", 37: "tanh", 38: "tan", 39: "sqrt",
+    40: "sinh", 41: "sin", 42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos",
+    47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos",
+    79: "logistic",
+}
+BINARY = {
+    2: "multiply", 3: "divide", 4: "remainder", 5: "power", 20: "or", 21: "and", 22: "<",
+    23: "<=", 24: "==", 28: ">=", 29: ">", 30: "!=", 48: "atan2", 55: "quotient",
+    56: "precision", 57: "round", 58: "truncate", 76: "power", 78: "power",
+    80: "signed_power",
+    # atleast, atmost, exactly and their negations compare a number with a count.
+    62: "<=", 63: ">=", 66: "==", 67: ">", 68: "<", 69: "!=",
+}
 _OPCODES: dict[int, tuple[int, Build]] = {
-    **_named(1, {
-        13: "floor", 14: "ceil", 15: "abs", 34: "not", 37: "tanh", 38: "tan", 39: "sqrt",
-        40: "sinh", 41: "sin", 42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos",
-        47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh", 53: "acos",
-        79: "logistic",
-    }),
-    **_named(2, {
-        2: "multiply", 3: "divide", 4: "remainder", 5: "power", 20: "or", 21: "and", 22: "<",
-        23: "<=", 24: "==", 28: ">=", 29: ">", 30: "!=", 48: "atan2", 55: "quotient",
-        56: "precision", 57: "round", 58: "truncate", 76: "power", 78: "power",
-        80: "signed_power",
-        # atleast, atmost, exactly and their negations compare a number with a count.
-        62: "<=", 63: ">=", 66: "==", 67: ">", 68: "<", 69: "!=",
-    }),
+    **_named(1, UNARY),
+    **_named(2, BINARY),
     **_named(3, {35: "if", 72: "if"}),
     **_named(_LISTED, {11: "min", 12: "max", 70: "and", 71: "or"}),
     0: (2, _sum),

@@ -112,7 +112,7 @@ class Soak:
                 self.faults[kind] += 1
             pause = self.random.uniform(0.2, 2) * has_struck
         code, said = self.driver.wait(600), log.read_text()
-        reasons = "is damaged", "Failed: ", "cannot be written"
+        reasons = "is damaged", "Failed: ", "cannot be written", "deleted (AWS Error ACCESS_DENIED"
         has_a_reason = code not in (1, 2) or any(each in said for each in reasons)
         ended_by_us = -code in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
         is_refused = code == 2 and "cannot be written to" in said

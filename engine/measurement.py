@@ -1,5 +1,6 @@
 """The records in which the path and the judge meet."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from engine.support.arrays import Flags, Floats, Indices, Matrix
@@ -24,6 +25,8 @@ class Structure:
     """Per nonlinear variable, the initial step bound that the user gave, or NaN."""
     tolerance_sets: Matrix
     """Per nonlinear variable and test, the variable's own tolerance, or NaN."""
+    tolerances: tuple[str, ...] = ()
+    """The stop controls that another solver has declared, one for each of its `measures`."""
 
     def row_name(self, term: int) -> str:
         row = self.term_rows[term]
@@ -39,6 +42,22 @@ class Iterate:
     objective: float
     infeasibility: float
     kkt: float
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What an executable says of the one point that it shows."""
+
+    code: int | None
+    """AMPL's solve_result_num."""
+    counts: Mapping[str, float]
+    """From its log."""
+
+    @property
+    def word(self) -> str:
+        """AMPL's solve_result."""
+        words = ("solved", "solved?", "infeasible", "unbounded", "limit", "failure")
+        return "unknown" if self.code is None or self.code < 0 else words[min(self.code // 100, 5)]
 
 
 @dataclass(slots=True)
@@ -71,6 +90,9 @@ class Measurement:
     """A recording has none, since no verdict depends on them."""
     claimed: bool = False
     """The solver's own rule would stop here, though its path goes on."""
+    measures: Floats | None = None
+    """The solver's own, which its tolerances bound."""
+    claim: Claim | None = None
 
 
 @dataclass(frozen=True)

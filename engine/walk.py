@@ -53,6 +53,8 @@ class WalkResult:
     cut_short: list[tuple[Integers, Total]]
     """The settings that ended within an iteration, by their time limit or with the path, and
     their work by then."""
+    ends_with_a_claim: bool
+    """Whether the runs that ended with the path did so at another solver's own stop."""
 
 
 class _Abandoned(Exception):
@@ -105,8 +107,9 @@ class Walker:
             self.check_the_time(total)
             if not self.is_done:
                 self._cut_short.append((self._judge.running, total))
+        outcomes = self._judge.outcomes(ending)
         return WalkResult(
-            self._judge.outcomes(ending), self._history, self._points, self._cut_short
+            outcomes, self._history, self._points, self._cut_short, ending == "solver"
         )
 
 

@@ -5,8 +5,9 @@ A *path* control decides which iterates occur. A *stop* control only decides at 
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from engine.controls.expert import EXPERT
 from engine.controls.table import TABLE, VARIABLE
@@ -75,14 +76,20 @@ def parse_controls(controls: Mapping[str, object]) -> Given:
     return dict(zip(names, map(parse_value, names, controls.values()), strict=True))
 
 
-def parse_assignments(assignments: Iterable[str]) -> Given:
-    """Controls from words of the form NAME=VALUE."""
-    parts = [assignment.partition("=") for assignment in assignments]
-    for name, equals, _ in parts:
+def split_assignments(assignments: Iterable[str]) -> dict[str, str]:
+    """Words of the form NAME=VALUE, by name."""
+    values: dict[str, str] = {}
+    for name, equals, value in (each.partition("=") for each in assignments):
         if not equals:
             raise InputError(f"{name!r} is not of the form NAME=VALUE")
-    names = canonical_names(name for name, _, _ in parts)
-    return {name: parse_value(name, part[2]) for name, part in zip(names, parts, strict=True)}
+        if name in values:
+            raise InputError(f"{name} is given twice")
+        values[name] = value
+    return values
+
+
+def parse_assignments(assignments: Iterable[str]) -> Given:
+    return parse_controls(split_assignments(assignments))
 
 
 def given_controls(controls: ControlsLike | None) -> Given:
@@ -102,8 +109,11 @@ def resolve(given: Given, is_engine: bool = True) -> dict[str, float]:
     return values | {name: DEFAULTS[name] for name in idle}
 
 
-def read_controls(path: Path) -> Given:
-    """Controls from a TOML file, or from lines of NAME VALUE, as other solvers have them."""
+def read_controls(
+    path: Path, parse: Callable[[Mapping[str, object]], Mapping[str, Any]] = parse_controls
+) -> Given:
+    """Controls from a TOML file, or from lines of NAME VALUE, as other solvers have them. `parse`
+    checks the table of a TOML file."""
     text = read_text(path)
     with located(path):
         try:
@@ -114,7 +124,7 @@ def read_controls(path: Path) -> Given:
             ):
                 raise
             return _parse_lines(text)
-        return parse_controls(table)
+        return dict(parse(table))
 
 
 def _parse_lines(text: str) -> Given:

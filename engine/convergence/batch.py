@@ -40,13 +40,13 @@ class Batch:
         self._switches: dict[str, Flags] = {}
         for name, values in columns.items():
             if not isinstance(values, np.ndarray):
-                if values != DEFAULTS[name]:
+                if values != DEFAULTS.get(name):
                     self._constant[name] = np.float64(values)
             elif (values == values[0]).all():
                 self._constant[name] = values[0]
             else:
                 self._varying[name] = values
-                del self._constant[name]
+                self._constant.pop(name, None)
 
     def __getitem__(self, name: str) -> Column:
         return self._varying[name] if name in self._varying else self._constant[name]

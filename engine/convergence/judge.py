@@ -119,11 +119,12 @@ class Judge:
                 Situation(
                     iteration=iteration,
                     objectives=self._objectives,
-                    status=status,
+                    # No test of a step applies to an executable's whole solve.
+                    status=np.full_like(status, E) if measured.claim else status,
                     controls=controls,
                     tightening=tightening,
                     restore_is_due=due,
-                    claimed=measured.claimed,
+                    claimed=self._own_rule_holds(measured),
                 )
             )
             stop = proposal = proposals.first
@@ -193,6 +194,15 @@ class Judge:
             optimal=optimal,
         )
 
+    def _own_rule_holds(self, measured: Measurement) -> Flags | bool:
+        """Each of the solver's measures is within its tolerance. Without any, it says so itself."""
+        if measured.measures is None:
+            return measured.claimed
+        holds = np.ones(len(self.running), dtype=np.bool_)
+        for name, value in zip(self._structure.tolerances, measured.measures, strict=True):
+            holds &= value <= self._controls[name]
+        return holds
+
     def _claim(self) -> Integers:
         """The solver has ended by its own rule. Where that is vetoed, it has stalled."""
         last, iterations = self._last, len(self._objectives)
@@ -213,6 +223,8 @@ class Judge:
         self._infeasibilities.append(actual.infeasibility)
         self._kkts.append(actual.kkt)
         self._offer(actual, measured.iteration)
+        if measured.claim:  # an executable's answer is returned, even if the start is better
+            self._returned[self.running] = measured.iteration
 
     def _offer(self, point: Iterate, iteration: int) -> None:
         cost = self._structure.sense * point.objective

@@ -21,7 +21,7 @@ class Situation:
     controls: Batch
     tightening: Floats
     restore_is_due: Flags
-    claimed: bool
+    claimed: Flags | bool
 
 
 @dataclass(frozen=True)
@@ -84,8 +84,8 @@ def wtol(now: Situation) -> Flags:
 
 
 def solver(now: Situation) -> Flags:
-    """The solver marks this iterate as its last. The judge deals with a path that simply ends."""
-    return np.array([now.claimed])
+    """The solver's own rule holds here. The judge deals with a path that simply ends."""
+    return np.atleast_1d(now.claimed)
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,17 @@
 
 from engine.path.foreign import (
     IPOPT,
+    STUB,
+    Command,
     ForeignIterate,
     ForeignPath,
     ForeignSolver,
     IterateMeasurer,
     Oracle,
     Values,
+    executable_solver,
     generator_solver,
+    ipopt_with,
     vector_of,
 )
 from engine.path.measure import step_sizes
@@ -20,6 +24,8 @@ from engine.path.work import Work
 
 __all__ = [
     "IPOPT",
+    "STUB",
+    "Command",
     "ForeignIterate",
     "ForeignPath",
     "ForeignSolver",
@@ -28,7 +34,9 @@ __all__ = [
     "Path",
     "Values",
     "Work",
+    "executable_solver",
     "generator_solver",
+    "ipopt_with",
     "is_too_dense",
     "prepare",
     "step_sizes",

@@ -1,6 +1,6 @@
 """A user's generator as a solver."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
@@ -10,7 +10,8 @@ import numpy as np
 from engine.model.problem import Problem
 from engine.path.foreign.iterates import ForeignIterate
 from engine.path.foreign.oracle import Oracle
-from engine.path.foreign.solver import Emit, ForeignSolver, Run, SolverEnding, SolverExit
+from engine.path.foreign.solver import ForeignSolver, Launch, ModelFiles, SolverEnding, SolverExit
+from engine.path.foreign.solver_thread import Emit, SolverThread
 from engine.support.arrays import Floats
 from engine.support.blame import blame
 from engine.support.errors import InputError, suggestion
@@ -19,21 +20,35 @@ Iterates = Callable[[Oracle], Iterator[Any]]
 Loaded = tuple[Iterates, Path | str]
 """The function, and the file that it is written in."""
 
-_KEYS = ("x", "duals", "assumed", "active_step_bounds", "stop")
+_KEYS = ("x", "duals", "assumed", "active_step_bounds", "stop", "measures")
 _FAILURES = tuple(each for each in get_args(SolverEnding) if each != "solver")
 
 
-def generator_solver(name: str, loaded: Callable[[], Loaded]) -> ForeignSolver:
-    """It is loaded anew for each path, so that none depends on which came before."""
+def generator_solver(
+    name: str,
+    loaded: Callable[[], Loaded],
+    tolerances: Mapping[str, str] | None = None,
+    model: str = "",
+    files: ModelFiles | None = None,
+) -> ForeignSolver:
+    """It is loaded anew for each path, so that none depends on which came before. `tolerances`
+    names the measure that each of its own stop controls bounds."""
+    own = dict(tolerances or {})
 
-    def load(problem: Problem, start: Floats) -> Run:
-        return partial(_run, *loaded(), problem, Oracle(problem, start))
+    def load(problem: Problem, start: Floats) -> Launch:
+        read = partial(_iterate_from, problem, list(own.values()))
+        run = partial(_run, *loaded(), read, Oracle(problem, start, model, files))
+        return partial(SolverThread, run, is_python=True)
 
-    return ForeignSolver(name=name, load=load, is_python=True)
+    return ForeignSolver(name=name, load=load, tolerances=tuple(own))
 
 
 def _run(
-    function: Iterates, file: Path | str, problem: Problem, oracle: Oracle, emit: Emit
+    function: Iterates,
+    file: Path | str,
+    read: Callable[[Any], ForeignIterate],
+    oracle: Oracle,
+    emit: Emit,
 ) -> SolverExit:
     def blamed(call: Callable[..., Any], *arguments: object) -> Any:
         try:
@@ -46,7 +61,7 @@ def _run(
     if not isinstance(iterates := blamed(function, oracle), Iterator):
         raise InputError(f"it must yield its iterates, but it returned {type(iterates).__name__}")
     try:
-        while emit(_iterate_from(problem, blamed(next, iterates))):
+        while emit(read(blamed(next, iterates))):
             pass
     except StopIteration as end:
         return _exit_from(end.value)
@@ -56,9 +71,8 @@ def _run(
     return SolverExit("stalled")
 
 
-def _iterate_from(problem: Problem, item: Any) -> ForeignIterate:
-    if not isinstance(item, Mapping):
-        return ForeignIterate.of(problem, item)
+def _iterate_from(problem: Problem, measures: Sequence[str], item: Any) -> ForeignIterate:
+    item = item if isinstance(item, Mapping) else {"x": item}
     for key in item:
         if key not in _KEYS:
             hint = suggestion(str(key), _KEYS) or f"; known: {', '.join(_KEYS)}"
@@ -67,10 +81,23 @@ def _iterate_from(problem: Problem, item: Any) -> ForeignIterate:
         raise InputError("it yielded a dictionary without 'x'")
     if not isinstance(claimed := item.get("stop", False), bool | np.bool_):
         raise InputError(f"stop takes True or False, not {type(claimed).__name__}")
-    iterate = ForeignIterate.of(
-        problem, **{key: value for key, value in item.items() if key != "stop"}
-    )
-    return iterate._replace(claimed=bool(claimed))
+    vectors = {key: value for key, value in item.items() if key not in ("stop", "measures")}
+    values = _measures_from(item.get("measures", {}), measures) if measures else None
+    return ForeignIterate.of(problem, **vectors)._replace(claimed=bool(claimed), measures=values)
+
+
+def _measures_from(given: Any, names: Sequence[str]) -> Floats:
+    if not isinstance(given, Mapping):
+        raise InputError(f"measures takes a dictionary, not {type(given).__name__}")
+    for name in names:
+        if name not in given:
+            hint = suggestion(name, map(str, given))
+            raise InputError(f"it yielded no measure {name!r}, which `tolerances` names{hint}")
+        if (value := np.asarray(given[name])).ndim or value.dtype.kind not in "biuf":
+            raise InputError(
+                f"the measure {name!r} is a {type(given[name]).__name__}, not a number"
+            )
+    return np.array([given[name] for name in names], dtype=float)
 
 
 def _exit_from(returned: Any) -> SolverExit:

@@ -10,16 +10,17 @@ from typing import Any
 import casadi
 import numpy as np
 
+from engine.controls.ipopt import PINNED
 from engine.model.problem import Problem
 from engine.path.foreign.iterates import ForeignIterate
-from engine.path.foreign.solver import Emit, ForeignSolver, Run, SolverEnding, SolverExit
+from engine.path.foreign.solver import ForeignSolver, Launch, SolverEnding, SolverExit
+from engine.path.foreign.solver_thread import Emit, SolverThread
 from engine.support.arrays import Floats
+from engine.support.errors import InputError
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
 _OPTIONS = {
-    # By default it widens every bound, so that many of its solutions are infeasible as measured.
-    "bound_relax_factor": 0.0,
-    "linear_solver": "mumps",  # or IPOPT_DEFAULT_LINEAR_SOLVER would choose it, unrecorded
+    **PINNED,
     "max_iter": 2**31 - 1,  # iterlimit decides
     "option_file_name": "",  # an ipopt.opt would change results unseen
 }
@@ -32,7 +33,7 @@ _ENDINGS: dict[str, SolverEnding] = {
     "Invalid_Number_Detected": "evaluation_error",
 }
 _MOST_NULL_STEPS = 3000
-"""In a row. Ipopt's own limit on iterations, which `iterlimit` replaces only for steps that move."""
+"""In a row. It is Ipopt's own limit, which `iterlimit` replaces only for steps that move."""
 
 
 def ipopt_on(
@@ -101,12 +102,12 @@ class _RepeatFilter:
 
 
 def ipopt_with(options: Mapping[str, object]) -> ForeignSolver:
-    def load(problem: Problem, start: Floats) -> Run:
+    def load(problem: Problem, start: Floats) -> Launch:
         callback = _IterationCallback(problem)
         solve = ipopt_on(problem, start, {**_OPTIONS, **options}, iteration_callback=callback)
-        return partial(_run, problem.sense, solve, callback)
+        return partial(SolverThread, partial(_run, problem.sense, solve, callback), is_python=False)
 
-    return ForeignSolver(name="ipopt", load=load, is_python=False)
+    return ForeignSolver(name="ipopt", load=load)
 
 
 def _run(sense: float, solve: Any, callback: _IterationCallback, emit: Emit) -> SolverExit:
@@ -115,6 +116,8 @@ def _run(sense: float, solve: Any, callback: _IterationCallback, emit: Emit) -> 
     _use_one_thread()
     found = solve()
     status = solve.func.stats()["return_status"]
+    if status == "Invalid_Option":
+        raise InputError("Ipopt refuses this combination of options")
     if repeat_filter.null_steps >= _MOST_NULL_STEPS:
         return SolverExit("stalled", f"Ipopt has not moved in {_MOST_NULL_STEPS:,} iterations")
     if (ending := _ENDINGS.get(status, "stalled")) == "solver":

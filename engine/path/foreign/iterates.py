@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from engine.measurement import Claim
 from engine.model.problem import Problem
 from engine.support.arrays import Floats
 from engine.support.errors import InputError
@@ -25,6 +26,8 @@ class ForeignIterate(NamedTuple):
     claimed: bool = False
     has_rough_duals: bool = False
     """Those of an interior method grow without limit at a degenerate solution."""
+    measures: Floats | None = None
+    claim: Claim | None = None
 
     @classmethod
     def of(

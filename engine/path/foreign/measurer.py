@@ -52,11 +52,14 @@ class IterateMeasurer:
             assumed = self._last if iterate.assumed is None else problem.evaluate(iterate.assumed)
             actual = self._last = problem.evaluate(iterate.x)
             self._follow(base := assumed if assumed.finite else actual)
+            if iterate.claim and actual.finite:  # this one step is a whole solve, so x0 is far off
+                self._follow(base := actual)
             move, sizes = self._move(iterate, base, actual), self._sizes(actual)
             found = self._optimality(iterate, move, sizes)
             spent.iterations += 1
             measured = measure(problem, move._replace(assumed=assumed), sizes, found, np.nan, spent)
-        measured.claimed = iterate.claimed
+        measured.claimed, measured.measures = iterate.claimed, iterate.measures
+        measured.claim = iterate.claim
         _disqualify_if_undefined(measured.actual)
         return measured
 

@@ -5,6 +5,7 @@ import sys
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import redirect_stdout
+from dataclasses import replace
 
 from engine.incumbent import FEASIBLE
 from engine.measurement import Iterate, Measurement, Total
@@ -13,8 +14,7 @@ from engine.model.pattern import largest
 from engine.model.problem import Problem
 from engine.path.foreign.iterates import ForeignIterate
 from engine.path.foreign.measurer import IterateMeasurer
-from engine.path.foreign.solver import ForeignSolver, SolverEnding, SolverExit
-from engine.path.foreign.solver_thread import SolverThread
+from engine.path.foreign.solver import ForeignSolver, RunningSolver, SolverEnding, SolverExit
 from engine.path.work import PULSE, Work
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, located
@@ -35,14 +35,17 @@ class ForeignPath:
         """The solver has hung if one iteration takes more seconds than `patience`."""
         self._problem, self._solver, self._patience = problem, solver, patience
         self._measurer = IterateMeasurer(problem, controls)
-        self.start, self.structure = self._measurer.initial.start, self._measurer.structure
+        self.start = self._measurer.initial.start
+        self.structure = replace(self._measurer.structure, tolerances=solver.tolerances)
         self.work = work = Work()
         self._measurer.work.watcher = lambda _: work.watcher and work.watcher(work.total())
         self.ending: SolverEnding | None = None
         self.total: Total | None = None
+        self.output: Mapping[str, str] = {}
+        """An executable's `message` and `log`, once it has ended."""
         self._exit = SolverExit("infeasible")  # if its bounds contradict each other
         with located(f"solver {solver.name}"):
-            self._run = solver.load(problem, self.start.x)
+            self._launch = solver.load(problem, self.start.x)
 
     def __iter__(self) -> Iterator[Measurement]:
         before = last = self.start
@@ -61,10 +64,11 @@ class ForeignPath:
     def _iterates(self) -> Iterator[ForeignIterate]:
         if self._problem.bounds.contradict():
             return
-        thread = SolverThread(self._run, self._solver.is_python)
-        close = weakref.finalize(self, thread.close)  # or at exit, while threads still run
+        running = self._launch()
+        self.output = running.output
+        close = weakref.finalize(self, running.close)  # or at exit, while threads still run
         try:
-            while isinstance(answer := self._next(thread), ForeignIterate):
+            while isinstance(answer := self._next(running), ForeignIterate):
                 yield answer
         finally:
             with redirect_stdout(sys.stderr):
@@ -78,12 +82,16 @@ class ForeignPath:
         improves = self._problem.sense * (last.objective - before.objective) < 0
         return improves and last.infeasibility <= FEASIBLE and largest(last.x) >= _FAR
 
-    def _next(self, thread: SolverThread) -> ForeignIterate | SolverExit:
+    def _next(self, running: RunningSolver) -> ForeignIterate | SolverExit:
         work, deadline = self.work, self.work.elapsed() + self._patience
-        place = f"solver {self._solver.name}, iteration {work.iterations + 1}"
+        place = f"solver {self._solver.name}"
+        place += f", iteration {work.iterations + 1}" * self._solver.has_iterates
         with located(place), redirect_stdout(sys.stderr), work:
-            while (answer := thread.next(PULSE)) is None:
+            while (answer := running.next(PULSE)) is None:
                 work.pulse()
                 if work.elapsed() > deadline:
-                    raise InputError(f"it hung: no iterate for {self._patience:g} s (the watchdog)")
+                    awaited = "iterate" if self._solver.has_iterates else "answer"
+                    raise InputError(
+                        f"it hung: no {awaited} for {self._patience:g} s (the watchdog)"
+                    )
         return answer

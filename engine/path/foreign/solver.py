@@ -1,14 +1,18 @@
 """What the engine asks of another solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 from engine.model.problem import Problem
 from engine.path.foreign.iterates import ForeignIterate
 from engine.support.arrays import Floats
 
 SolverEnding = Literal["solver", "infeasible", "unbounded", "stalled", "evaluation_error"]
+
+STUB = "problem"
+ModelFiles = Callable[[Floats], Mapping[str, bytes]]
+"""From a start, the model as STUB.nl, with any files of names."""
 
 
 class SolverExit(NamedTuple):
@@ -19,17 +23,29 @@ class SolverExit(NamedTuple):
     """The solver's own."""
 
 
-Emit = Callable[[ForeignIterate | None], bool]
-"""Returns once the next iterate is wanted, or with False once none is. None only asks that."""
-Run = Callable[[Emit], SolverExit]
+class RunningSolver(Protocol):
+    """A solver at work on one model. It does nothing until it is first asked."""
+
+    output: dict[str, str]
+    """Its `message` and its `log` go in here, if it has those."""
+
+    def next(self, seconds: float) -> ForeignIterate | SolverExit | None:
+        """None if the solver is still at work after so long."""
+
+    def close(self) -> None: ...
+
+
+Launch = Callable[[], RunningSolver]
 
 
 @dataclass(frozen=True)
 class ForeignSolver:
-    """A solver other than the engine: Ipopt, or a user's generator."""
+    """A solver other than the engine: Ipopt, a user's generator, or an executable."""
 
     name: str
-    load: Callable[[Problem, Floats], Run]
-    """From a start. This part is not timed."""
-    is_python: bool
-    """Then it can be interrupted anywhere, and otherwise only where it emits."""
+    load: Callable[[Problem, Floats], Launch]
+    """From a start. Neither this nor the launch is timed."""
+    tolerances: tuple[str, ...] = ()
+    """The stop controls of its own, one for each of an iterate's `measures`."""
+    has_iterates: bool = True
+    """False if it shows only its last point."""

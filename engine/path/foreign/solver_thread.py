@@ -5,11 +5,16 @@ So a solver that calls back can be paused like a generator, and one that hangs c
 
 import ctypes
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 from engine.path.foreign.iterates import ForeignIterate
-from engine.path.foreign.solver import Run, SolverExit
+from engine.path.foreign.solver import SolverExit
+
+Emit = Callable[[ForeignIterate | None], bool]
+"""Returns once the next iterate is wanted, or with False once none is. None only asks that."""
+Run = Callable[[Emit], SolverExit]
 
 _GRACE = 1.0
 """Seconds that Python code gets to clean up."""
@@ -21,6 +26,8 @@ class SolverThread:
     """Runs a solver, which waits after each iterate until the next is asked for."""
 
     def __init__(self, run: Run, is_python: bool) -> None:
+        """Python can be interrupted anywhere, and other code only where it emits."""
+        self.output: dict[str, str] = {}
         self._is_python, self._is_asked = is_python, False
         self._wanted = SimpleQueue[bool]()
         self._answers = SimpleQueue[ForeignIterate | SolverExit | BaseException]()
@@ -28,7 +35,6 @@ class SolverThread:
         self._thread.start()
 
     def next(self, seconds: float) -> ForeignIterate | SolverExit | None:
-        """None if the solver is still at work after so long."""
         if not self._is_asked:
             self._is_asked = True
             self._wanted.put(True)

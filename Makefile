@@ -22,11 +22,11 @@ quick: .venv/tools .venv/kernels ## A first answer within a minute, up to the fi
 	$(BIN)/ruff check .
 	$(BIN)/pytest -m "not slow" -n $(CORES) --dist worksteal --exitfirst --quiet $(QUICK)
 
-test: .venv/tools .venv/kernels
+test: .venv/tools .venv/kernels .venv/solvers
 	$(BIN)/pytest -m "not slow" -n $(CORES) --dist worksteal
 
 # These often wait, but a Ray that gets much less than a core fails to start in time.
-test-slow: .venv/tools .venv/kernels ## Clusters, faults on Ray, and engines that must be compiled anew.
+test-slow: .venv/tools .venv/kernels .venv/solvers ## Clusters, faults on Ray, and engines that must be compiled anew.
 	$(BIN)/pytest -m slow -n $(CORES) --maxschedchunk 1
 
 test-lowest: $(LOWEST)/kernels ## A short job at the lowest versions that are allowed.
@@ -68,6 +68,13 @@ install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
 .venv/tools: .venv/installed
 	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[test]")
 	touch $@
+
+# Real executables for the tests, which skip without them.
+.venv/solvers: | .venv/installer
+	if command -v micromamba >/dev/null; then \
+		micromamba create --quiet --yes --prefix $(CURDIR)/$@ --channel conda-forge \
+			ipopt=3.14.19 scip=10.1.0; \
+	fi
 
 $(LOWEST)/installed: .venv/installer pyproject.toml .ci/lowest.txt
 	$(PYTHON) -m venv --without-pip $(LOWEST)

@@ -81,7 +81,7 @@ class Solver:
                     np.array(costs)[outcomes.returned],
                     min(best[column], end),
                 )
-        return Scores(work, work, false, ~false, cost, ticks, best)
+        return Scores(work, work, false, ~false, np.zeros_like(false), cost, ticks, best)
 
     def _path(self, model: int, settings: Settings, keep: bool):
         if (key := (model, settings.path_keys[0])) in self._kept:

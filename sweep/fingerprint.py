@@ -11,15 +11,18 @@ from pathlib import Path
 from sweep.syntax import SyntaxSummary
 
 _SOLVING = (
+    "sweep.execution.foreign",
     "sweep.execution.tables",
     "sweep.execution.worker",
+    "sweep.spec.executables",
     "sweep.spec.ids",
+    "sweep.spec.options",
     "sweep.spec.settings",
     "sweep.spec.unpacking",
     "sweep.execution.replay",
 )
 """These modules, with all that they import of the engine, turn a model and a setting into rows."""
-_LABELLING = "sweep.execution.labels"
+_LABELLING = ("sweep.execution.following", "sweep.execution.labels")
 _INERT = {
     "engine.model.diagnosis",
     "engine.support.compiling",
@@ -39,7 +42,7 @@ def source_digests() -> dict[str, str]:
     Comments, layout, private names and the wording of messages do not count, nor does a file that
     is not imported.
     """
-    return {"engine": _digest(_SOLVING, "engine."), "labels": _digest([_LABELLING], _LABELLING)}
+    return {"engine": _digest(_SOLVING, "engine."), "labels": _digest(_LABELLING, _LABELLING)}
 
 
 def rounding_digest() -> str:
@@ -62,7 +65,7 @@ def _file_of(module: str) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-def _digest(modules: Iterable[str], followed: str) -> str:
+def _digest(modules: Iterable[str], followed: str | tuple[str, ...]) -> str:
     """The digest of these modules, and of their imports whose names begin with `followed`."""
     summary, seen, waiting = SyntaxSummary(), set(_INERT), set(modules)
     while waiting := waiting - seen:

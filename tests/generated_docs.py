@@ -6,7 +6,7 @@ from engine.controls import CONTROLS
 from engine.convergence.stops import MEANINGS
 from engine.library import CATALOGUE, builtin
 from sweep.cli.listing import value_text
-from sweep.store.schema import RUN_COLUMNS, TEXT, TRACE_COLUMNS
+from sweep.store.schema import CLAIM_COLUMNS, RUN_COLUMNS, TEXT, TRACE_COLUMNS
 from tests.support import ROOT
 
 
@@ -61,6 +61,7 @@ TABLES = {
     "path controls": lambda: controls("path"),
     "expert controls": expert_controls,
     "runs": lambda: columns(RUN_COLUMNS),
+    "claims": lambda: columns(CLAIM_COLUMNS),
     "traces": lambda: columns(TRACE_COLUMNS),
     "stops": lambda: table(["stop", "meaning"], [[f"`{a}`", b] for a, b in MEANINGS.items()]),
     "library": library,

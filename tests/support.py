@@ -1,6 +1,7 @@
 """Helpers that several test files share."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -16,6 +17,15 @@ COMMAND = [sys.executable, "-m", "sweep"]
 needs_public_models = pytest.mark.skipif(
     not PUBLIC_MODELS.is_dir(), reason="the public test models are absent; set SLP_SWEEP_MODELS"
 )
+SEARCH_PATH = os.pathsep.join(
+    [str(Path(sys.executable).parent), os.environ["PATH"], str(ROOT / ".venv" / "solvers" / "bin")]
+)
+"""With slp-sweep itself, and the solvers that `make test` installs."""
+
+
+def needs_solver(name):
+    reason = f"{name} is not on the PATH; with micromamba, `make test` installs it"
+    return pytest.mark.skipif(not shutil.which(name, path=SEARCH_PATH), reason=reason)
 
 
 def command(*words, env=None, **options):

@@ -1,10 +1,8 @@
 """The docs' examples run, their tables are current, and their links lead somewhere."""
 
-import os
 import re
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import duckdb
@@ -13,7 +11,7 @@ import pytest
 import engine
 import sweep
 from tests.generated_docs import TABLES, refreshed
-from tests.support import ROOT, write
+from tests.support import ROOT, SEARCH_PATH, write
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
@@ -28,7 +26,10 @@ def test_a_page_is_current_and_its_examples_run(name, cli, tmp_path, monkeypatch
         assert (PAGES[name].parent / link).exists(), link
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", SEARCH_PATH)
+    for program in re.findall(r'(?m)^ampl = "(\w+)"', TEXTS[name]):
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not on the PATH; with micromamba, `make test` installs it")
     names = {}
     for language, block in re.findall(r"(?s)```(python|toml|sh)\n(.*?)```", TEXTS[name]):
         if file := re.match(r"# (\S+\.(py|toml))\n", block):

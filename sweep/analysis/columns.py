@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.arrays import Flags, Floats, Indices
+from sweep.spec.options import UNSET, Option
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -17,6 +18,20 @@ def as_floats(column: Column) -> Floats:
     if column.null_count and not pa.types.is_floating(column.type):
         column = column.cast(pa.float64())
     return np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)
+
+
+def work_in(runs: pa.RecordBatch | pa.Table, column: str) -> Floats:
+    """Time counts in milliseconds, so that a geometric mean's shift suits it as it does ticks."""
+    return as_floats(runs[column]) * (1000 if column == "seconds" else 1)
+
+
+def as_numbers(option: Option, column: pa.Array) -> Floats:
+    """An option's column, as `Settings` hold it."""
+    if not option.is_text:
+        return np.nan_to_num(as_floats(column), nan=UNSET)
+    coded = column.dictionary_encode()
+    numbers = np.array([*map(option.number, coded.dictionary.to_pylist()), UNSET])
+    return np.asarray(numbers.take(coded.indices.fill_null(-1).to_numpy()))
 
 
 def is_true(column: Column) -> Flags:

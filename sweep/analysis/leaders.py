@@ -12,14 +12,13 @@ import pyarrow as pa
 
 from engine.support.arrays import Flags
 from sweep.analysis import quality
-from sweep.analysis.columns import as_floats, is_in
+from sweep.analysis.columns import as_floats
 from sweep.analysis.current import Current, Rows, rows_of
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.analysis.summary import RANKED_BY, outcome_digests, without_twins
 from sweep.analysis.tables import Cell, Table, number_cell
 from sweep.keys import SortedKeys
-from sweep.store.schema import FAILED
 
 _SUMMED = ("finished", "successes", "at_reference", "log_work", "outcome")
 _RUN = np.dtype(
@@ -130,10 +129,11 @@ class Leaders:
     def _figures(self, rows: Rows) -> np.ndarray:
         batch, runs = rows.batch, np.empty(len(rows.keys), _RUN)
         runs["place"], runs["outcome"] = self._keys.find(rows.keys), outcome_digests(rows)
-        runs["finished"] = finished = ~is_in(batch["stop"], FAILED)
+        work = as_floats(batch["iterations"])
+        runs["finished"] = finished = ~np.isnan(work)
         runs["successes"] = quality.succeeded(batch, self._labelled)
         runs["at_reference"], runs["cost"] = quality.at_reference(batch), quality.costs_of(batch)
-        runs["log_work"] = np.where(finished, shifted_log(as_floats(batch["iterations"])), 0)
+        runs["log_work"] = np.where(finished, shifted_log(work), 0)
         return runs
 
     def _waiting_runs(self, model: int) -> np.ndarray:

@@ -58,7 +58,8 @@ def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
         )
     run: dict[str, Any] = runs.to_pylist()[0]
     if run["stop"] == FAILED:
-        raise InputError(f"{reader.folder}: this run of {model} failed: {run['error']}")
+        log = f"\nIts log:\n{run['log'].rstrip()}" if run.get("log") else ""
+        raise InputError(f"{reader.folder}: this run of {model} failed: {run['error']}{log}")
     return run
 
 

@@ -27,11 +27,12 @@ in the share of the objective that is lost."""
 
 
 def falsely_stopped(runs: Runs) -> Flags:
-    """Which runs claim convergence wrongly, or give up on a path that has an accurate point."""
+    """Which runs claim convergence wrongly or with nothing to bear it out, or give up on a path
+    that has an accurate point."""
     gave_up = is_in(runs["label"], "not_converged") & ~np.isnan(
         as_floats(runs["perfect_iterations"])
     )
-    return is_in(runs["label"], "too_early", "infeasible_claim") | gave_up
+    return is_in(runs["label"], "too_early", "infeasible_claim", "unjudged") | gave_up
 
 
 def solved(runs: Runs) -> Flags:

@@ -7,13 +7,14 @@ import numpy as np
 
 from engine.controls import CONTROLS, ENGINE_CONTROLS, FOREIGN_CONTROLS, PATH_CONTROLS
 from engine.support.arrays import Flags, Floats, Indices, Integers
-from sweep.analysis.columns import as_floats, indices_in
+from sweep.analysis.columns import as_floats, as_numbers, indices_in
 from sweep.analysis.control_ranges import control_ranges
 from sweep.analysis.current import Current, rows_of, stored_count
 from sweep.analysis.quality import SIZEABLE_LOSS
 from sweep.keys import DistinctKeys, SortedKeys
 from sweep.spec.ids import ENGINE, Keys, as_text, keys_from
-from sweep.spec.settings import briefly, changed, describe
+from sweep.spec.options import UNSET, decoded
+from sweep.spec.settings import briefly, changed, describe, is_path_control, typed
 from sweep.store.reader import Reader
 
 _MOST_NAMED = 6
@@ -27,7 +28,8 @@ class ControlValues:
         self.keys, self.defaults = keys, reader.defaults
         self.seen = np.zeros(len(keys), dtype=np.bool_)
         self.constants: dict[str, float] = {}
-        self.varied: dict[str, Floats] = {}
+        self.options = reader.snapshot.options
+        self.varied: dict[str, Floats] = {name: np.full(len(keys), UNSET) for name in self.options}
         self.solvers = [ENGINE, *reader.snapshot.solvers]
         self.solver_of = np.zeros(len(keys), dtype=np.int16)
 
@@ -61,7 +63,8 @@ class ControlValues:
         for rows in rows_of(reader, [*self.varied, *["solver"] * bool(self.solvers[1:])], files):
             places = self.keys.find(rows.keys)
             for name, values in self.varied.items():
-                values[places] = as_floats(rows.batch[name])
+                option, column = self.options.get(name), rows.batch[name]
+                values[places] = as_numbers(option, column) if option else as_floats(column)
             if self.solvers[1:]:
                 self.solver_of[places] = indices_in(rows.batch["solver"], self.solvers)
             unread[places] = False
@@ -92,6 +95,7 @@ class StoredSettings:
         seen = slice(None) if (is_whole := values.seen.all()) else values.seen
         self._sorted = values.keys if is_whole else SortedKeys(values.keys.keys[seen])
         self.keys, self._defaults = self._sorted.keys, values.defaults
+        self.options = values.options
         self._is_engine = values.solver_of[seen] == 0
         present = np.unique(values.solver_of[seen])
         self.solvers = [values.solvers[place] for place in present]
@@ -101,7 +105,7 @@ class StoredSettings:
         self.constants = dict(values.constants)
         self.controls: dict[str, Floats] = {}
         """The values of those that vary."""
-        for name in filter(values.varied.__contains__, CONTROLS):
+        for name in filter(values.varied.__contains__, [*CONTROLS, *sorted(self.options)]):
             # It may vary only among runs that are left out, or to which it does not apply.
             column = values.varied[name][seen]
             used = column[applies] if (applies := self._applies(name)).any() else column
@@ -109,7 +113,9 @@ class StoredSettings:
                 self.constants[name] = float(used[0])
             else:
                 self.controls[name] = column
-        self.paths_vary = len(present) > 1 or any(name in PATH_CONTROLS for name in self.controls)
+        self.paths_vary = len(present) > 1 or any(
+            is_path_control(name, self.options) for name in self.controls
+        )
 
     def places(self, keys: Keys) -> Indices:
         """The place of the setting with each of these keys, or −1."""
@@ -124,8 +130,14 @@ class StoredSettings:
 
     def values_of(self, name: str) -> Floats:
         """A control's value in each setting, or its default where the solver does not use it."""
-        values = self.controls[name] if name in self.controls else self.constants[name]
-        return np.where(self._applies(name), values, self._defaults[name])
+        values = self.controls[name] if name in self.controls else self.constants.get(name, UNSET)
+        return np.where(self._applies(name), values, self._defaults.get(name, UNSET))
+
+    def typed(self, name: str, value: float) -> str:
+        """One of `values_of`, in words."""
+        return (
+            "unset" if value == UNSET else typed(name, decoded({name: value}, self.options)[name])
+        )
 
     def best_first(
         self, lost: Floats, successes: Integers, at_reference: Integers, work: Floats
@@ -144,14 +156,18 @@ class StoredSettings:
         If there are many of those, the ones at their defaults are left out.
         """
         idle = FOREIGN_CONTROLS if self._is_engine[place] else ENGINE_CONTROLS
+        solver = self.solvers[self.solver_of[place]]
+        idle += tuple(name for name, each in self.options.items() if each.solver != solver)
         varied = [name for name in self.controls if name not in idle]
         acting = list(filter(self._acts, varied))
-        setting = {name: float(self.controls[name][place]) for name in acting or varied}
+        values = {name: float(self.controls[name][place]) for name in acting or varied}
+        setting = decoded(values, self.options)
         words = describe(setting) if len(setting) <= _MOST_NAMED else briefly(changed(setting))
         if not self.controls:
-            words = briefly(changed({n: v for n, v in self.constants.items() if n not in idle}))
+            values = {name: value for name, value in self.constants.items() if name not in idle}
+            words = briefly(changed(decoded(values, self.options)))
         if self.solvers != [ENGINE]:
-            return f"solver={self.solvers[self.solver_of[place]]} {words}".strip()
+            return f"solver={solver} {words}".strip()
         return words or "defaults"
 
     def _acts(self, control: str) -> bool:
@@ -160,4 +176,7 @@ class StoredSettings:
 
     def _applies(self, name: str) -> Flags:
         """For each setting, whether its solver uses this control."""
+        if option := self.options.get(name):
+            uses: Flags = np.array([each == option.solver for each in self.solvers], np.bool_)
+            return uses[self.solver_of]
         return np.where(self._is_engine, name not in FOREIGN_CONTROLS, name not in ENGINE_CONTROLS)

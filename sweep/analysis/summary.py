@@ -10,7 +10,7 @@ import numpy as np
 from engine.convergence.stops import STOPS
 from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis import quality
-from sweep.analysis.columns import as_floats, indices_in, is_in, is_true
+from sweep.analysis.columns import as_floats, indices_in, is_in, is_true, work_in
 from sweep.analysis.counts import failures_in
 from sweep.analysis.current import Rows, rows_of
 from sweep.analysis.statistics import from_mean_log, shifted_log
@@ -53,9 +53,10 @@ class Summary(StoredSettings):
         size, self._work = len(self.keys), work
         self.solved = np.zeros(size, dtype=np.int32)
         """The models solved, which are counted only if the folder has other solvers."""
-        self.runs, self.converged, self.accurate, self.false, self.at_reference = np.zeros(
-            (5, size), dtype=np.int32
+        self.runs, self.converged, self.at_reference, self._uncounted = np.zeros(
+            (4, size), np.int32
         )
+        self.accurate, self.false, self.unjudged = np.zeros((3, size), np.int32)
         self.stop_names = [*STOPS, FAILED]
         """Today's stops, followed by any that only the engine which made the folder had."""
         self.stops: dict[str, Integers] = {}
@@ -76,14 +77,15 @@ class Summary(StoredSettings):
             self._add(rows, met.slots(rows.keys))
         totals: list[np.ndarray] = [self._log_work, self._lost, self._outcomes, self._reasons]
         totals += [self.converged, self.accurate, self.false, self.at_reference, self.solved]
+        totals += [self.unjudged, self._uncounted]
         for total in (*totals, *self.stops.values()):
             total[:] = total[met.slot_of]
         self._outcomes += self.solver_of.astype(np.uint64)
         self.runs += sum(self.stops.values())
         self.failed = self.stops.get(FAILED, np.zeros(size, dtype=np.int32))
         with np.errstate(invalid="ignore"):
-            self.work = np.round(from_mean_log(self._log_work / (self.runs - self.failed)), 9)
-        """The shifted geometric mean over the runs that did not fail."""
+            self.work = np.round(from_mean_log(self._log_work / (self.runs - self._uncounted)), 9)
+        """The shifted geometric mean over the runs that have a count, as failed ones have not."""
         self.lost = np.round(self._lost / self.runs, 9) * self.paths_vary
         """Where paths vary, the mean share of the best known objective that a run misses."""
 
@@ -108,6 +110,11 @@ class Summary(StoredSettings):
             ]
         if self._has_solvers:
             counted.append((self.solved, quality.solved(batch)))
+        if self._has_solvers and self.labelled:
+            counted.append((self.unjudged, is_in(batch["label"], "unjudged")))
+        log_work = shifted_log(work_in(batch, self._work))
+        counted.append((self._uncounted, uncounted := np.isnan(log_work)))
+        log_work[uncounted] = 0
         present = batch["stop"].dictionary_encode().dictionary.to_pylist()
         self.stop_names += [name for name in present if name not in self.stop_names]
         stops = indices_in(batch["stop"], self.stop_names)
@@ -118,9 +125,7 @@ class Summary(StoredSettings):
         for total, flags in counted:
             np.add.at(total, slots[flags], _ONE)
 
-        log_work = shifted_log(as_floats(batch[self._work]))
         if (failed := stops == len(STOPS)).any():
-            log_work[failed] = 0
             self.errors.update(failures_in(batch.filter(failed)))
         np.add.at(self._log_work, slots, log_work)
         if self._weighs_losses:

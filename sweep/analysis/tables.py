@@ -9,6 +9,11 @@ import numpy as np
 
 from sweep.analysis.summary import Summary
 
+UNJUDGED = (
+    "An unjudged run counts as false, since nothing shows whether it could have done better; give "
+    "the spec a `reference`, or the solver its `tight` options."
+)
+
 
 @dataclass(frozen=True)
 class NumberCell:
@@ -59,6 +64,8 @@ def ranking_table(summary: Summary, most: int) -> Table:
     counts = {"runs": summary.runs, "converged": summary.converged}
     if summary.labelled:
         counts |= {"accurate": summary.accurate, "false": summary.false}
+    if summary.unjudged.any():
+        counts["unjudged"] = summary.unjudged
     if summary.at_reference.any():
         counts["at reference"] = summary.at_reference
     rows: list[list[Cell]] = [
@@ -80,6 +87,8 @@ def ranking_table(summary: Summary, most: int) -> Table:
     )
     if has_twins := len(order) < len(summary.keys):
         note += " Twins are further settings with the same work and answer on every model."
+    if summary.unjudged.any():
+        note += f" {UNJUDGED}"
     if len(ranks) < len(order):
         note += f" The best {most} of {len(order):,}, and the worst."
     if not summary.labelled:

@@ -11,6 +11,7 @@ from sweep import signals
 from sweep.analysis.quality import lost
 from sweep.calibration.goal import RunMetrics
 from sweep.calibration.scores import Scores
+from sweep.spec.options import Options
 from sweep.spec.settings import Settings
 
 Solve = Callable[[Settings, Indices, bool], Scores]
@@ -28,19 +29,26 @@ class Evaluator:
     objective.
     """
 
-    def __init__(self, solve: Solve, fixed: Given, defaults: Scores, gap: float) -> None:
+    def __init__(
+        self,
+        solve: Solve,
+        fixed: Given,
+        defaults: Scores,
+        gap: float,
+        options: Options | None = None,
+    ) -> None:
         self._solve, self.fixed, self._gap = solve, fixed, gap
         self.best: Floats = defaults.best.copy()
         """Per model, the least cost that any path or the reference has reached."""
         self.failed_runs = 0
-        self.settings = Settings.of([fixed])
+        self.settings = Settings.of([fixed], options)
         self.scores = defaults
         """A row for each of `settings`: those that have been run on every model."""
         self._rows = {int(self.settings.keys[0]): 0}
 
     def run(self, settings: Settings, models: Indices, keep: bool = False) -> Scores:
         """Run the settings on these models, and return their scores without giving them rows."""
-        scores = self._solve(settings.over(self.fixed), models, keep)
+        scores = self._solve(settings.over(self.fixed, self.settings.options), models, keep)
         self.best[models] = np.minimum(self.best[models], scores.best)
         if not (failed := np.isnan(scores.work)).any():
             return scores
@@ -50,7 +58,7 @@ class Evaluator:
 
     def rows(self, settings: Settings) -> Indices:
         """The row of each setting in `scores`. New settings are first run on every model."""
-        settings = settings.over(self.fixed)
+        settings = settings.over(self.fixed, self.settings.options)
         keys = settings.keys.tolist()
         new = settings.take(np.flatnonzero([key not in self._rows for key in keys])).distinct()
         if len(new):

@@ -6,10 +6,10 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
+from sweep.analysis.tables import UNJUDGED
 from sweep.calibration.schema import (
     FEWEST_GROUPS,
     OWN_STOP,
-    WORK_NAMES,
     CalibrationData,
     Contender,
     Guarantee,
@@ -38,7 +38,9 @@ def as_toml(found: CalibrationData) -> str:
     """The tuned controls as TOML, under the verdict as a comment."""
     header = [f"# {line}" for each in _verdict(found) for line in textwrap.wrap(each, 98)]
     lines = [
-        f"{name} = {json.dumps(CONTROLS[name].domain.show(value))}"
+        f"{name} = {json.dumps(CONTROLS[name].domain.show(float(value)))}"
+        if name in CONTROLS
+        else " = ".join(json.dumps(each, ensure_ascii=False) for each in (name, value))
         for name, value in found.controls.items()
     ]
     return "\n".join([*header, *lines, ""])
@@ -126,7 +128,7 @@ def _loss_and_work_breaches(found: CalibrationData) -> Iterator[str]:
         if found.work_budget is not None and ratio > found.work_budget:
             yield (
                 f"{who} breaks its budget of {found.work_budget:g} times the defaults' "
-                f"{WORK_NAMES[found.work]}: {where} it needs {ratio:.3g} times."
+                f"{found.unit}: {where} it needs {ratio:.3g} times."
             )
 
 
@@ -144,6 +146,11 @@ def _verdict(found: CalibrationData) -> list[str]:
             f"With {percent(guarantee.confidence)} confidence, by a one-sided test, at most "
             f"{percent(found.budget)} of new {new} of the same kind have a false stop."
         )
+    if found.work == "seconds":
+        sentences.append("Work is time here, so this choice is not repeatable.")
+    if found.unjudged:
+        count = len(found.training) + len(found.held_out)
+        sentences.append(f"Stops are unjudged on {found.unjudged} of {count} models. {UNJUDGED}")
     who = "the tuned setting" if found.tuned.changes else "the default setting"
     sentences.append(f"On the held-out models {who} {_performance(found, tuned)}.")
     if ratio := tuned.versus_own_stop:
@@ -151,7 +158,7 @@ def _verdict(found: CalibrationData) -> list[str]:
         sentences.append(
             f"Left to its own stop, {found.solver} stops falsely on "
             f"{found.contender(OWN_STOP).false_convergence.show()}, and {who} needs "
-            f"{ratio.show('.2f')} times its iterations."
+            f"{ratio.show('.2f')} times its {found.unit}."
             + f" Its answer is worse than that stop's on {worse}."
             * bool(worse)
         )
@@ -160,7 +167,7 @@ def _verdict(found: CalibrationData) -> list[str]:
 
 def _gain(found: CalibrationData, tuned: Contender) -> str:
     """One sentence on what the tuned setting gains over the defaults."""
-    unit, gain = WORK_NAMES[found.work], tuned.versus_defaults
+    unit, gain = found.unit, tuned.versus_defaults
     if not found.tuned.changes:
         supported = "can be certified" if found.guarantee else "was tried"
         return f"Nothing that {supported} beats the present defaults within the budget."
@@ -189,15 +196,19 @@ def _gain(found: CalibrationData, tuned: Contender) -> str:
 
 def _performance(found: CalibrationData, each: Contender) -> str:
     """A setting's false stops, work and losses, as the predicate of a sentence."""
-    unit, perfect = WORK_NAMES[found.work], each.versus_perfect.value
-    ratios = [f"{each.versus_tight.value:.2f} times the {unit} of uniformly tight tolerances"]
-    if not math.isnan(perfect):
-        ratios.append(f"{perfect:.2f} times those of the perfect rule")
+    unit, perfect = found.unit, each.versus_perfect.value
+    ratios = []
     if each.setting != found.contender("defaults").setting:
-        ratios.insert(0, f"{each.versus_defaults.show('.2f')} times the defaults' {unit}")
-        ratios[1] = ratios[1].replace(f"the {unit}", "those")
-    needs = " and ".join(filter(None, [", ".join(ratios[:-1]), ratios[-1]]))
-    sentences = f"stops falsely on {each.false_convergence.show()}. It needs {needs}"
+        ratios.append(f"{each.versus_defaults.show('.2f')} times the defaults' {unit}")
+    for ratio, whose in (
+        (each.versus_tight.value if found.has_tight else math.nan, "uniformly tight tolerances"),
+        (perfect, "the perfect rule"),
+    ):
+        if not math.isnan(ratio):
+            ratios.append(f"{ratio:.2f} times {'those' if ratios else f'the {unit}'} of {whose}")
+    needs = " and ".join(filter(None, [", ".join(ratios[:-1]), *ratios[-1:]]))
+    sentences = f"stops falsely on {each.false_convergence.show()}"
+    sentences += f". It needs {needs}" * bool(needs)
     if not (each.lost and found.weighs_losses):
         return sentences
     sentences += f". It loses {percent(each.lost.value)} of the best known objective on average"
@@ -212,11 +223,7 @@ def _background(found: CalibrationData) -> Iterator[str]:
     if found.solver != ENGINE:
         yield f"The iterates are those of {found.solver}."
     if found.fixed:
-        words = (
-            f"preset={value}" if isinstance(value, str) else describe({name: value})
-            for name, value in found.fixed.items()
-        )
-        yield f"The defaults here include the spec's {' '.join(words)}."
+        yield f"The defaults here include the spec's {describe(found.fixed)}."
     if defaults.false_convergence.count and (found.tuned.changes or not found.meets_budget):
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
     if found.tuned.changes:
@@ -239,4 +246,5 @@ def _background(found: CalibrationData) -> Iterator[str]:
     if found.failed:
         yield f"Left out because runs failed: {', '.join(found.failed)}."
     if found.failed_runs:
-        yield f"{found.failed_runs:,} runs failed and count as false stops; a rerun retries them."
+        failed = "failed" if found.solver == ENGINE else "failed, or have no count of work,"
+        yield f"{found.failed_runs:,} runs {failed} and count as false stops; a rerun retries them."

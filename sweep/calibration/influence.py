@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from engine.controls import Given, resolve
+from engine.controls import Given
 from engine.support.arrays import Indices
 from sweep.analysis.quality import matters
 from sweep.calibration.evaluator import Evaluator
@@ -71,6 +71,7 @@ def _farthest(space: SearchSpace, axis: Axis) -> float | str:
     """A value of this axis that is far from its default."""
     values = scan_values(axis)
     if isinstance(axis, RangeAxis):
-        return values[-1 if axis.fraction_of(space.base[axis.name]) < 0.5 else 0]
-    others = [each for each in values if resolve(space.fixed | {axis.name: each}) != space.base]
+        return values[-1 if space.fraction_of(axis, space.base) < 0.5 else 0]
+    changes = space.changes_in(space.normalised(Settings.of([{axis.name: v} for v in values])))
+    others = [each for each, count in zip(values, changes, strict=True) if count]
     return (others or values)[-1]

@@ -23,7 +23,7 @@ class Calibration(CalibrationData):
     def _check_contents_and_budgets(self) -> Self:
         if not {"tuned", "defaults", "tight"} <= {each.name for each in self.contenders}:
             raise ValueError("a contender is missing")
-        if self.work not in WORK_NAMES:
+        if self.work not in WORK_NAMES and self.work == self.unit:
             raise ValueError(f"unknown work {self.work!r}")
         self.meets_budget = self.meets_budget and not breaches(self)
         return self

@@ -2,7 +2,8 @@
 
 New paths are drawn near the best so far and run on ever more models, and those that fall behind
 are dropped. A path stands for its best stop setting, since all of them are judged on one solve.
-Work is counted in ticks, so no clock and no number of workers changes the result.
+Cost is counted in ticks, or for another solver in its unit of work. So the number of workers does
+not change the result, and nor does a clock unless that unit is time.
 """
 
 import math

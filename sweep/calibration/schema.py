@@ -1,22 +1,33 @@
 """The content of calibration.json, as pydantic models. Field names are its keys."""
 
 import math
-from typing import Self, SupportsInt
+from typing import Annotated, Self, SupportsInt
 
-from pydantic import BaseModel, Field
+from pydantic import AfterValidator, BaseModel, Field
 
+from engine.controls import CONTROLS
 from sweep.analysis.statistics import exact_interval
 from sweep.spec.ids import ENGINE
+from sweep.spec.options import OptionValue
 
 WORK_NAMES = {
     "iterations": "iterations",
     "lp_solves": "LP solves",
     "lp_iterations": "simplex pivots",
     "ticks": "ticks",
+    "seconds": "milliseconds",
 }
 OWN_STOP = "own stop"
 FEWEST_GROUPS = 10
 """With fewer groups than this, a bootstrap says more about the draw than about the models."""
+
+
+def _with_floats(values: dict[str, OptionValue]) -> dict[str, OptionValue]:
+    """JSON has an infinite control as text. Only an option may be any other type."""
+    return {name: float(value) if name in CONTROLS else value for name, value in values.items()}
+
+
+Values = Annotated[dict[str, OptionValue], AfterValidator(_with_floats)]
 
 
 class _JsonModel(BaseModel, ser_json_inf_nan="strings"):
@@ -85,7 +96,7 @@ class Candidate(_JsonModel):
     """A setting that the search tried, with its means on the training and held-out models."""
 
     setting: str
-    changes: dict[str, float]
+    changes: Values
     training_work: float
     training_false: float
     held_out_work: float
@@ -116,7 +127,7 @@ class Trial(_JsonModel):
     """A setting that was tested for the guarantee."""
 
     setting: str
-    changes: dict[str, float]
+    changes: Values
     false_groups: int
     bound: float
     """The upper bound on its true rate of false stops, at the guarantee's confidence."""
@@ -142,15 +153,15 @@ class RaceSummary(_JsonModel):
     paths: int
     passes: float
     budget: float
-    """The ticks spent and allowed, as multiples of the training models' at the defaults."""
+    """The work spent and allowed, as multiples of the training models' at the defaults."""
 
 
 class CalibrationData(_JsonModel):
     """The fields of calibration.json, and what follows directly from them."""
 
-    controls: dict[str, float]
+    controls: Values
     """The tuned setting, as far as it differs from the engine's defaults."""
-    fixed: dict[str, float | str] = Field(default_factory=dict)
+    fixed: Values = Field(default_factory=dict)
     """The spec's own controls, which the *defaults* of a calibration include."""
     solver: str = ENGINE
     meets_budget: bool
@@ -169,6 +180,8 @@ class CalibrationData(_JsonModel):
     """The models that were left out because even the defaults failed on them."""
     failed_runs: int = 0
     """The number of runs that failed on the other models."""
+    unjudged: int = 0
+    """The number of models on which the run of the tuned setting, or of the defaults, is that."""
     contenders: list[Contender]
     cross_validation: Contender | None = None
     """The figures of the search itself: each model under the setting chosen without its fold."""
@@ -184,6 +197,16 @@ class CalibrationData(_JsonModel):
         return next(each for each in self.contenders if each.name == name)
 
     @property
+    def unit(self) -> str:
+        """That of its work. A count from an executable's log is named SOLVER.COUNT."""
+        return WORK_NAMES.get(self.work) or self.work.removeprefix(f"{self.solver}.")
+
+    @property
+    def has_tight(self) -> bool:
+        """False for a solver that stops by itself, if the spec has none of its tight options."""
+        return self.contender("tight").setting != self.contender("defaults").setting
+
+    @property
     def weighs_losses(self) -> bool:
         """Whether the objective lost played any part in the ranking."""
         return self.allowance is not None or self.work_budget is not None
@@ -192,7 +215,7 @@ class CalibrationData(_JsonModel):
     def rivals(self) -> dict[str, Contender]:
         """The contenders by name. Those with the same setting are merged, under a joint name."""
         alike: dict[str | None, list[Contender]] = {}
-        for each in self.contenders:
+        for each in (each for each in self.contenders if each.name != "tight" or self.has_tight):
             alike.setdefault(each.setting, []).append(each)
         merged = {}
         for same in alike.values():

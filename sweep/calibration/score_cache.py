@@ -13,15 +13,15 @@ import pyarrow.compute as pc
 
 from engine.support.arrays import Flags, Indices
 from sweep.analysis import quality
-from sweep.analysis.columns import as_floats, indices_in, is_in
+from sweep.analysis.columns import as_floats, indices_in, is_in, work_in
 from sweep.calibration.scores import Scores
 from sweep.execution.runner import Runner
 from sweep.spec.ids import Keys
 from sweep.spec.settings import Settings
-from sweep.store.schema import FAILED, keys_of
+from sweep.store.schema import FAILED, RUN_COLUMNS, keys_of
 
 _BLANKS = {"work": np.nan, "perfect": np.nan, "cost": np.inf, "ticks": 0.0, "best": np.inf}
-_BLANKS |= {"false": False, "solved": False}
+_BLANKS |= {"false": False, "solved": False, "unjudged": False}
 """The scores of a run that has failed."""
 
 
@@ -40,10 +40,12 @@ class _Request:
     """Distinct and sorted."""
     models: list[str]
     work: str
+    is_engine: bool
     columns: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        names = "model", "setting", "ticks", "path_ticks", self.work, f"perfect_{self.work}"
+        names = ["model", "setting", "ticks", "path_ticks", self.work]
+        names += RUN_COLUMNS.keys() & {f"perfect_{self.work}"}
         self.columns = list(dict.fromkeys([*names, *quality.COLUMNS]))
 
     def rows_of(self, keys: Keys) -> tuple[Indices, Flags]:
@@ -57,14 +59,17 @@ class _Request:
         wanted &= (columns >= 0) & pc.not_equal(runs["stop"], FAILED).to_numpy(zero_copy_only=False)
         bests = quality.BestCosts(runs.num_rows, labelled=True)
         bests.add(runs, np.arange(runs.num_rows))
+        work, perfect = work_in(runs, self.work), f"perfect_{self.work}"
+        ticks = np.fmax(np.fmax(as_floats(runs["ticks"]), as_floats(runs["path_ticks"])), 0)
         values = {
-            "work": as_floats(runs[self.work]),
-            "perfect": as_floats(runs[f"perfect_{self.work}"]),
+            "work": work,
+            "perfect": as_floats(runs[perfect]) if perfect in self.columns else work * np.nan,
             "cost": quality.costs_of(runs),
-            "ticks": np.fmax(np.fmax(as_floats(runs["ticks"]), as_floats(runs["path_ticks"])), 0),
+            "ticks": ticks if self.is_engine else np.fmax(work, 1),
             "best": bests.costs,
             "false": quality.falsely_stopped(runs),
             "solved": is_in(runs["label"], "accurate"),
+            "unjudged": is_in(runs["label"], "unjudged"),
         }
         places = rows * len(self.models) + columns
         return _Cells(places[wanted], {name: each[wanted] for name, each in values.items()})
@@ -100,9 +105,10 @@ class _Block:
 class ScoreCache:
     """A run that fails is remembered too, so it is tried again only by the next calibration."""
 
-    def __init__(self, runner: Runner, models: Sequence[str], work: str) -> None:
+    def __init__(self, runner: Runner, models: Sequence[str], work: str, is_engine: bool) -> None:
         """The runner's folder must be prepared."""
         self._runner, self._models, self._work = runner, models, work
+        self._is_engine = is_engine
         self._numbers = {name: number for number, name in enumerate(models)}
         self._blocks: list[_Block] = []
         self._earlier_parts = {file.part for file in runner.reader().snapshot.data}
@@ -114,7 +120,7 @@ class ScoreCache:
     ) -> Scores:
         """First make the runs that are not known. With `keep`, workers keep their paths."""
         keys, firsts, rows = np.unique(settings.keys, return_index=True, return_inverse=True)
-        request = _Request(keys, models, self._work)
+        request = _Request(keys, models, self._work, self._is_engine)
         block = _Block(request, np.array([self._numbers[name] for name in models]))
         for other in self._blocks:
             block.copy_from(other)

@@ -21,9 +21,10 @@ class Scores:
     """Whether the run stopped falsely."""
     solved: Flags
     """Whether the run is labelled accurate."""
+    unjudged: Flags
     cost: Floats
     ticks: Floats
-    """The ticks that the run took, with any further ones to label it."""
+    """The ticks that the run took, with any more to label it; of another solver, its work."""
     best: Floats
     """A vector: for each model, the least cost that these runs' paths or the reference reached."""
 

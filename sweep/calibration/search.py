@@ -16,6 +16,7 @@ from sweep.calibration.goal import Goal, MeanMetrics
 from sweep.calibration.space import SearchSpace, round_value, scans_through, without
 from sweep.calibration.split import folds_of
 from sweep.spec.axes import RangeAxis, sobol_points
+from sweep.spec.options import OptionValue
 from sweep.spec.schema import CalibrateTable
 from sweep.spec.settings import Settings
 
@@ -127,6 +128,9 @@ class StopControlSearch:
         """The controls in which the setting at this place differs from the defaults."""
         return self._space.changes_of(self._evaluator.settings, int(self.rows[place]))
 
+    def shown(self, place: int) -> dict[str, OptionValue]:
+        return self._space.shown(self.values_of(place))
+
     def front(self) -> Indices:
         """The Pareto front of aim and false stops, safest first, among those of least excess."""
         means = self.means
@@ -195,7 +199,7 @@ class StopControlSearch:
 
     def _on_a_known_path(self, candidates: list[Given]) -> Settings:
         """Those of the candidates whose path the search has already tried."""
-        settings = Settings.of(candidates).over(self._space.fixed)
+        settings = self._space.completed(Settings.of(candidates))
         known = self._evaluator.settings.path_keys[self.rows]
         return settings.take(np.flatnonzero(np.isin(settings.path_keys, known)))
 

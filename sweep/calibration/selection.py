@@ -48,17 +48,19 @@ def select_setting(
     """Select on the models that are not `held_out`. `groups` numbers each model's group."""
     training, everyone = np.flatnonzero(~held_out), np.arange(len(groups))
     paths, record = space.paths, None
-    has_ticks = evaluator.scores.ticks[0, training].any()  # other solvers count none
-    if has_ticks and len(paths) > min(_UNRACED, options.race_budget):
+    # Another solver's paths that differ only in their start are not worth a race.
+    can_race = "solver" not in space.fixed or any(map(space.steers, space.options))
+    if (
+        can_race
+        and evaluator.scores.ticks[0, training].any()
+        and len(paths) > min(_UNRACED, options.race_budget)
+    ):
         race = Race(space, goal, options, evaluator, training)
         paths = Settings.of(race.finalists(say))
         record = RaceSummary(paths=len(race.tried), passes=race.spent, budget=options.race_budget)
-    is_known = np.isin(space.listed.path_keys, paths.over(space.fixed).path_keys)
-    first = (
-        space.with_stop_settings(paths)
-        .over(space.fixed)
-        .followed_by(space.listed.take(np.flatnonzero(is_known)))
-    )
+    is_known = np.isin(space.listed.path_keys, space.completed(paths).path_keys)
+    first = space.completed(space.with_stop_settings(paths))
+    first = first.followed_by(space.listed.take(np.flatnonzero(is_known)))
 
     folds = [] if options.confidence else folds_of(groups, options.folds, options.seed + 1)
     parts = [training, *(np.delete(everyone, fold) for fold in folds)]
@@ -99,7 +101,7 @@ def _test_in_sequence(
         trials.append(
             Trial(
                 setting=as_text(evaluator.settings.keys[search.rows[order[at]]]),
-                changes=search.values_of(order[at]),
+                changes=search.shown(order[at]),
                 false_groups=false,
                 bound=bound,
                 passed=max(bound, means.false[at]) <= goal.budget and not means.excess[at],

@@ -1,6 +1,6 @@
 """The search space: the paths and stop settings that a spec lets a calibration try."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from random import Random
 from statistics import NormalDist
 
@@ -10,8 +10,9 @@ from engine.controls import CONTROLS, Given, resolve
 from engine.controls.domains import Tolerance
 from engine.controls.needs import NEEDS
 from sweep.spec.axes import Axis, RangeAxis, sobol_points
+from sweep.spec.options import UNSET, OptionValue, decoded
 from sweep.spec.reader import Spec
-from sweep.spec.settings import Settings, resolved
+from sweep.spec.settings import Settings, is_path_control, resolved
 
 _SCAN_POINTS = 17
 _TIGHTER_STEPS = 4
@@ -22,10 +23,6 @@ _LOOSENING = {
 """The controls for which a larger value stops a run sooner."""
 _MOST_STOP_SETTINGS = 512
 """The most stop settings that are judged on every path."""
-
-
-def is_path_control(name: str) -> bool:
-    return name in ("preset", "solver") or CONTROLS[name].kind == "path"
 
 
 def round_value(axis: Axis, fraction: float) -> float | str:
@@ -55,9 +52,10 @@ class SearchSpace:
     """A spec's axes and settings, split into path controls and stop controls."""
 
     def __init__(self, spec: Spec) -> None:
-        self.fixed, self.base = spec.fixed, resolved(spec.fixed)
-        self.path_axes = [axis for axis in spec.axes if is_path_control(axis.name)]
-        self.stop_axes = [axis for axis in spec.axes if not is_path_control(axis.name)]
+        self.fixed, self.options = spec.fixed, spec.settings.options
+        self.base = dict.fromkeys(self.options, UNSET) | resolved(spec.fixed, self.options)
+        self.path_axes = [axis for axis in spec.axes if self.steers(axis.name)]
+        self.stop_axes = [axis for axis in spec.axes if not self.steers(axis.name)]
         own = _rounded(spec.settings, spec.axes)
         self.listed = self.normalised(
             Settings.of(scans_through({}, spec.axes)).followed_by(own)
@@ -68,16 +66,35 @@ class SearchSpace:
         self.stop_settings = stops.take(np.arange(min(len(stops), _MOST_STOP_SETTINGS)))
         """The distinct path parts and stop parts of `listed`. Both begin with the defaults."""
 
+    def steers(self, name: str) -> bool:
+        return is_path_control(name, self.options)
+
+    def completed(self, settings: Settings) -> Settings:
+        """With the fixed controls."""
+        return settings.over(self.fixed, self.options)
+
+    def shown(self, values: Mapping[str, float | str]) -> dict[str, OptionValue]:
+        return decoded(values, self.options)
+
+    def fraction_of(self, axis: RangeAxis, values: Mapping[str, float]) -> float:
+        """Where a setting lies on an axis. An option that is not set is at its solver's default, or
+        in the middle if that is unknown."""
+        value = values.get(axis.name, UNSET)
+        usual = self.options[axis.name].default if value == UNSET else value
+        return 0.5 if usual is None else axis.fraction_of(usual)
+
     def normalised(self, settings: Settings) -> Settings:
         """The settings with the fixed controls added, and any control reset that cannot act because
-        another is 0."""
-        settings = settings.over(self.fixed)
+        another is 0, or that is an option at its solver's default."""
+        settings = self.completed(settings)
         given = dict(settings.given)
+        for name in given.keys() & self.options.keys() - self.fixed.keys():
+            given[name] = np.where(given[name] == self.options[name].default, np.nan, given[name])
         for name in given.keys() & NEEDS.keys():
             for switch in NEEDS[name]:
                 is_off = np.equal(settings.values(switch), 0)
                 given[name] = np.where(is_off, self.fixed.get(name, np.nan), given[name])
-        return Settings(given, len(settings))
+        return Settings(given, len(settings), self.options)
 
     def with_stop_settings(self, paths: Settings) -> Settings:
         """Each path with each of `stop_settings`, path by path."""
@@ -90,7 +107,7 @@ class SearchSpace:
 
     def path_of(self, settings: Settings, place: int) -> Given:
         """A setting's path controls as they were given, without those that change nothing."""
-        given = {n: v for n, v in settings.as_given(place).items() if is_path_control(n)}
+        given = {n: v for n, v in settings.as_given(place).items() if self.steers(n)}
         values = resolve(self.fixed | given)
         return {n: v for n, v in given.items() if resolve(self.fixed | without(given, n)) != values}
 
@@ -104,7 +121,7 @@ class SearchSpace:
     def tighter(self, changes: Given) -> list[Given]:
         """Tighter forms of a setting, in even steps from the spec's least tolerances to its own."""
         values, steps = self.base | changes, [dict(changes) for _ in range(_TIGHTER_STEPS)]
-        for axis in (each for each in self.stop_axes if each.name in _LOOSENING):
+        for axis in (each for each in self.stop_axes if each.name in {*_LOOSENING, *self.options}):
             scan = sorted(map(float, scan_values(axis)))
             below = [each for each in scan if 0 <= each < float(values[axis.name])]
             for step, tightened in enumerate(steps if below else ()):
@@ -133,7 +150,7 @@ class SearchSpace:
                 continue
             fraction = draw.random()
             if isinstance(axis, RangeAxis):
-                bell = NormalDist(axis.fraction_of(values[axis.name]), spread)
+                bell = NormalDist(self.fraction_of(axis, values), spread)
                 fraction = bell.inv_cdf(bell.cdf(0) + fraction * (bell.cdf(1) - bell.cdf(0)))
             child[axis.name] = round_value(axis, fraction)
         return child
@@ -143,10 +160,10 @@ class SearchSpace:
         given = {
             name: values
             for name, values in settings.given.items()
-            if is_path_control(name) == path_controls
+            if self.steers(name) == path_controls
         }
-        parts = Settings(given, len(settings))
-        _, firsts = np.unique(parts.over(self.fixed).keys, return_index=True)
+        parts = Settings(given, len(settings), self.options)
+        _, firsts = np.unique(self.completed(parts).keys, return_index=True)
         return parts.take(np.sort(firsts))
 
 
@@ -160,4 +177,4 @@ def _rounded(settings: Settings, axes: Sequence[Axis]) -> Settings:
             for value in values.tolist()
         ]
         given[axis.name] = np.array(rounded)[places]
-    return Settings(given, len(settings))
+    return Settings(given, len(settings), settings.options)

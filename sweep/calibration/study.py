@@ -19,20 +19,24 @@ from sweep.calibration.finding import as_toml, too_few_groups
 from sweep.calibration.goal import Goal, RunMetrics
 from sweep.calibration.guarantee import groups_needed
 from sweep.calibration.influence import influences
+from sweep.calibration.options_file import options_file
 from sweep.calibration.outcome import Calibration
 from sweep.calibration.schema import OWN_STOP, Candidate, Contender
 from sweep.calibration.score_cache import ScoreCache
 from sweep.calibration.scores import Scores
 from sweep.calibration.search import MOST_CHANGED, StopControlSearch
 from sweep.calibration.selection import Selection, select_setting
-from sweep.calibration.space import SearchSpace, is_path_control, without
+from sweep.calibration.space import SearchSpace, without
 from sweep.calibration.split import groups_of, held_out
+from sweep.execution.following import tight_options
 from sweep.execution.labels import uniformly
 from sweep.execution.observer import Observer
 from sweep.execution.runner import Runner, open_runner
 from sweep.spec.ids import ENGINE, as_text
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, changed, resolved
+from sweep.spec.solvers import definition_of
+from sweep.spec.sources import Source
 from sweep.store.documents import settings_csv
 from sweep.store.folder import Folder
 from sweep.store.snapshot import CALIBRATION, SETTINGS, TUNED
@@ -67,6 +71,7 @@ def calibrate_spec(
                 CALIBRATION: calibration.model_dump_json(indent=1).encode() + b"\n",
                 TUNED: as_toml(calibration).encode(),
                 SETTINGS: settings_csv(evaluator.settings.keys),
+                **options_file(calibration, spec),
             }
         )
     return calibration
@@ -78,19 +83,32 @@ def without_vetoes(given: Given) -> Given:
     return given | {"convergenceops": float(int(resolve(given)["convergenceops"]) & ~vetoes)}
 
 
+def _check_work(solver: Source, work: str) -> None:
+    place = f"[calibrate]: work: of {solver.name}"
+    if work in ("lp_iterations", "lp_solves", "ticks"):
+        raise InputError(f"{place}, only iterations are counted, or seconds, or a count from a log")
+    if solver.is_executable and work == "iterations" and work not in definition_of(solver).counts:
+        raise InputError(
+            f"{place}, iterations are unknown; give its table a pattern for them under `counts`, "
+            'or set work = "seconds"'
+        )
+
+
 class Study:
     """One calibration: it splits the models, selects a setting, and compares that with others."""
 
     def __init__(self, spec: Spec, say: Say) -> None:
         if spec.solvers and "solver" not in spec.fixed:
             raise InputError("solver: a calibration is for one solver; `run` compares several")
-        if spec.solvers and spec.calibrate.work != "iterations":
-            raise InputError(
-                f"[calibrate]: work: of {spec.solvers[0].name}, only iterations are counted"
-            )
+        if spec.solvers:
+            _check_work(spec.solvers[0], spec.calibrate.work)
         if not spec.axes and len(spec.settings) < 2:
             raise InputError("the spec has nothing to search: give it a [grid] or a [sample]")
         self._spec, self._say, options = spec, say, spec.calibrate
+        self._options = spec.settings.options
+        self._stops_by_itself = any(
+            each.is_executable or spec.fixed.get("ownstop") for each in spec.solvers
+        )
         self._sources = sorted(spec.models, key=lambda source: source.name)
         self.models = np.array([source.name for source in self._sources])
         arguments = {source.name: json.loads(source.arguments) for source in self._sources}
@@ -108,21 +126,40 @@ class Study:
     def run_defaults(self, runner: Runner) -> Evaluator:
         """Run the defaults, and leave out the models on which even they fail."""
         spec, solve, everyone = self._spec, self._solve, np.arange(len(self.models))
-        first = Settings.of([spec.fixed, spec.fixed | uniformly(TIGHT)])
+        first = self._settings([{}, self._tight()])
         runner.prepare(first.distinct(), self.models.tolist())
-        self._cache = ScoreCache(runner, self.models.tolist(), spec.calibrate.work)
+        self._cache = ScoreCache(
+            runner, self.models.tolist(), spec.calibrate.work, not spec.solvers
+        )
         scores = solve(first, everyone, keep=True, traces=True)  # for the report's plots
         kept = usable_models(scores, np.array([each.error is not None for each in self._sources]))
         for side, name in ((~self.held_out, "training"), (self.held_out, "held-out")):
             if not kept[side].any():
+                fault = "failed runs" + ", or no count of work" * bool(spec.solvers)
                 raise RunsFailed(
-                    f"every {name} model has failed runs: {some_of(self.models[side].tolist())}; "
+                    f"every {name} model has {fault}: {some_of(self.models[side].tolist())}; "
                     "mend them, leave them out, or choose another seed under [calibrate]"
                 )
         self._failed = self.models[~kept].tolist()
         self.models, self.groups = self.models[kept], self.groups[kept]
         self.held_out = self.held_out[kept]
-        return Evaluator(solve, spec.fixed, scores.of(DEFAULTS_ROW, everyone[kept]), spec.gap)
+        defaults = scores.of(DEFAULTS_ROW, everyone[kept])
+        return Evaluator(solve, spec.fixed, defaults, spec.gap, self._options)
+
+    def _settings(self, changes: list[Given]) -> Settings:
+        return Settings.of(changes).over(self._spec.fixed, self._options)
+
+    def _tight(self) -> Given:
+        """A solver that stops by itself gets the tight values of the options that the spec sets."""
+        tight = {} if self._stops_by_itself else uniformly(TIGHT)
+        for solver in self._spec.solvers if self._stops_by_itself else ():
+            tight |= {name: TIGHT for name, each in self._options.items() if each.measure}
+            for key, value in (tight_options(solver) or {}).items():
+                if (
+                    option := self._options.get(name := f"{solver.name}.{key}")
+                ) and option.can_hold(value):
+                    tight[name] = option.number(value)
+        return tight
 
     def _solve(
         self, settings: Settings, models: Indices, keep: bool, traces: bool = False
@@ -137,8 +174,8 @@ class Study:
             space, goal, options, evaluator, self.groups, self.held_out, self._say
         )
         search, tuned = selection.search, selection.search.changes_of(selection.place)
-        if path_changes := {name: value for name, value in tuned.items() if is_path_control(name)}:
-            longest = Settings.of([spec.fixed | path_changes | uniformly(TIGHT)])
+        if path_changes := {name: value for name, value in tuned.items() if space.steers(name)}:
+            longest = self._settings([self._tight() | path_changes])
             self._solve(longest, np.arange(len(self.models)), keep=True, traces=True)
             evaluator.rows(longest)
         contenders = self._contenders(
@@ -146,8 +183,8 @@ class Study:
         )
         few = [int(search.ranking(changes)[0]) for changes in range(1, MOST_CHANGED + 1)]
         return Calibration(
-            controls=changed(resolved(spec.fixed | tuned)),
-            fixed=without(spec.fixed, "solver"),
+            controls=space.shown(changed(resolved(spec.fixed | tuned, self._options))),
+            fixed=space.shown(without(spec.fixed, "solver")),
             solver=spec.solvers[0].name if spec.solvers else ENGINE,
             meets_budget=not search.means.excess[selection.place],
             budget=options.budget,
@@ -162,6 +199,9 @@ class Study:
             held_out_groups=len(set(self.groups[self.held_out])),
             failed=self._failed,
             failed_runs=evaluator.failed_runs,
+            unjudged=int(
+                evaluator.scores.unjudged[[0, search.rows[selection.place]]].any(axis=0).sum()
+            ),
             contenders=contenders,
             cross_validation=self._cross_validation(evaluator, goal, selection),
             guarantee=selection.guarantee,
@@ -184,18 +224,18 @@ class Study:
             figures[f"{side}_false"] = metrics.false.mean()
             figures[f"{side}_lost"] = metrics.lost.mean()
         setting = as_text(evaluator.settings.keys[row[0]])
-        return Candidate(setting=setting, changes=search.values_of(place), **figures)
+        return Candidate(setting=setting, changes=search.shown(place), **figures)
 
     def _has_own_stop(self, runner: Runner, evaluator: Evaluator) -> bool:
         """Whether the solver ever stops by itself, in twice the iterations that tight tolerances
         usually take. One that never does should not be run to its limit on every model."""
-        if not self._spec.solvers:
+        if not self._spec.solvers or self._stops_by_itself:
             return False
         fixed, tight = self._spec.fixed, evaluator.rows(Settings.of([uniformly(TIGHT)]))
-        limit = min(
-            2 * np.median(evaluator.scores.work[tight]) // 1 + 1, resolve(fixed)["iterlimit"]
-        )
-        probe = Settings.of([fixed | {"ownstop": 1.0, "iterlimit": float(limit)}])
+        limit = resolve(fixed)["iterlimit"]
+        if self._spec.calibrate.work == "iterations":
+            limit = min(2 * np.median(evaluator.scores.work[tight]) // 1 + 1, limit)
+        probe = self._settings([{"ownstop": 1.0, "iterlimit": float(limit)}])
         self._solve(probe, np.arange(len(self.models)), keep=True)
         runner.commit()
         found = (pc.field("setting") == as_text(probe.keys[0])) & (pc.field("stop") == "solver")
@@ -213,10 +253,12 @@ class Study:
             ("classic", fixed | {"preset": "classic"}),
         ):
             rivals |= {name: given, f"{name}, no vetoes": without_vetoes(given)}
-        rivals["tight"] = fixed | uniformly(TIGHT)
+        if self._stops_by_itself:  # so that our rules and vetoes make no difference
+            rivals = {"tuned": tuned, "defaults": fixed}
+        rivals["tight"] = fixed | self._tight()
         if has_own_stop:
             rivals[OWN_STOP] = fixed | {"ownstop": 1.0}
-        settings = Settings.of(list(rivals.values()))
+        settings = self._settings(list(rivals.values()))
         # A rival's own path is solved on the held-out models alone, unless losses are reported:
         # both sides must then know the same paths.
         is_known = np.isin(settings.path_keys, evaluator.settings.path_keys)
@@ -256,7 +298,7 @@ class Study:
     def _estimator(
         self, evaluator: Evaluator, goal: Goal, models: Indices, own: RunMetrics | None = None
     ) -> BootstrapEstimator:
-        tight = evaluator.metrics(evaluator.rows(Settings.of([uniformly(TIGHT)])), models)
+        tight = evaluator.metrics(evaluator.rows(Settings.of([self._tight()])), models)
         seed = self._spec.calibrate.seed
         return BootstrapEstimator(
             self.groups[models], seed, goal, evaluator.metrics(DEFAULTS_ROW, models), tight, own

@@ -6,21 +6,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from engine.controls import CONTROLS
 from sweep.analysis import quality
-from sweep.analysis.columns import as_floats
+from sweep.analysis.columns import work_in
 from sweep.analysis.tables import Cell, NumberCell, Table, number_cell
 from sweep.calibration.finding import percent
 from sweep.calibration.schema import (
     OWN_STOP,
-    WORK_NAMES,
     CalibrationData,
     Candidate,
     Estimate,
     Guarantee,
     Rate,
 )
-from sweep.spec.settings import briefly
+from sweep.spec.ids import ENGINE
+from sweep.spec.settings import briefly, typed
 from sweep.store.reader import Reader
 
 _LOSSES = ("objective lost", "training lost", "held-out lost", "lost if set back")
@@ -92,19 +91,23 @@ def _held_out_table(found: CalibrationData) -> Table:
             _rate_cell(each.false_convergence),
             _estimate_cell(each.lost, ".2%"),
             _estimate_cell(each.versus_defaults, ".2f"),
-            number_cell(each.versus_tight.value, ".2f"),
+            number_cell(each.versus_tight.value if found.has_tight else None, ".2f"),
             _estimate_cell(each.versus_own_stop, ".2f"),
             _estimate_cell(each.versus_perfect, ".2f"),
         ]
         for name, each in found.rivals.items()
+        if each.setting or not np.isnan(each.versus_perfect.value)
     ]
-    unit = WORK_NAMES[found.work]
+    unit = found.unit
     return Table(
         name="held-out",
         title="On the held-out models",
         note="Intervals are at 95%: exact binomial ones for rates, with each group as one trial, "
         "and from a bootstrap of groups for the rest. The rivals were no candidates. "
-        "Tight is every tolerance and target at 1e-9. The perfect rule stops "
+        "Tight is every tolerance and target at 1e-9"
+        + ", with any tight options of a solver that stops by itself"
+        * (found.solver != ENGINE)
+        + ". The perfect rule stops "
         "at a path's earliest accurate iteration; × perfect leaves out paths that have none."
         + f" Own stop is where {found.solver} would stop by itself."
         * (OWN_STOP in found.rivals),
@@ -140,7 +143,7 @@ def _guarantee_table(found: CalibrationData, guarantee: Guarantee) -> Table:
 
 
 def _candidate_columns(found: CalibrationData) -> list[str]:
-    measures = WORK_NAMES[found.work], "false", "lost"
+    measures = found.unit, "false", "lost"
     return [
         *(f"{side} {each}" for side in ("training", "held-out") for each in measures),
         "changes",
@@ -163,7 +166,7 @@ def _controls_table(found: CalibrationData) -> Table:
     def tuned_value(name: str) -> Cell:
         if (value := found.tuned.changes.get(name)) is None:
             return ""
-        return NumberCell(CONTROLS[name].typed(value), value)
+        return value if isinstance(value, str) else NumberCell(typed(name, value), float(value))
 
     order = sorted(
         found.influences, key=lambda each: (-each.matters, -each.changes_runs, each.alone)
@@ -212,7 +215,7 @@ def models_table(
     rows = [
         row for merit, row in sorted(_model_rows(found, reader)) if merit[0] < 2 or not only_bad
     ]
-    unit = WORK_NAMES[found.work]
+    unit = found.unit
     note = "False stops of the tuned setting come first, then objectives worse than the defaults'."
     return Table(
         name="models",
@@ -237,13 +240,15 @@ def _model_rows(
         runs = reader.table("runs", columns, pc.field("setting") == setting)
         sides.append(runs.take(pc.index_in(models, runs["model"].combine_chunks())))
     tuned, defaults = sides
-    is_false = quality.falsely_stopped(tuned) | np.isnan(as_floats(tuned[found.work]))
+    is_false = quality.falsely_stopped(tuned) | np.isnan(work_in(tuned, found.work))
     is_worse = quality.lost(quality.costs_of(tuned), quality.costs_of(defaults), found.gap) > 0
     kinds = np.select(
         [is_false, is_worse, quality.falsely_stopped(defaults)], [0, 1, 2], 3
     ).tolist()
-    for model, kind, *pair in zip(
-        models, kinds, tuned.to_pylist(), defaults.to_pylist(), strict=True
+    works = np.column_stack([work_in(each, found.work) for each in sides])
+    form = ".1f" if found.work in ("ticks", "seconds") else ".12g"
+    for model, kind, work, *pair in zip(
+        models, kinds, works, tuned.to_pylist(), defaults.to_pylist(), strict=True
     ):
         words = ["slp-sweep", "explain", str(reader.folder), f"--model={model}"]
         yield (
@@ -252,10 +257,7 @@ def _model_rows(
                 model,
                 "training" if model in training else "held out",
                 *((run["label"] or "failed").replace("_", " ") for run in pair),
-                *(
-                    number_cell(run[found.work], ".1f" if found.work == "ticks" else "d")
-                    for run in pair
-                ),
+                *(number_cell(each, form) for each in work),
                 *(number_cell(run["objective"], ".7g") for run in pair),
                 shlex.join([*words, f"--setting={found.tuned.setting}"]),
             ],

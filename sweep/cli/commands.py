@@ -207,12 +207,14 @@ def check(
     address: Address = None,
 ) -> None:
     """Run a baseline again, and say what moved."""
-    from engine.controls import parse_assignments
+    from engine.controls import split_assignments
     from sweep.cli.sweeping import Display, show_comparison
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
+    from sweep.spec.options import literal
 
-    controls = parse_assignments(assignments or [])
+    words = split_assignments(assignments or []).items()
+    controls = {name: literal(value) if "." in name else value for name, value in words}
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
     junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
     found = check_baseline(

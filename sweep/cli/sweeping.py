@@ -27,7 +27,7 @@ from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, inspect
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.repair import whole_parts
-from sweep.store.snapshot import TUNED
+from sweep.store.snapshot import IPOPT_OPTIONS, OTHER_OPTIONS, TUNED
 
 _BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
 _TO_MEND = "Run the same command again to make what is lost."
@@ -163,7 +163,10 @@ def calibrate(
         _show(table)
     is_whole = _show_bad_models(found, out)
     show("\n" + "\n".join(found.finding))
-    show(f"\n{out.shown(TUNED)}")
+    own = [
+        name for name in (IPOPT_OPTIONS, OTHER_OPTIONS) if name in Reader(out).snapshot.documents
+    ]
+    show("\n" + "\n".join(map(out.shown, [*own, TUNED])))
     return int(bool(found.failed or found.failed_runs or not is_whole))
 
 

@@ -136,6 +136,10 @@ class ActorPool:
                 continue
             del self._watches[member]
             member.future = None
+            if result.refusal:
+                self._fleet.refuse(member, result.refusal)
+                schedule.leave(member.number)
+                continue
             if schedule.workload.options.keep:
                 member.kept_seconds += sum(each.solving for each in result.efforts)
             schedule.done(member.number, result)

@@ -1,4 +1,7 @@
-"""Label each stop by comparing it with its path's own end, which no swept tolerance affects."""
+"""Label each stop by comparing it with its path's own end, which no swept tolerance affects.
+
+Another solver may have ended its path too soon, so there it takes `Evidence` too.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +11,18 @@ import numpy as np
 from engine.controls import CONTROLS, DEFAULTS, Given
 from engine.controls.domains import Tolerance
 from engine.convergence.judge import Outcomes
-from engine.convergence.stops import STOP_TESTS
+from engine.convergence.stops import STOP, STOP_TESTS
 from engine.incumbent import FEASIBLE, best_of, yardsticks
 from engine.measurement import IterationSummary
-from engine.support.arrays import Floats
+from engine.support.arrays import Flags, Floats
 from engine.walk import WalkResult
-from sweep.execution.replay import FollowedPath
+from sweep.execution.replay import Evidence, FollowedPath
 from sweep.store.schema import LABELS
 
-ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED = range(len(LABELS))
+ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM, NOT_CONVERGED, UNJUDGED = range(len(LABELS))
+END_TOLERANCE = 1e-10
+STATIONARY = 1e-6
+"""A feasible point with no more `kkt` than this is evidence that a path has arrived."""
 
 
 def uniformly(tolerance: float) -> Given:
@@ -25,17 +31,21 @@ def uniformly(tolerance: float) -> Given:
     return dict.fromkeys([*names, "validationtarget_r", "validationtarget_k"], tolerance)
 
 
-TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(1e-10).items()}
+TO_THE_END = DEFAULTS | {name: float(value) for name, value in uniformly(END_TOLERANCE).items()}
 """The stop controls under which a path is followed to its end."""
 
 
 def label_columns(
-    followed: FollowedPath, sense: float, gap: float, walked: WalkResult
+    followed: FollowedPath, sense: float, gap: float, walked: WalkResult, is_executable: bool
 ) -> dict[str, Any]:
     """The columns of `runs` that hold a walk's labels."""
     # Some setting may have gone further than the path was followed.
     history, outcomes = max(followed.history, walked.history, key=len), walked.outcomes
-    labels, best, first = labels_of(history, len(followed.history) - 1, sense, gap, outcomes)
+    end = 0 if followed.is_unbounded else len(followed.history) - 1  # then no point is the best
+    labels, best, first = labels_of(
+        history, end, sense, gap, outcomes, followed.evidence, walked.ends_with_a_claim
+    )
+    first = None if is_executable else first  # which shows no iterate to stop at
     perfect = history[first] if first else None
     of_the_path = {
         "path_best": best,
@@ -51,20 +61,63 @@ def label_columns(
 
 
 def labels_of(
-    iterates: Sequence[IterationSummary], end: int, sense: float, gap: float, outcomes: Outcomes
+    iterates: Sequence[IterationSummary],
+    end: int,
+    sense: float,
+    gap: float,
+    outcomes: Outcomes,
+    evidence: Evidence | None = None,
+    ends_with_a_claim: bool = False,
 ) -> tuple[Floats, float, int | None]:
     """Each run's label; the best feasible objective up to iteration `end`, or NaN; and the
     earliest accurate iteration."""
-    costs = np.array([sense * each.objective for each in iterates])
-    infeasibilities = np.array([each.infeasibility for each in iterates])
-    reached = yardsticks(costs, infeasibilities)[:, 1 : end + 1]
-    best = float(best_of(reached.min(axis=1, initial=np.inf)))
-    feasible, best = infeasibilities <= FEASIBLE, best if best < np.inf else np.nan
-    accurate = feasible & (costs <= best + gap * max(1.0, abs(best)))
-    claimed = outcomes.stop < len(STOP_TESTS)
+    costs, infeasibilities = _measures(iterates, sense)
+    best = _best(costs[1 : end + 1], infeasibilities[1 : end + 1])
+    feasible, bests = infeasibilities <= FEASIBLE, np.full(len(costs), best)
+    if evidence and end:
+        bests = np.fmin(np.maximum(best, _to_beat(costs, infeasibilities)), evidence.cost)
+        best = float(np.fmin(best, evidence.cost)) if evidence.cost < np.inf else best
+    unbeaten = feasible & _within(gap, costs, bests)
+    accurate = unbeaten & (evidence is None or evidence.is_enough)
+    at, stop = outcomes.returned, outcomes.stop
+    claimed = (stop < len(STOP_TESTS)) | ((stop == STOP["stalled"]) & ends_with_a_claim)
+    is_accurate = accurate[at] & (stop != STOP["unbounded"])
     labels = np.select(
-        [accurate[outcomes.returned], claimed & feasible[outcomes.returned], claimed],
-        [ACCURATE, TOO_EARLY, INFEASIBLE_CLAIM],
+        [is_accurate, claimed & unbeaten[at], claimed & feasible[at], claimed],
+        [ACCURATE, UNJUDGED, TOO_EARLY, INFEASIBLE_CLAIM],
         NOT_CONVERGED,
     )
     return labels, sense * best, int(accurate[1:].argmax()) + 1 if accurate.any() else None
+
+
+def is_settled(iterates: Sequence[IterationSummary], sense: float, gap: float) -> bool:
+    """Whether a path has a stationary point that is as good as its best."""
+    costs, infeasibilities = _measures(iterates[1:], sense)
+    is_stationary = np.array([each.kkt for each in iterates[1:]]) <= STATIONARY
+    is_good = _within(gap, costs, _best(costs, infeasibilities))
+    return bool((is_stationary & is_good & (infeasibilities <= FEASIBLE)).any())
+
+
+def _measures(iterates: Sequence[IterationSummary], sense: float) -> tuple[Floats, Floats]:
+    costs = np.array([sense * each.objective for each in iterates])
+    return costs, np.array([each.infeasibility for each in iterates])
+
+
+def _best(costs: Floats, infeasibilities: Floats) -> float:
+    best = float(best_of(yardsticks(costs, infeasibilities).min(axis=1, initial=np.inf)))
+    return best if best < np.inf else np.nan
+
+
+def _within(gap: float, costs: Floats, best: Floats | float) -> Flags:
+    return costs <= best + gap * np.maximum(1.0, np.abs(best))
+
+
+def _to_beat(costs: Floats, infeasibilities: Floats) -> Floats:
+    """For each iterate, the least cost of those after it, or of any that is better by more than its
+    violation can buy. At a cusp that is its cube root, and a solver that leaves such a point for a
+    more feasible one has not done worse."""
+    feasible = yardsticks(costs, infeasibilities)[1]
+    owed = np.cbrt(np.fmin(infeasibilities, FEASIBLE)) * np.fmax(np.abs(feasible), 1)
+    with np.errstate(invalid="ignore"):
+        firm = np.fmin.reduce(feasible[1:] + owed[1:], initial=np.inf)
+    return np.minimum(np.minimum.accumulate(feasible[::-1])[::-1], firm)

@@ -14,8 +14,8 @@ MEMORY_FOR_PATHS = 1024 * MEBIBYTE
 DISK_FOR_PATHS = 8192 * MEBIBYTE
 """At most half the free space is used. What does not fit is solved again when it is needed."""
 
-PathKey = tuple[str, int]
-"""A model's digest, and the key of a path."""
+PathKey = tuple[str, str, int]
+"""A model's digest and name, and the key of a path."""
 
 
 class _FileEntry(NamedTuple):

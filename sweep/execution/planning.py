@@ -117,13 +117,18 @@ def _stale_models(
 def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
     """The solvers that have changed or are doubtful. If a changed one has results, it raises
     without `refresh`. One without results may still have points, of runs that were lost."""
-    stored = reader.snapshot.solvers
+    stored, options = reader.snapshot.solvers, reader.snapshot.options
+    retyped = {
+        name: new.solver
+        for name, new in spec.settings.options.items()
+        if options.get(name, new).type != new.type
+    }
     edited = [
         new.name
         for new in spec.solvers
         if (old := stored.get(new.name))
         and not old.doubtful
-        and (old.fingerprint or old.digest) != (new.fingerprint or new.digest)
+        and (old.differs_from(new) or new.name in retyped.values())
     ]
     with_results = set[str]()
     for runs in reader.batches("runs", ["solver", "stop"]) if edited else ():
@@ -132,6 +137,8 @@ def _stale_solvers(reader: Reader, spec: Spec, refresh: bool) -> list[str]:
         )
     if stale := [name for name in edited if name in with_results]:
         subject = f"solvers {some_of(stale)} have" if stale[1:] else f"solver {stale[0]} has"
+        if names := [name for name, solver in retyped.items() if solver in stale]:
+            subject = f"type of the values of {some_of(names)} has"
         _need_refresh(reader.folder, f"the {subject} changed", refresh)
     return edited + [name for name, each in stored.items() if each.doubtful]
 

@@ -43,6 +43,8 @@ class InProcessPool:
     def run(self, schedule: Schedule, objection: Objection) -> Iterator[list[NodeResult]]:
         while bundle := schedule.take(0, 1):
             result = signals.abandonable(partial(self._worker.execute, schedule.workload, bundle))
+            if result.refusal:
+                raise InputError(f"this machine {result.refusal}")
             schedule.done(0, result)
             yield [("this process", result)]
 

@@ -2,24 +2,24 @@
 so a stale model's rows go in the same step in which its successor is named."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from engine.controls import EXPERT_CONTROLS
 from engine.support.errors import Notice
 from sweep.execution.file_cache import FileCache
 from sweep.execution.planning import Plan
+from sweep.execution.widening import fits, stored_layouts, widened
 from sweep.spec.ids import Keys
 from sweep.spec.reader import Spec
 from sweep.store.documents import instances_file, settings_csv
 from sweep.store.points import PointIndex
 from sweep.store.reader import Reader, filtered
-from sweep.store.schema import FAILED, ids_of, keys_of, runs_layout, with_columns
-from sweep.store.snapshot import CALIBRATION, INSTANCES, SETTINGS, TUNED, Snapshot, Stored
+from sweep.store.schema import FAILED, FurtherColumns, ids_of, keys_of
+from sweep.store.snapshot import FINDINGS, INSTANCES, SETTINGS, Snapshot, Stored
 from sweep.store.transaction import Transaction
 
 _KEY_COLUMNS = {
@@ -50,6 +50,8 @@ def adopt_spec(
         models=models,
         callback=Stored.of(spec.callback, folder) if spec.callback else None,
         solvers=solvers | {each.name: Stored.of(each, folder) for each in spec.solvers},
+        options=old.options
+        | {name: new.joined(old.options.get(name)) for name, new in spec.settings.options.items()},
     )
     if not stored.rows:
         transaction.update(engine=today.engine, platform=today.platform, defaults=today.defaults)
@@ -57,9 +59,10 @@ def adopt_spec(
     if old.kind != "calibration":
         transaction.put_document(SETTINGS, settings_csv(spec.settings.keys))
     elif plan.stale_models or plan.stale_solvers or not stored.rows:
-        transaction.set_aside([TUNED, CALIBRATION], " The calibration is made again.")
-        transaction.put_document(TUNED, None)
-        transaction.put_document(CALIBRATION, None)
+        findings = [name for name in FINDINGS if name in old.documents]
+        transaction.set_aside(findings, " The calibration is made again.")
+        for name in findings:
+            transaction.put_document(name, None)
 
 
 def name_spec(transaction: Transaction, spec: Spec) -> None:
@@ -69,30 +72,29 @@ def name_spec(transaction: Transaction, spec: Spec) -> None:
     transaction.update(specs=[spec.text])
 
 
-def expert_columns(reader: Reader, wanted: Iterable[str]) -> tuple[str, ...]:
-    """The expert controls that are wanted, or that any part has a column for."""
-    needed = set(wanted).union(*reader.column_names("runs").values())
-    return tuple(name for name in EXPERT_CONTROLS if name in needed)
-
-
 def drop_and_widen(
     transaction: Transaction,
     plan: Plan,
     models: list[str],
     keys: Keys | None,
-    experts: tuple[str, ...],
+    columns: FurtherColumns,
 ) -> None:
     """Replace each file that has stale rows, or failed runs of these models and settings, or that
-    lacks a column. `keys` of None stand for all settings. All parts have the same columns, since
-    a glob takes them from the first."""
+    lacks a column. `keys` of None stand for all settings."""
     discarded = transaction.snapshot.discarded
     transaction.update(discarded=[])
     reader = Reader(transaction.folder, transaction.snapshot)
     stale, retried = _stale_rows(reader, plan, discarded), _retried_rows(reader, plan, models, keys)
-    columns, present = runs_layout(experts).names, reader.column_names("runs")
+    layouts = stored_layouts(columns)
+    narrow = {
+        name
+        for dataset, layout in layouts.items()
+        for name, found in reader.layouts(dataset).items()
+        if not fits(found, layout)
+    }
 
-    def changed(rows: pa.Table, is_runs: bool, goes: pc.Expression | None) -> pa.Table:
-        rows = with_columns(rows, columns, reader.defaults) if is_runs else rows
+    def changed(rows: pa.Table, layout: pa.Schema | None, goes: pc.Expression | None) -> pa.Table:
+        rows = rows if layout is None else widened(rows, layout, reader.defaults)
         return rows if goes is None else rows.filter(~goes)
 
     for file in reader.snapshot.data:
@@ -100,8 +102,8 @@ def drop_and_widen(
         if file.name in plan.stored.with_failures:
             goes = retried if goes is None else goes | retried
         rows = () if goes is None else reader.batches_of(file.name, _KEY_COLUMNS[file.dataset])
-        if present.get(file.name, columns) != columns or any(filtered(rows, goes)):
-            transaction.rewrite(file, partial(changed, is_runs=file.name in present, goes=goes))
+        if file.name in narrow or any(filtered(rows, goes)):
+            transaction.rewrite(file, partial(changed, layout=layouts.get(file.dataset), goes=goes))
 
 
 def _stale_rows(reader: Reader, plan: Plan, discarded: list[str]) -> dict[str, pc.Expression]:

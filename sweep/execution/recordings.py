@@ -1,5 +1,6 @@
 """Whole paths as tables, and back: enough to judge them again with no solver."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.controls import TOLERANCE_SET
-from engine.measurement import Iterate, Measurement, Structure, Total
+from engine.measurement import Claim, Iterate, Measurement, Structure, Total
 from sweep.store.schema import TEXT
 
 _REALS, _INDICES, _NAMES = pa.list_(pa.float64()), pa.list_(pa.int64()), pa.list_(pa.string())
@@ -29,10 +30,14 @@ _STRUCTURE = (
     | dict.fromkeys(("nonlinear", "term_rows", "term_starts", "terms"), _INDICES)
     | {"given_bounds": _REALS, "tolerance_sets": _REALS}
 )
+_FOREIGN = {"measures": _REALS, "claim": pa.string()}
+"""These, and a path's `tolerances`, are null unless its solver has them. A claim is JSON."""
 _TOTAL = {"lp_solves": pa.int64(), "lp_iterations": pa.int64(), "seconds": pa.float64()}
 _IDENTITY = {"model": TEXT, "path": TEXT}
-MEASUREMENTS = pa.schema(_IDENTITY | _MEASUREMENT | _ITERATE)
-PATHS = pa.schema(_IDENTITY | {"ending": pa.string()} | _TOTAL | _STRUCTURE | _ITERATE)
+MEASUREMENTS = pa.schema(_IDENTITY | _MEASUREMENT | _ITERATE | _FOREIGN)
+PATHS = pa.schema(
+    _IDENTITY | {"ending": pa.string()} | _TOTAL | _STRUCTURE | _ITERATE | {"tolerances": _NAMES}
+)
 """A row per path, with its start. `ending` and the total work are null if every run stopped before
 the path did."""
 
@@ -53,12 +58,14 @@ def tables_of(model: str, path: str, recording: Recording) -> dict[str, pa.Table
     identity = {"model": model, "path": path}
     structure = _values(recording.structure)
     structure["tolerance_sets"] = recording.structure.tolerance_sets.ravel()
+    structure["tolerances"] = recording.structure.tolerances or None
     head = identity | {"ending": recording.ending} | structure | _values(recording.start)
     head |= _values(recording.total) if recording.total else {}
     rows = [
         identity
         | {name: getattr(each, ATTRIBUTES.get(name, name)) for name in _MEASUREMENT}
         | _values(each.actual)
+        | {"measures": each.measures, "claim": each.claim and json.dumps(_values(each.claim))}
         for each in recording
     ]
     return {
@@ -72,11 +79,16 @@ def recordings_of(paths: pa.Table, measurements: pa.Table) -> dict[str, Recordin
     by_path: dict[str, list[Measurement]] = {}
     for row in _rows(measurements):
         values = {ATTRIBUTES.get(name, name): row[name] for name in _MEASUREMENT if name in row}
+        if len(measures := row.get("measures", ())):
+            values["measures"] = measures
+        if claim := row.get("claim"):
+            values["claim"] = Claim(**json.loads(claim))
         by_path.setdefault(row["path"], []).append(Measurement(actual=_iterate(row), **values))
     recordings = {}
     for row in _rows(paths):
         values = {name: row[name] for name in _STRUCTURE}
         values["tolerance_sets"] = row["tolerance_sets"].reshape(-1, len(TOLERANCE_SET))
+        values["tolerances"] = tuple(row.get("tolerances") or ())
         walked = sorted(by_path.get(row["path"], []), key=lambda each: each.iteration)
         recordings[row["path"]] = Recording(
             structure=Structure(**values),

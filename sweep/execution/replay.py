@@ -1,7 +1,7 @@
 """A path that can be walked again, and solves only to go further than it remembers."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,22 @@ from sweep.execution.recordings import Recording
 Begin = Callable[[], Path | ForeignPath]
 
 
+class Evidence(NamedTuple):
+    """What is known of a model beyond another solver's path on it."""
+
+    cost: float
+    """The least that a tight run, or else the reference, has reached."""
+    is_enough: bool
+    """Whether a point that nothing beats can be called accurate."""
+
+
 class FollowedPath(NamedTuple):
     """A path's iterations under very tight stop controls, and all the work that they took."""
 
     history: list[IterationSummary]
     ticks: float
+    is_unbounded: bool
+    evidence: Evidence | None = None
 
 
 class Replay:
@@ -36,6 +47,8 @@ class Replay:
         self.total: Total | None = None
         self.watcher: Callable[[Total], object] | None = None
         self.followed: FollowedPath | None = None
+        self.output: Mapping[str, str] = {}
+        """An executable's `message` and `log`."""
         self.lp_solves = 0
         """The LPs that were really solved, over all walks."""
         self._events: list[Measurement | Total] = []
@@ -114,6 +127,7 @@ class Replay:
             work.watcher = None  # a circle of references would keep a finished path in memory
             self.lp_solves += work.lp_solves - before
             self.seconds += time.perf_counter() - began
+            self.output = getattr(self._path, "output", {})
             self._beat()
 
     def _pulse(self, total: Total) -> None:

@@ -20,11 +20,12 @@ from sweep.execution.meter import Meter
 from sweep.execution.observer import Observer
 from sweep.execution.planning import Plan, empty_snapshot, plan_for
 from sweep.execution.pool import Pool, check_workers, load_kernels, open_pool
-from sweep.execution.preparing import adopt_spec, drop_and_widen, expert_columns, name_spec
+from sweep.execution.preparing import adopt_spec, drop_and_widen, name_spec
 from sweep.execution.schedule import Schedule
 from sweep.execution.stored_runs import StoredRuns
 from sweep.execution.task import Reducer, RunOptions
 from sweep.execution.validation import validate
+from sweep.execution.widening import further_columns
 from sweep.execution.writer import Writer
 from sweep.spec.ids import solver_code
 from sweep.spec.reader import Spec
@@ -36,7 +37,8 @@ from sweep.store.points import PointIndex
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.remote import Value
 from sweep.store.repair import mended, whole_parts
-from sweep.store.snapshot import SETTINGS, Kind, Snapshot
+from sweep.store.schema import FurtherColumns
+from sweep.store.snapshot import FINDINGS, SETTINGS, Kind, Snapshot
 from sweep.store.transaction import Store, create
 
 
@@ -65,7 +67,7 @@ class Runner:
         self._writer: Writer | None = None
         self._admission: Admission | None = None
         """It is there once the folder is ready for runs."""
-        self._experts: tuple[str, ...] = ()
+        self._columns = FurtherColumns()
         self.lp_solves = 0
 
     @restart_if_a_part_goes
@@ -96,14 +98,15 @@ class Runner:
         runs = sum(len(settings) if each is None else np.count_nonzero(each) for each in lacking)
         # With the spec's own, so that a calibration's later rounds rewrite nothing.
         wanted = (*spec.settings.experts, *settings.experts)
-        self._experts = expert_columns(Reader(folder, store.snapshot), wanted)
+        reader = Reader(folder, store.snapshot)
+        self._columns = further_columns(reader, wanted, spec.settings.options, spec.solvers)
         # Failed runs are tried once more: in a calibration, in whichever round asks for them.
         retried = [] if self._admission or not runs else models
         keys = None if is_calibration else settings.keys
         with store.transaction() as transaction:
             if retried and is_calibration:
                 retried = list(self._models)
-            drop_and_widen(transaction, plan, retried, keys, self._experts)
+            drop_and_widen(transaction, plan, retried, keys, self._columns)
             if self._store is None:
                 adopt_spec(transaction, plan, spec, self._empty, self.files)
             # A calibration that has needed no runs yet stays the old spec's until it ends.
@@ -136,22 +139,27 @@ class Runner:
         spec, sources = self._spec, [self._models[name] for name in models]
         jobs = jobs_for(sources, spec.references, settings, lacking, share)
         runs, paths = sum(job.runs for job in jobs), sum(job.paths for job in jobs)
-        if runs and not (self._admission and {*settings.experts} <= {*self._experts}):
+        if runs and not (
+            self._admission and {*settings.experts} <= dict(self._columns.runs).keys()
+        ):
             self.prepare(settings, models)
         self._observer.begin(runs, paths, len(models) * len(settings) - runs)
         if not runs:
             return []
+
+        def largest(name: str) -> float:
+            return max(float(np.max(each.values(name))) for each in (spec.settings, settings))
+
         options = RunOptions(
             share=share,
             traces=spec.traces if traces is None else traces,
             gap=self._empty.gap,
-            longest_time=max(
-                np.max(each.values("timelimit")) for each in (spec.settings, settings)
-            ),
+            longest_time=largest("timelimit"),
+            most_iterations=largest("iterlimit"),
             measurements=self._kind == "baseline",
             keep=keep,
             callback=(spec.callback, self.files.read(spec.callback)) if spec.callback else None,
-            experts=self._experts,
+            columns=self._columns,
             solvers={
                 solver_code(each.name): (each, self.files.read(each)) for each in spec.solvers
             },
@@ -184,8 +192,8 @@ class Runner:
         with self._store.transaction() as transaction:
             name_spec(transaction, self._spec)
             transaction.update(calibrating=False)
-            for name, content in documents.items():
-                transaction.put_document(name, content)
+            for name in dict.fromkeys([*documents, *FINDINGS]):
+                transaction.put_document(name, documents.get(name))
 
     def _store_and_plan(self, models: list[str], settings: Settings) -> tuple[Store, Plan]:
         """The first time, the folder is mended, but only once the plan has been accepted."""

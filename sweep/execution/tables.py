@@ -1,7 +1,7 @@
 """Turn walks into Arrow tables, a column at a time."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from engine.controls import DEFAULTS
 from engine.convergence.judge import Verdict
 from engine.convergence.names import CODE_NAMES, STATUSES
 from engine.convergence.stops import STOPS
-from engine.measurement import Measurement
+from engine.measurement import Claim, Measurement, Structure
 from engine.path import step_sizes
-from engine.support.arrays import Codes, Indices, Integers
+from engine.support.arrays import Codes, Flags, Floats, Indices, Integers
 from engine.walk import WalkResult
 from sweep.execution.labels import label_columns
 from sweep.execution.replay import FollowedPath
 from sweep.execution.task import Task
+from sweep.execution.widening import measure_columns
+from sweep.spec.options import UNSET, Option, spelled
 from sweep.spec.settings import Settings
 from sweep.store import schema
 
@@ -38,8 +40,11 @@ class TraceRecorder:
         self.running: list[Integers] = []
         self.counts: list[Codes] = []
         self.codes: list[np.ndarray] = []
+        self.measures: list[Floats] = []
+        self.claim: Claim | None = None
 
     def __call__(self, measured: Measurement, verdict: Verdict) -> None:
+        self.claim = measured.claim
         if not self._traces:
             return
         step, relative_step = step_sizes(measured.step, measured.assumed)
@@ -55,6 +60,8 @@ class TraceRecorder:
                 **{name: getattr(measured, name) for name in _WORK},
             }
         )
+        if measured.measures is not None:
+            self.measures.append(measured.measures)
         self.events.append({name: getattr(verdict, name) for name in _EVENTS})
         self.running.append(verdict.settings)
         assert verdict.tested.counts is not None
@@ -72,17 +79,22 @@ class TableBuilder:
         self._traces: dict[str, list[Any]] = defaultdict(list)
         self._points: dict[str, list[Any]] = defaultdict(list)
         self._path_rows: list[dict[str, float]] = []
+        self._told: list[dict[str, Any]] = [{}]
+        """What executables have told. A run's `told` is its place here, and 0 for nothing."""
 
     def add(
         self,
         positions: Indices,
-        sense: float,
+        structure: Structure,
         walked: WalkResult,
         seen: TraceRecorder,
         followed: FollowedPath | None = None,
+        output: Mapping[str, str] | None = None,
     ) -> None:
         """Add one walk's runs. They are labelled if their path was `followed` to its end."""
-        outcomes, runs = walked.outcomes, dict[str, Any]()
+        outcomes, runs, sense = walked.outcomes, dict[str, Any](), structure.sense
+        solver = self._task.solver_at(positions[0])
+        is_executable = solver is not None and solver.is_executable
         for name in _MEASURES:
             measures = np.array([getattr(each, name) for each in walked.history])
             runs[name] = measures[outcomes.returned]
@@ -99,7 +111,10 @@ class TableBuilder:
         if (reference := self._task.reference) is not None:
             runs["reference_gap"] = sense * (runs["objective"] - reference) / max(1, abs(reference))
         if followed is not None and (gap := self._task.options.gap):
-            runs |= label_columns(followed, sense, gap, walked)
+            runs |= label_columns(followed, sense, gap, walked, is_executable)
+        runs["told"] = np.zeros(len(positions), dtype=np.intp)
+        if solver and is_executable:
+            runs |= self._tell(solver.name, outcomes.iterations > 0, seen.claim, output or {})
         for name, values in runs.items():
             self._runs[name].append(values)
 
@@ -114,7 +129,21 @@ class TableBuilder:
             for name, value in row.items():
                 self._points[name].append(value)
         if seen.running:
+            columns = measure_columns(self._task.settings.options)
+            for row, values in zip(seen.path, seen.measures, strict=False):
+                row.update(zip(map(columns.__getitem__, structure.tolerances), values, strict=True))
             self._add_trace(positions, outcomes.iterations, seen)
+
+    def _tell(
+        self, solver: str, is_answered: Flags, claim: Claim | None, output: Mapping[str, str]
+    ) -> dict[str, Any]:
+        """A run that its time limit has ended has only the log."""
+        counts = dict(claim.counts if claim else {})
+        iterations = np.where(is_answered, np.floor(counts.pop("iterations", np.nan)), np.nan)
+        whole: dict[str, Any] = {"claim": claim.word, "claim_code": claim.code} if claim else {}
+        whole |= {**output, **{f"{solver}.{name}": count for name, count in counts.items()}}
+        self._told += [{"log": output.get("log")}, whole]
+        return {"iterations": iterations, "told": len(self._told) - 2 + is_answered}
 
     def _add_trace(self, positions: Indices, lengths: Integers, seen: TraceRecorder) -> None:
         """Reorder the verdicts, which come an iteration at a time, so that each run's are
@@ -144,6 +173,10 @@ class TableBuilder:
         task = self._task
         ids, paths = schema.ids_of(task.settings.keys), _path_ids(task.settings)
         runs = {name: _joined(pieces) for name, pieces in self._runs.items()}
+        told = runs.pop("told")
+        for name, kind in task.options.columns.runs:
+            if any(name in each for each in self._told):
+                runs[name] = _column([each.get(name) for each in self._told], kind).take(told)
         points = dict(self._points, path=paths.take(np.array(self._points["position"])))
         tables = {
             "runs": runs_table(task, runs.pop("position"), runs),
@@ -157,8 +190,12 @@ class TableBuilder:
                 traces[name] = np.array([row[name] for row in self._path_rows], kind)[rows]
             for name in ("step_bound", "penalty") if task.options.solvers else ():
                 traces[name] = pa.array(traces[name], from_pandas=True)  # null where unknown
+            for name, kind in task.options.columns.traces:
+                traces[name] = _column([row.get(name) for row in self._path_rows], kind).take(rows)
             traces["setting"] = pa.DictionaryArray.from_arrays(traces["position"], ids, safe=False)
-            tables["traces"] = _table(schema.TRACES, task, len(rows), traces)
+            tables["traces"] = _table(
+                schema.traces_layout(task.options.columns), task, len(rows), traces
+            )
             if "codes" in traces:
                 tables["traces"] = tables["traces"].append_column("codes", traces["codes"])
         return tables
@@ -174,18 +211,32 @@ def runs_table(task: Task, positions: Indices, columns: dict[str, Any]) -> pa.Ta
     }
     if task.reference is not None:
         columns["reference"] = np.full(len(places), task.reference)
-    experts = task.options.experts
-    for name, values in ({name: DEFAULTS[name] for name in experts} | settings.columns).items():
-        columns[name] = (
-            values[places] if isinstance(values, np.ndarray) else np.full(len(places), values)
-        )
-    return _table(schema.runs_layout(experts), task, len(places), columns)
+    further = task.options.columns
+    experts = {name: DEFAULTS[name] for name, _ in further.runs if name in DEFAULTS}
+    for name, values in (experts | settings.columns).items():
+        own = values[places] if isinstance(values, np.ndarray) else np.full(len(places), values)
+        columns[name] = own if name in DEFAULTS else _option_column(settings.options[name], own)
+    return _table(schema.runs_layout(further), task, len(places), columns)
 
 
-def failed_runs(task: Task, positions: Indices, error: str) -> pa.Table:
+def _option_column(option: Option, numbers: Floats) -> pa.Array:
+    distinct, places = np.unique(numbers, return_inverse=True)
+    values = [None if each == UNSET else option.value(each) for each in distinct.tolist()]
+    if option.is_text:
+        values = [each if each is None else spelled(each) for each in values]
+    return _column(values, schema.OPTION_TYPES[option.type]).take(places)
+
+
+def _column(values: list[Any], kind: pa.DataType) -> pa.Array:
+    is_text = kind == schema.TEXT
+    return pa.array(values, pa.string()).dictionary_encode() if is_text else pa.array(values, kind)
+
+
+def failed_runs(task: Task, positions: Indices, error: str, log: str | None = None) -> pa.Table:
     """Rows of `runs` that say that these settings failed."""
     no = np.zeros(len(positions), dtype=np.bool_)
     columns = {"stop": _repeated(schema.FAILED, len(no)), "error": _repeated(error, len(no))}
+    columns |= {} if log is None else {"log": _repeated(log, len(no))}
     return runs_table(task, positions, columns | {"converged": no, "feasible": no, "optimal": no})
 
 
@@ -227,6 +278,7 @@ def _array(field: pa.Field, values: Any, count: int) -> pa.Array:
     if field.name in _WORDS:
         numbers = pa.array(values.astype(np.int32), mask=values < 0)
         return pa.DictionaryArray.from_arrays(numbers, pa.array(_WORDS[field.name]), safe=False)
-    if field.name.startswith(("perfect_", "wasted_", "path_best")):  # here NaN means none
+    is_count = field.name == "iterations" and values.dtype.kind == "f"
+    if is_count or field.name.startswith(("perfect_", "wasted_", "path_best")):  # NaN means none
         return pa.array(values, from_pandas=True).cast(kind)
     return pa.array(values.astype(_NUMPY_TYPES[kind], copy=False), kind)

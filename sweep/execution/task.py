@@ -17,6 +17,7 @@ from sweep.execution.output import DatasetRows, TableInTransit
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Files, Source
+from sweep.store.schema import FurtherColumns
 
 
 class Reducer(Protocol):
@@ -37,13 +38,15 @@ class RunOptions:
     """Label every run, with this gap."""
     longest_time: float = math.inf
     """The largest timelimit in the sweep. No path is followed for longer to label its runs."""
+    most_iterations: float = 0
+    """The largest iterlimit, as far as which another solver's path is followed."""
     measurements: bool = False
     """Return whole paths, for a baseline."""
     keep: bool = False
     """Keep walked paths in memory, since more settings may come for them."""
     callback: tuple[Source, Files] | None = None
-    experts: tuple[str, ...] = ()
-    """The expert controls that have a column in the folder's `runs`."""
+    columns: FurtherColumns = field(default_factory=FurtherColumns)
+    """Those that the folder has beyond the usual."""
     solvers: Mapping[float, tuple[Source, Files]] = field(default_factory=dict)
     """The solvers other than the engine, by their codes."""
     watchdog: float = math.inf
@@ -64,6 +67,11 @@ class Task:
     reference: float | None
     settings: Settings
     options: RunOptions
+
+    def solver_at(self, position: int) -> Source | None:
+        """None for the engine."""
+        code = self.settings.solver_at(position)
+        return self.options.solvers[code][0] if code else None
 
     def walks(self) -> list[Indices]:
         """The positions of the settings that each walk of a path answers."""
@@ -143,6 +151,8 @@ class BundleResult:
     reduced: list[Any] = field(default_factory=list)
     lp_solves: int = 0
     """LPs that the worker really solved."""
+    refusal: str | None = None
+    """Why its node cannot run the sweep's executables. Then it has begun nothing."""
 
     @property
     def runs(self) -> int:
@@ -150,7 +160,8 @@ class BundleResult:
 
     def __reduce__(self) -> tuple[Any, ...]:
         failures = list(map(TableInTransit, self.failures))
-        return BundleResult, (self.efforts, self.rows, failures, self.reduced, self.lp_solves)
+        rest = self.reduced, self.lp_solves, self.refusal
+        return BundleResult, (self.efforts, self.rows, failures, *rest)
 
 
 NodeResult = tuple[str, BundleResult]

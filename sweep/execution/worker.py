@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,26 +16,33 @@ from engine.convergence.judge import Verdict
 from engine.convergence.user import Callback
 from engine.measurement import Measurement
 from engine.model.problem import Problem
-from engine.path import IPOPT, ForeignPath, Path, prepare
+from engine.path import ForeignPath, Path, prepare
 from engine.support.arrays import Indices
 from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import WalkResult, walk
 from sweep import signals
-from sweep.execution.labels import TO_THE_END
+from sweep.execution.following import SolverOptions, end_of_run, evidence_for, follow
+from sweep.execution.foreign import SolverOnModel
 from sweep.execution.output import Output, joined
 from sweep.execution.path_cache import PathCache, PathKey
 from sweep.execution.recordings import tables_of
 from sweep.execution.replay import FollowedPath, Replay
 from sweep.execution.tables import TableBuilder, TraceRecorder, failed_runs
 from sweep.execution.task import Bundle, BundleResult, Effort, Task, Workload
+from sweep.spec.executables import program_of
 from sweep.spec.ids import as_text
+from sweep.spec.options import solver_options
 from sweep.spec.sources import Files, Source
-from sweep.spec.unpacking import callback_of, model_of, solver_of, validate_strictly
+from sweep.spec.unpacking import callback_of, model_of, validate_strictly
 
 MEMORY_FOR_A_PATH = 512 * MEBIBYTE
 """What does not fit is solved again when it is needed again."""
+_TIGHT_RUNS = 10_000
+
+Failures = dict[tuple[str, str | None], list[Indices]]
+"""The positions of failed runs, by their error and the solver's log."""
 
 
 class Pulse(NamedTuple):
@@ -45,6 +52,12 @@ class Pulse(NamedTuple):
     """Once a bundle is overdue, how many of its runs will be answered."""
 
 
+class _SolverFailed(InputError):
+    def __init__(self, message: str, log: str | None) -> None:
+        super().__init__(message)
+        self.log = log
+
+
 class Worker:
     def __init__(self, encodes: bool = False) -> None:
         self._encodes, self._beats = encodes, 0
@@ -52,6 +65,7 @@ class Worker:
         self._callbacks: dict[str, Callback] = {}
         """Only the latest model and the latest callback are kept, by digest."""
         self._kept, self._result = PathCache(), BundleResult()
+        self._tight_ends: dict[object, tuple[float, bool, bool]] = {}
         self._deadline, self._begun, self._turn = math.inf, 0, threading.Lock()
 
     def pulse(self) -> Pulse:
@@ -62,6 +76,12 @@ class Worker:
     @interruptible
     def execute(self, workload: Workload, bundle: Bundle) -> BundleResult:
         """Answer the bundle's runs in turn, until it is overdue or the output is full."""
+        try:
+            for solver, _ in workload.options.solvers.values():
+                if solver.is_executable:
+                    program_of(solver)
+        except InputError as error:
+            return BundleResult(refusal=str(error))
         with self._turn:
             self._deadline, self._begun = time.monotonic() + bundle.seconds, 0
         result, output = BundleResult(), Output(self._encodes)
@@ -106,7 +126,8 @@ class Worker:
         if output.is_full:
             return False
         builder, everyone = TableBuilder(task), Batch(task.settings.columns, len(task.settings))
-        failed, is_whole = defaultdict[str, list[Indices]](list), True
+        failed: Failures = defaultdict(list)
+        is_whole = True
         for positions in task.walks():
             if not (is_whole := self._begin(len(positions))):
                 break
@@ -116,9 +137,9 @@ class Worker:
                 else:
                     output.add(self._walk(task, positions, everyone, builder, failed))
             except Exception as error:  # whatever one model does, the others must finish
-                failed[_cause_of(error)].append(positions)
-        for cause, pieces in failed.items():
-            self._result.failures.append(failed_runs(task, np.hstack(pieces), cause))
+                failed[_cause_of(error), getattr(error, "log", None)].append(positions)
+        for causes, pieces in failed.items():
+            self._result.failures.append(failed_runs(task, np.hstack(pieces), *causes))
         output.add(tables := builder.tables())
         if tables and (reduce := task.options.reduce):
             self._result.reduced.append(tables["runs"].select(reduce.columns))
@@ -137,23 +158,26 @@ class Worker:
         positions: Indices,
         everyone: Batch,
         builder: TableBuilder,
-        failed: dict[str, list[Indices]],
+        failed: Failures,
     ) -> dict[str, pa.Table]:
         """Add one path's runs to `builder`, or to `failed` those for which the callback raises.
         Return the path's recording, if that is asked for."""
         options, first = task.options, int(positions[0])
         path_key = int(task.settings.path_keys[first])
-        key = task.source.digest, path_key
+        key = task.source.digest, task.source.name, path_key  # a generator sees the name
         replay = self._replay(task, key, first)
         solves_before, seconds_before = replay.lp_solves, replay.seconds
-        judged = list(self._judged(task, replay, positions, everyone))
+        try:
+            judged = list(self._judged(task, replay, positions, everyone))
+        except InputError as error:
+            raise _SolverFailed(str(error), replay.output.get("log")) from None
         has_runs = any(not isinstance(each, str) for _, each in judged)
         followed = self._follow(replay, task, first) if options.gap and has_runs else None
         for some, outcome in judged:
             if isinstance(outcome, str):
-                failed[outcome].append(some)
+                failed[outcome, None].append(some)
             else:
-                builder.add(some, replay.structure.sense, *outcome, followed)
+                builder.add(some, replay.structure, *outcome, followed, replay.output)
         self._result.lp_solves += replay.lp_solves - solves_before
         self._effort.solving += replay.seconds - seconds_before
         if options.keep:
@@ -201,9 +225,13 @@ class Worker:
     def _replay(self, task: Task, key: PathKey, position: int) -> Replay:
         """The path of the setting at this position: a kept one, or else a new one."""
         options, controls = task.options, task.settings.resolved(position)
-        solver = options.solvers.get(task.settings.solver_at(position))
+        solver = task.solver_at(position)
         load = partial(self._compiled, task.source, task.files, None if solver else controls)
-        begin = partial(_path, load, controls, solver, options.watchdog)
+        own = solver_options(controls, task.settings.options)
+
+        def begin() -> Path | ForeignPath:
+            return self._foreign_path(task, position, own) if solver else Path(load(), controls)
+
         if replay := self._kept.recall(key):
             replay.attach(begin, self._beat)
             return replay
@@ -215,16 +243,38 @@ class Worker:
         return replay
 
     def _follow(self, replay: Replay, task: Task, position: int) -> FollowedPath:
-        """Go on to the path's end, against which stops are labelled. Ipopt is known to have one of
-        its own, and may reach it after standing still for longer than any test would wait."""
+        """Go on to the path's end, against which stops are labelled."""
         if replay.followed is None:
-            solver = task.options.solver_name(task.settings.solver_at(position))
-            own = float(solver == IPOPT.name)
-            batch = Batch(TO_THE_END | {"timelimit": task.options.longest_time, "ownstop": own})
-            walked = walk(replay, batch, None, lambda *_: self._beat(), pulses=replay)
-            last = walked.cut_short[-1][1] if walked.cut_short else walked.history[-1]
-            replay.followed = FollowedPath(walked.history, last.ticks)
+            solver, gap = task.solver_at(position), task.options.gap or 0.0
+            followed, has_converged = follow(replay, solver, task.options, self._beat)
+            if solver:
+                own = solver_options(task.settings.resolved(position), task.settings.options)
+                run = partial(self._tight_run, task, position)
+                found = evidence_for(
+                    replay, followed, has_converged, solver, own, run, task.reference, gap
+                )
+                followed = followed._replace(evidence=found)
+            replay.followed = followed
         return replay.followed
+
+    def _tight_run(self, task: Task, position: int, own: SolverOptions) -> tuple[float, bool, bool]:
+        """Paths that differ only in how they stop share one."""
+        controls, began = task.settings.resolved(position), time.perf_counter()
+        start = controls["startseed"], controls["startoffset"]
+        key = task.source.name, task.source.digest, task.settings.solver_at(position), start
+        if (whole := (key, repr(sorted(own.items())))) not in self._tight_ends:
+            if len(self._tight_ends) >= _TIGHT_RUNS:
+                self._tight_ends.clear()
+            begin = partial(self._foreign_path, task, position, own)
+            self._tight_ends[whole] = end_of_run(begin, task.options, self._beat)
+        self._effort.solving += time.perf_counter() - began
+        return self._tight_ends[whole]
+
+    def _foreign_path(self, task: Task, position: int, own: SolverOptions) -> ForeignPath:
+        controls, code = task.settings.resolved(position), task.settings.solver_at(position)
+        solver = SolverOnModel(*task.options.solvers[code], task.source, task.files, controls)
+        problem = self._compiled(task.source, task.files, None)
+        return ForeignPath(problem, controls, solver.given(own), task.options.watchdog)
 
     def _beat(self) -> None:
         """Show progress to the watchdog. Without Ray, this is also a safe point for signals."""
@@ -255,14 +305,3 @@ class Worker:
 
 def _cause_of(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-
-
-def _path(
-    load: Callable[[], Problem],
-    controls: Mapping[str, float],
-    solver: tuple[Source, Files] | None,
-    watchdog: float,
-) -> Path | ForeignPath:
-    if solver is None:
-        return Path(load(), controls)
-    return ForeignPath(load(), controls, solver_of(*solver), watchdog)

@@ -22,6 +22,7 @@ from sweep.execution.observer import Observer
 from sweep.execution.pool import load_kernels
 from sweep.execution.runner import run_spec
 from sweep.spec.ids import as_text, solver_code
+from sweep.spec.options import spelled
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
 from sweep.spec.sources import Source
@@ -87,6 +88,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
             models={m.name: Stored.of(m, folder, new.models[m.name].reference) for m in models},
             callback=new.callback,
             solvers={each.name: Stored.of(each, folder) for each in solvers},
+            options=new.options,
             settings=_as_stored(settings, [each.name for each in solvers]),
             documents={},
             data=[],
@@ -106,10 +108,13 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
 
 
 def _as_stored(settings: Settings, solvers: list[str]) -> dict[str, Given]:
-    """With any solver but the engine by its name."""
+    """With any solver but the engine by its name, and text as it was typed."""
     names, stored = {solver_code(name): name for name in solvers}, {}
+    texts = {name for name, each in settings.options.items() if each.is_text}
     for place, key in enumerate(settings.keys):
         given = stored[as_text(key)] = settings.as_given(place)
+        for name in given.keys() & texts:
+            given[name] = spelled(settings.options[name].value(float(given[name])))
         if code := float(given.pop("solver", 0.0)):
             given["solver"] = names[code]
     return stored
@@ -157,19 +162,20 @@ def settings_of(baseline: Reader) -> Settings:
     names_of, value_of = cache(canonical_names), cache(parse_value)  # they repeat a great deal
 
     def parsed(stored: Mapping[str, float | str]) -> Given:
-        controls = {name: value for name, value in stored.items() if name != "solver"}
+        controls = {n: value for n, value in stored.items() if n != "solver" and n not in options}
         names = names_of(tuple(controls))
         given = dict(zip(names, map(value_of, names, controls.values()), strict=True))
         if (solver := stored.get("solver")) is None:
             return given
         if solver not in baseline.snapshot.solvers:
             raise InputError(f"a setting has the solver {solver!r}, which is not stored")
+        given |= {name: options[name].number(stored[name]) for name in stored if name in options}
         return given | {"solver": solver_code(str(solver))}
 
-    recorded = baseline.snapshot.settings
+    recorded, options = baseline.snapshot.settings, baseline.snapshot.options
     with located(baseline.folder.shown(MANIFEST)):
         given = Settings.of([parsed(each) for each in recorded.values()]).given
-    return Settings(given, len(recorded), keys=keys_of(pa.array(list(recorded))))
+    return Settings(given, len(recorded), options, keys=keys_of(pa.array(list(recorded))))
 
 
 @contextmanager

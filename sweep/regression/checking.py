@@ -3,14 +3,16 @@
 The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from engine.controls import PATH_CONTROLS, ControlsLike, given_controls
+from engine.controls import ControlsLike, Given
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, some_of
 from sweep import signals
@@ -37,9 +39,11 @@ from sweep.regression.first_difference import (
 from sweep.regression.rejudging import judged_again
 from sweep.spec.ids import ENGINE, Keys
 from sweep.spec.models import rebuild_models
+from sweep.spec.option_parsing import OptionParser
+from sweep.spec.options import Options
 from sweep.spec.reader import Spec
-from sweep.spec.settings import Settings
-from sweep.spec.solvers import check_controls, reread_solver
+from sweep.spec.settings import Settings, is_path_control
+from sweep.spec.solvers import built_in, check_controls, reread_solver
 from sweep.spec.sources import Source, unbuilt
 from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Folder, Location
@@ -61,16 +65,9 @@ def check_baseline(
     """Do the work of `sweep.check`, and report progress to the observer."""
     if judge_only and (update or tolerances.outcomes_only):
         raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
-    overrides, baseline = given_controls(controls), open_baseline(location)
-    recorded = settings_of(baseline)
-    settings, today = recorded.under(overrides), engine_versions() | platform_versions()
-    engine = [ENGINE] * bool(np.any(np.equal(recorded.solvers, 0)))
-    check_controls(overrides, [*engine, *baseline.snapshot.solvers])
+    baseline = open_baseline(location)
+    recorded, today = settings_of(baseline), engine_versions() | platform_versions()
     comparison = Comparison(notes=version_notes(baseline.snapshot, today, "the baseline's"))
-    if judge_only and (idle := [name for name in overrides if name in PATH_CONTROLS]):
-        comparison.notes.append(
-            f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
-        )
     with signals.handled(), ExitStack() as stack:
 
         def new_spill() -> SpillFile:
@@ -79,18 +76,25 @@ def check_baseline(
         if update:
             stack.enter_context(locked(baseline.folder))
         old = _checked_digests(baseline, recorded.keys, new_spill())
-        spec = stack.enter_context(spec_of(baseline, settings))
-        edited = {} if judge_only else _edited_models(spec, comparison, observer)
-        if not judge_only:
-            spec = replace(
-                spec, solvers=[_current_solver(each, comparison) for each in spec.solvers]
+        spec = stack.enter_context(spec_of(baseline, recorded))
+        solvers = [
+            each if judge_only else _current_solver(each, comparison) for each in spec.solvers
+        ]
+        overrides, options = _overrides(controls, recorded, solvers)
+        settings = recorded.over({}, options).under(overrides)
+        idle = [name for name in overrides if name != "preset" and is_path_control(name, options)]
+        if judge_only and idle:
+            comparison.notes.append(
+                f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
             )
+        spec = replace(spec, solvers=solvers, settings=settings.distinct())
+        edited = {} if judge_only else _edited_models(spec, comparison, observer)
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
             None if judge_only else stack.enter_context(fresh_run(spec, workers, address, observer))
         )
         # Under their recorded ids, since a changed control may make two settings one.
-        named = Settings(settings.given, len(settings), keys=recorded.keys)
+        named = Settings(settings.given, len(settings), options, keys=recorded.keys)
         sides = [old, judged_again(baseline, old, named, callback, new_spill())]
         runs = [_every_run(side, recorded.keys) for side in sides]
         if fresh:
@@ -109,6 +113,21 @@ def check_baseline(
         if update and fresh:
             install(fresh, spec.settings, baseline.folder)
     return comparison
+
+
+def _overrides(
+    controls: ControlsLike, recorded: Settings, solvers: list[Source]
+) -> tuple[Given, Options]:
+    """What is to be set in every setting, and all the options that the settings then have."""
+    parser = OptionParser(solvers)
+    if isinstance(controls, str | os.PathLike):
+        flat = parser.file(Path(os.path.expanduser(controls)))
+    else:
+        flat = parser.flattened(controls)
+    options, engine = parser.declare(recorded.options), np.any(np.equal(recorded.solvers, 0))
+    overrides = parser.setting(flat)
+    check_controls(overrides, [*[built_in(ENGINE)] * bool(engine), *solvers])
+    return overrides, options
 
 
 def _checked_digests(baseline: Reader, settings: Keys, spill: SpillFile) -> RunDigests:
@@ -166,6 +185,8 @@ def _current_solver(solver: Source, comparison: Comparison) -> Source:
     try:
         today = reread_solver(solver)
     except InputError as error:
+        if solver.is_executable:  # which has no stored copy
+            raise InputError(f"solver {solver.name}: {error}") from None
         if unbuilt(solver.name, error).absent:
             comparison.notes.append(f"{stored}: {error}")
         else:

@@ -23,7 +23,7 @@ from sweep.regression.first_difference import (
     version_notes,
 )
 from sweep.spec.ids import Keys, key_of, solver_code
-from sweep.spec.settings import describe
+from sweep.spec.options import UNSET
 from sweep.store.folder import Location
 from sweep.store.legacy import known_to_differ
 from sweep.store.reader import Reader, restart_if_a_part_goes
@@ -73,15 +73,7 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
     ]:
         yield f"These models differ between the folders: {', '.join(edited)}."
     for name in first.solvers.keys() & second.solvers.keys():
-        if (
-            len(
-                {
-                    each.fingerprint or each.digest
-                    for each in (first.solvers[name], second.solvers[name])
-                }
-            )
-            > 1
-        ):
+        if first.solvers[name].differs_from(second.solvers[name]):
             yield f"The solver {name} differs between the folders."
     if not (first.traces and second.traces):
         yield "Without traces on both sides, only the ends of runs can be compared."
@@ -92,11 +84,17 @@ def _fixed_notes(old: StoredSettings, new: StoredSettings) -> Iterator[str]:
     if old.solvers != new.solvers:
         yield f"The solvers differ: {', '.join(old.solvers)} -> {', '.join(new.solvers)}."
     moved = [
-        name for name, value in old.constants.items() if new.constants.get(name, value) != value
+        name
+        for name in old.constants | new.constants
+        if name not in old.controls | new.controls
+        and old.constants.get(name, UNSET) != new.constants.get(name, UNSET)
     ]
     if moved:
         before, after = (
-            describe({name: each.constants[name] for name in moved}) for each in (old, new)
+            " ".join(
+                f"{name}={each.typed(name, each.constants.get(name, UNSET))}" for name in moved
+            )
+            for each in (old, new)
         )
         yield f"Fixed controls differ: {before} -> {after}."
 

@@ -137,8 +137,10 @@ class RunDigests:
         return np.asarray(((models + 1).astype(np.uint64) << (64 - bits)) | (settings >> bits))
 
     def _read_runs(self, rows: pa.RecordBatch) -> tuple[Integers, Keys, Integers, Keys]:
-        """The model, setting, iteration count and digest of each row."""
+        """The model, setting, length of the trace, and digest of each row."""
         iterations = rows["iterations"].fill_null(0).to_numpy().astype(np.int32)
+        if rows["claim"].null_count < rows.num_rows:  # an executable shows just its last point
+            iterations[rows["claim"].is_valid().to_numpy(zero_copy_only=False)] = 1
         digests = row_digests(rows, RUN_FIELDS) + self.paths.digests(rows)
         return *self._names(rows), iterations, digests
 

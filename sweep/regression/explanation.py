@@ -22,16 +22,20 @@ from engine.solving import solve_observed
 from engine.support.errors import InputError
 from engine.walk import Trajectory, walk
 from sweep.analysis.lookup import find_run
+from sweep.execution.foreign import SolverOnModel
 from sweep.execution.recordings import recordings_of
 from sweep.regression.first_difference import Run
+from sweep.spec.options import decoded, solver_options
 from sweep.spec.settings import changed, describe
-from sweep.spec.solvers import reread_solver
-from sweep.spec.unpacking import callback_of, solver_of
+from sweep.spec.solvers import definition_of, reread_solver
+from sweep.spec.sources import Source
+from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Location
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.snapshot import read_files
 
 _MOST_VARIABLES = 15
+_POINT = ("objective", "infeasibility", "kkt")
 
 
 @dataclass(frozen=True)
@@ -68,15 +72,22 @@ def explain(
     """What stopped a run, or kept it going at `iteration`, and which variables held it back."""
     reader = Reader(folder).warn_of_damage()
     run = find_run(reader, model, setting)
+    controls = reader.controls_of(run)
+    solver = next(
+        (each for each in reader.solver_sources() if each.name == run.get("solver")), None
+    )
+    changes = describe(changed(decoded(controls, reader.snapshot.options)))
+    whose = f" by {solver.name}" if solver else ""
+    title = f"{run['model']}{whose}, setting {run['setting']} ({changes or 'defaults'})"
+    if solver and solver.is_executable:
+        if iteration is not None:
+            raise InputError(f"{solver.name} shows no iterates, so leave the iteration out")
+        return "\n".join([title, *_executable_lines(run, solver)]).rstrip()
     if iteration is not None and not 1 <= iteration <= run["iterations"]:
         raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")
-    controls = reader.controls_of(run)
     meaning = MEANINGS.get(run["stop"], "a stop that today's engine does not have")
-    solver = _solver(reader, run)
-    whose = f" by {solver.name}" if solver else ""
     lines = [
-        f"{run['model']}{whose}, setting {run['setting']} "
-        f"({describe(changed(controls)) or 'defaults'})",
+        title,
         f"Stopped by {run['stop']} after {run['iterations']} iterations: {meaning}.",
         f"It returns iteration {run['returned_iteration']}, with objective "
         f"{run['objective']:.10g}.",
@@ -131,6 +142,23 @@ def explain(
     return "\n".join(lines).rstrip()
 
 
+def _executable_lines(run: Run, solver: Source) -> Iterator[str]:
+    """Its claim, our findings and its log, all as they are stored."""
+    if not run["claim"]:
+        yield f"Stopped by {run['stop']} after {run['seconds']:.3g} s, with no answer."
+    else:
+        code = "" if run["claim_code"] is None else f" (code {run['claim_code']})"
+        yield f"It claims {run['claim']}{code}: {' '.join((run['message'] or '').split())}"
+        yield f"We find {'convergence' if run['converged'] else 'no convergence'} ({run['stop']}):"
+        yield f"  objective      {run['objective']:.10g}"
+        yield from _target_lines(run, Iterate(*np.zeros((2, 0)), *(run[name] for name in _POINT)))
+        for name in definition_of(solver).counts:
+            count = run[name if name == "iterations" else f"{solver.name}.{name}"]
+            yield f"  {name:14} {'not in its log' if count is None else f'{count:.12g}'}"
+    if run["log"]:
+        yield f"\nIts log:\n{run['log']}"
+
+
 def _cause(reader: Reader, run: Run, controls: dict[str, float]) -> list[str]:
     """Solve again, and give the cause that today's engine finds, if it ends with the same stop."""
     result = solve_observed(_problem(reader, run), controls, solver=_solver(reader, run))
@@ -145,10 +173,13 @@ def _solver(reader: Reader, run: Run) -> ForeignSolver | None:
     """The run's solver, or None for the engine. It is loaded from its original folder if it is
     unchanged there, so that it finds its data."""
     for source in (each for each in reader.solver_sources() if each.name == run.get("solver")):
+        files, model = read_files(reader.folder, source), reader.source(run["model"])
         with suppress(InputError):
             if source.origin and (today := reread_solver(source)).digest == source.digest:
-                return solver_of(today, today.read())
-        return solver_of(source, read_files(reader.folder, source))
+                source = today
+        controls = reader.controls_of(run)
+        solver = SolverOnModel(source, files, model, read_files(reader.folder, model), controls)
+        return solver.given(solver_options(controls, reader.snapshot.options))
     return None
 
 
@@ -169,7 +200,11 @@ def _state_lines(judged: _JudgedIteration) -> Iterator[str]:
     status = STATUSES[verdict.status[0]]
     yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
     yield f"  objective      {measured.actual.objective:.10g}"
-    yield from _target_lines(judged, measured.actual)
+    yield from _target_lines(judged.controls, measured.actual)
+    own = () if measured.measures is None else measured.measures
+    for name, value in zip(judged.structure.tolerances, own, strict=True):
+        verb = "meets" if value <= (limit := judged.controls[name]) else "misses"
+        yield f"  its measure    {value:.3g} {verb} {name} = {limit:g}"
     if active := int(verdict.active_step_bounds[0]):
         leaning = np.argsort(-measured.step_bound_multipliers, kind="stable")[
             : min(active, _MOST_VARIABLES)
@@ -180,10 +215,10 @@ def _state_lines(judged: _JudgedIteration) -> Iterator[str]:
         yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
 
 
-def _target_lines(judged: _JudgedIteration, point: Iterate | IterationSummary) -> Iterator[str]:
+def _target_lines(controls: Batch | Run, point: Iterate | IterationSummary) -> Iterator[str]:
     """Whether the point meets each validation target."""
     for name, target in (("infeasibility", "validationtarget_r"), ("kkt", "validationtarget_k")):
-        value, limit = getattr(point, name), judged.controls[target]
+        value, limit = getattr(point, name), controls[target]
         verb = "meets" if value <= limit else "misses"
         yield f"  {name:14} {value:.3g} {verb} {target} = {limit:g}"
 
@@ -206,7 +241,7 @@ def _decision_lines(judged: _JudgedIteration, run: Run) -> Iterator[str]:
     if proposal == "wtol":
         actual = judged.history[judged.saved[-1]]
         yield f"  saved: iteration {judged.saved[-1]}, at {actual.objective:.10g}"
-        yield from _target_lines(judged, actual)
+        yield from _target_lines(controls, actual)
     if verdict.saved[0]:
         yield "WTOL saves this iteration."
     doubt = "its point misses a target"

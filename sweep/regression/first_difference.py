@@ -35,7 +35,7 @@ _DECIDED = (
     "feasible",
     "optimal",
 )
-_RETURNED = ("objective", "infeasibility", "kkt", "lp_solves", "lp_iterations")
+_RETURNED = ("objective", "infeasibility", "kkt", "lp_solves", "lp_iterations", "claim")
 _PATH_FIELDS, _VERDICT_FIELDS = tuple(PATH_COLUMNS), ("codes", *VERDICT_COLUMNS)
 RUN_FIELDS = ("path", "error", "maximize", *_DECIDED, *_RETURNED)
 TRACE_FIELDS = (*_PATH_FIELDS, *_VERDICT_FIELDS)
@@ -44,7 +44,7 @@ _POINT_FIELDS = ("x", "duals", "objective", "infeasibility", "kkt")
 _MEASURED = (
     *("assumed", "x", "duals", "step", "held", "pressure", "effect", "error", "total"),
     *("objective", "infeasibility", "kkt", "step_bound", "penalty", "lp_solves", "lp_iterations"),
-    "claimed",
+    *("claimed", "measures"),
 )
 
 
@@ -56,10 +56,14 @@ class ComparisonTolerances:
     atol: float = 0.0
     outcomes_only: bool = False
 
+    @property
+    def is_exact(self) -> bool:
+        return not (self.rtol or self.atol)
+
     def mismatches(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
         """Which entries differ beyond the tolerances. LP work counts only if those are 0."""
         apart: Flags = old != new
-        if field.startswith("lp_") and (self.rtol or self.atol):
+        if field.startswith("lp_") and not self.is_exact:
             return np.zeros_like(apart)
         if old.dtype.kind == new.dtype.kind == "f" and apart.any():
             apart = ~np.isclose(new, old, self.rtol, self.atol, equal_nan=True)
@@ -125,11 +129,7 @@ class PairedRuns:
                 return self._in_traces("path", old, self._path_cells)
             self._by_paths[paths] = _in_recordings(before, after, self._tolerances)
         found = self._by_paths[paths]
-        return (
-            found
-            if found and found.iteration <= min(old["iterations"], new["iterations"])
-            else None
-        )
+        return found if found and found.iteration <= min(map(length_of, (old, new))) else None
 
     def verdict_difference(self, half: Half, old: Run, new: Run) -> Difference | None:
         """The first difference in the judge's verdicts, or else in what the runs returned. It is
@@ -138,7 +138,7 @@ class PairedRuns:
             return None
         if found := self._in_traces(half, old, self._verdict_cells):
             return found
-        last = min(old["iterations"] or 0, new["iterations"] or 0)
+        last = min(map(length_of, (old, new)))
         for field in (name for name in (*_DECIDED, *_RETURNED) if old[name] != new[name]):
             if self._tolerances.first_mismatch(field, old[field], new[field]) is not None:
                 return Difference(
@@ -181,6 +181,11 @@ class PairedRuns:
             new=_as_python(new),
             name=name,
         )
+
+
+def length_of(run: Run) -> int:
+    """How many of a run's iterates were measured. An executable shows only its last."""
+    return 1 if run.get("claim") else run["iterations"] or 0
 
 
 def change_of(
@@ -226,7 +231,8 @@ def _in_words(run: Run) -> str:
     if run["stop"] == FAILED:
         return FAILED
     point = f"{run['objective']:.10g}" + ("" if run["feasible"] else " (infeasible)")
-    return f"{run['stop']} at {point} after {run['iterations']} iterations"
+    count = "" if run["iterations"] is None else f" after {run['iterations']} iterations"
+    return f"{run['stop']} at {point}{count}"
 
 
 def _in_recordings(
@@ -267,6 +273,10 @@ def _in_recordings(
                     new=_as_python(after[place]),
                     name=_entry_name(structure, field, place),
                 )
+        told = [{"claim_code": each.claim.code, **each.claim.counts} for each in pair if each.claim]
+        for field in told[0] | told[-1] if told and tolerances.is_exact else ():
+            if (was := told[0].get(field)) != (now := told[-1].get(field)):
+                return Difference(half="path", iteration=iteration, field=field, old=was, new=now)
     return None
 
 
@@ -276,6 +286,8 @@ def _entry_name(structure: Structure, field: str, place: int) -> str | None:
         return structure.variable_names[place]
     if field == "duals":
         return structure.row_names[place]
+    if field == "measures":
+        return structure.tolerances[place]
     if field in ("assumed", "step", "held", "pressure"):
         return structure.variable_names[int(structure.nonlinear[place])]
     if field in ("effect", "error", "total"):

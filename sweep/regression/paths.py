@@ -9,10 +9,12 @@ import pyarrow as pa
 from sweep.execution.recordings import Recording, recordings_of
 from sweep.regression.batches import SpillFile, batches_of, equal_slices
 from sweep.spec.ids import Keys
-from sweep.store.digests import row_digests
+from sweep.store.digests import row_digests, words_of
 from sweep.store.reader import Reader
 
 _DATASETS = ("paths", "measurements")
+_APART = ("seconds", "measures", "claim", "tolerances")
+"""Time does not count, nor does a null in the others, which earlier baselines lack."""
 
 PathName = tuple[str, str]
 """A model, and the id of one of its paths."""
@@ -27,7 +29,9 @@ class RecordedPaths:
         for dataset in _DATASETS:
             columns = reader.layout(dataset).names
             for rows in batches_of(reader, dataset, columns):
-                digests = row_digests(rows, (name for name in columns if name != "seconds"))
+                digests = row_digests(rows, (name for name in columns if name not in _APART))
+                for own in (rows[name] for name in ("measures", "claim") if name in columns):
+                    digests += words_of(own) * own.is_valid().to_numpy(zero_copy_only=False)
                 for name, first, length in _by_path(rows):
                     self._digests[name] += int(digests[first : first + length].sum())
                     spill.put(dataset, name, rows.slice(first, length))

@@ -19,6 +19,7 @@ from sweep.analysis.control_ranges import control_ranges
 from sweep.analysis.lookup import Lookup
 from sweep.execution.tables import TableBuilder, TraceRecorder
 from sweep.execution.task import RunOptions, Task
+from sweep.execution.widening import further_columns
 from sweep.regression.batches import SpillFile, equal_slices
 from sweep.regression.digests import RunDigests
 from sweep.regression.paths import RecordedPaths
@@ -27,7 +28,7 @@ from sweep.spec.settings import Columns, Settings
 from sweep.spec.sources import Source
 from sweep.store.parquet import BATCH_ROWS
 from sweep.store.reader import Reader
-from sweep.store.schema import keys_of
+from sweep.store.schema import keys_of, with_columns
 
 BYTES_AT_ONCE = 128 * MEBIBYTE
 """The most memory for traces at one time, supposing that every run lasts its whole recording."""
@@ -47,15 +48,17 @@ def judged_again(
     `settings` have today's values, but keep their recorded ids.
     """
     path_keys, as_walked = _recorded_paths(baseline, settings.keys)
-    settings = Settings(settings.given | as_walked, len(settings), settings.keys, path_keys)
+    given, declared = settings.given | as_walked, settings.options
+    settings = Settings(given, len(settings), declared, settings.keys, path_keys)
     solvers = {
         solver_code(each.name): (each, dict[str, bytes]()) for each in baseline.solver_sources()
     }
-    options = RunOptions(measurements=True, solvers=solvers)
+    columns = further_columns(None, (), declared, baseline.solver_sources())
+    options = RunOptions(measurements=True, solvers=solvers, columns=columns)
     for source in map(baseline.source, baseline.models):
         for tables in _judge_model(source, settings, options, old.paths, callback):
             for dataset in tables.keys() & {"runs", "traces"}:
-                table = tables[dataset].select(old.scope.columns(dataset))
+                table = with_columns(tables[dataset], old.scope.columns(dataset), {})
                 for rows in table.to_batches(BATCH_ROWS):
                     spill.put(dataset, None, rows)
     return RunDigests(
@@ -104,7 +107,7 @@ def _judge_model(
                 builder, size = TableBuilder(task), 0
             seen = TraceRecorder(traces=True, codes=True)
             walked = walk(recording, everyone.take(part), callback, seen, counting=True)
-            builder.add(part, recording.structure.sense, walked, seen)
+            builder.add(part, recording.structure, walked, seen)
             size += cost
     yield _tables(builder, unfinished)
 

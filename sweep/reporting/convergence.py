@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from sweep.analysis.columns import as_floats, indices_in
+from sweep.analysis.columns import as_floats, indices_in, is_true
 from sweep.analysis.current import Rows, rows_of
 from sweep.analysis.summary import Summary
 from sweep.keys import DistinctKeys, SortedKeys
@@ -126,10 +126,11 @@ def _longest_runs(
             break
     merits = np.zeros(len(models))
     settings, paths = np.zeros((2, len(models)), dtype=np.uint64)
-    for batch, model, keys in _rows_of_models(reader, models, ["path", "iterations"]):
+    for batch, model, keys in _rows_of_models(reader, models, ["path", "iterations", "claim"]):
         path = keys_of(batch["path"])
         merit = np.nan_to_num(as_floats(batch["iterations"]) + 2.0**32 * (path == home[0]))
         merit *= traced is None or traced.find(keys) >= 0
+        merit *= is_true(batch["claim"].is_null())  # an executable shows no iterates
         most = merits.copy()
         np.maximum.at(most, model, merit)
         order = np.flatnonzero(merit == most[model])

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from engine.controls import CONTROLS
 from engine.support.arrays import Flags, Floats, Indices
-from sweep.analysis.columns import as_floats
+from sweep.analysis.columns import work_in
 from sweep.analysis.current import runs_with
 from sweep.analysis.quality import AT_REFERENCE, COSTS, costs_of, lost, succeeded
 from sweep.analysis.solvers import SolverComparison
@@ -16,6 +15,7 @@ from sweep.analysis.statistics import data_profiles, pareto_front, performance_p
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.spec.ids import keys_from
+from sweep.spec.options import UNSET
 from sweep.store.reader import Reader
 
 FigureData = dict[str, Any]
@@ -49,7 +49,7 @@ def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str)
     shape, columns = (len(names), len(reader.models)), [*COSTS, "label", "converged", work]
     costs, amounts, solved = np.full(shape, np.inf), np.full(shape, np.nan), np.zeros(shape, bool)
     for rows, (batch, models, _) in runs_with(reader, summary.keys[list(names)], columns):
-        costs[rows, models], amounts[rows, models] = costs_of(batch), as_floats(batch[work])
+        costs[rows, models], amounts[rows, models] = costs_of(batch), work_in(batch, work)
         solved[rows, models] = succeeded(batch, summary.labelled)
     gap = reader.snapshot.gap or AT_REFERENCE
     losses = np.maximum(lost(costs, summary.best, gap), gap)[:, np.isfinite(summary.best)]
@@ -69,7 +69,7 @@ def solver_profiles(sides: SolverComparison) -> FigureData:
 
 
 def _work_profiles(names: dict[int, str], solved: Flags, work: Floats) -> FigureData:
-    costs = np.where(solved, work, np.inf)
+    costs = np.where(solved & ~np.isnan(work), work, np.inf)
     return {
         "performance": _lines(names, performance_profiles(costs)),
         "data": _lines(names, data_profiles(np.maximum(costs, 1))),
@@ -131,13 +131,17 @@ def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
         searched = {found.tuned.setting, found.contender("defaults").setting, None}
         rivals = [each.setting for each in found.contenders if each.setting not in searched]
         mapped &= ~np.isin(summary.keys, keys_from(rivals))
-    varied = [name for name, values in summary.controls.items() if np.ptp(values[mapped]) > 0]
+    varied = [
+        name
+        for name, values in summary.controls.items()
+        if (values[mapped] != values[mapped][:1]).any()
+    ]
     if found is not None and found.influences:
         varied = [each.control for each in found.influences if each.control in varied]
     acting = [name for name in varied if summary.effects[name] != "none"]
     controls = acting if len(acting) > 1 else varied
     measures = {"work": np.nan_to_num(summary.work)[mapped], "error": summary.error_rates[mapped]}
-    binned = {name: _bins(name, summary.controls[name][mapped]) for name in controls}
+    binned = {name: _bins(summary, name, mapped) for name in controls}
 
     def explained(name: str) -> float:
         bins, _ = binned[name]
@@ -160,20 +164,23 @@ def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
         grids = {
             key: [rounded(row) for row in mean.reshape(len(y), -1)] for key, mean in means.items()
         }
-        maps.append({"across": across, "up": up, "x": x, "y": y, **grids})
+        maps.append({"across": escaped(across), "up": escaped(up), "x": x, "y": y, **grids})
     return {"maps": maps}
 
 
-def _bins(name: str, values: Floats) -> tuple[Indices, list[str]]:
-    """Each setting's bin for one control, and the bins' labels. Automatic has a bin of its own."""
-    distinct, places = np.unique(values, return_inverse=True)
-    automatic = int(distinct[0] < 0)
+def _bins(summary: Summary, name: str, mapped: Flags) -> tuple[Indices, list[str]]:
+    """Each setting's bin for one control, and the bins' labels. Automatic or unset has a bin of its
+    own, and so has each text."""
+    distinct, places = np.unique(summary.controls[name][mapped], return_inverse=True)
+    option = summary.options.get(name)
+    automatic = int(distinct[0] == UNSET if option else distinct[0] < 0)
     explicit = len(distinct) - automatic
+    count = explicit if option and option.is_text else min(explicit, _BINS)
     ranks = np.arange(len(distinct)) - automatic
-    bins = np.where(ranks < 0, 0, automatic + ranks * min(explicit, _BINS) // max(explicit, 1))
+    bins = np.where(ranks < 0, 0, automatic + ranks * count // max(explicit, 1))
     labels = []
     for number in range(bins[-1] + 1):
-        words = map(CONTROLS[name].typed, distinct[bins == number][[0, -1]])
+        words = (escaped(summary.typed(name, end)) for end in distinct[bins == number][[0, -1]])
         labels.append(" to ".join(dict.fromkeys(words)))
     return bins[places], labels
 

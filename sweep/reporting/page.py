@@ -21,7 +21,6 @@ from sweep.analysis.tables import (
     ranking_table,
 )
 from sweep.calibration.outcome import Calibration
-from sweep.calibration.schema import WORK_NAMES
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import figures
 from sweep.reporting.convergence import (
@@ -143,7 +142,7 @@ def _calibration_content(reader: Current, found: Calibration) -> _PageContent:
         for side in sides
     ]
     data = {
-        "unit": WORK_NAMES[found.work],
+        "unit": figures.escaped(found.unit),
         "losses": found.weighs_losses,
         "solvers": sides[0].solvers,
         "budget": found.budget,

@@ -9,13 +9,15 @@ import numpy as np
 
 from engine.controls import CONTROLS, canonical_names, parse_value
 from engine.controls.domains import Count, Real
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, Notice, located
 from engine.support.text import parse_number
+from sweep.spec.option_parsing import OptionParser
 from sweep.spec.settings import Settings, as_number
 
 SETTING_LIMIT = 2_000_000
 # The last bits of pow() differ between machines, and a setting's id must not.
 _GRID_DIGITS, _SAMPLE_DIGITS = 6, 3
+_NUMERIC, _FEW_WHOLE_NUMBERS = ("real", "whole", "number"), 2
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class RangeAxis:
     high: float
     logarithmic: bool
     count: int
+    is_whole: bool
 
     def __len__(self) -> int:
         return self.count
@@ -55,10 +58,11 @@ class RangeAxis:
             value = math.exp(math.log(self.low) + fraction * math.log(self.high / self.low))
         else:
             value = self.low * (1 - fraction) + self.high * fraction
-        if isinstance(CONTROLS[self.name].domain, Count):
+        if self.is_whole:
             return float(round(value))
         # A narrow range needs more digits to keep its points apart.
-        width = (self.high - self.low) / self.high if self.high > self.low else 1.0
+        size = max(self.high, -self.low)
+        width = (self.high - self.low) / size if self.high > self.low else 1.0
         value = float(f"{value:.{digits + int(1 - math.log10(2 * width)) - 1}e}")
         return min(max(value, self.low), self.high)
 
@@ -79,25 +83,28 @@ class RangeAxis:
 Axis = ListAxis | RangeAxis
 
 
-def parse_axes(table: Mapping[str, object], counted: bool) -> list[Axis]:
+def parse_axes(table: Mapping[str, object], counted: bool, parser: OptionParser) -> list[Axis]:
     """Parse the axes of [grid] or [sample]. Those of [grid] are `counted`: a range has an `n`."""
     axes: list[Axis] = []
-    for name, value in zip(canonical_names(table), table.values(), strict=True):
+    controls = iter(canonical_names(key for key in table if key not in parser.options))
+    for key, value in table.items():
+        name, parse = (
+            (key, parser.number) if key in parser.options else (next(controls), parse_value)
+        )
         if isinstance(value, Mapping):
-            axes.append(_parse_range(name, value, counted))
+            axes.append(_parse_range(name, value, counted, parser))
         elif value == []:
             raise InputError(f"{name}: the list of values is empty")
         else:
             values = value if isinstance(value, list | tuple) else [value]
-            axes.append(
-                ListAxis(
-                    name=name, values=list(dict.fromkeys(parse_value(name, v) for v in values))
-                )
-            )
+            axes.append(ListAxis(name, list(dict.fromkeys(parse(name, each) for each in values))))
     return axes
 
 
-def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> RangeAxis:
+def _parse_range(
+    name: str, table: Mapping[str, object], counted: bool, parser: OptionParser
+) -> RangeAxis:
+    option = parser.options.get(name)
     with located(name):
         keys = {key.lower(): value for key, value in table.items()}
         scale = "log" if "log" in keys else "linear"
@@ -112,20 +119,22 @@ def _parse_range(name: str, table: Mapping[str, object], counted: bool) -> Range
             form = "[low, high], n = 5" if counted else "[low, high]"
             raise InputError(f"write a range as {{ log = {form} }} or {{ linear = {form} }}")
         domain = CONTROLS[name].domain if name in CONTROLS else None
-        if not isinstance(domain, Real):
+        if not (isinstance(domain, Real) or (option and option.type in _NUMERIC)):
             raise InputError("takes a list of values, not a range")
         low, high = sorted(map(parse_number, ends))
-        if low < 0 or (low == 0 and scale == "log") or high == math.inf:
+        if (low < 0 and not option) or (low <= 0 and scale == "log") or not high - low < math.inf:
             raise InputError(f"a {scale} range cannot run from {low:g} to {high:g}")
         with located("n"):
             count = int(Count(1, 1e18).parse(keys.get("n", 1)))
-        return RangeAxis(
-            name=name,
-            low=domain.parse(low),
-            high=domain.parse(high),
-            logarithmic=scale == "log",
-            count=count,
-        )
+    if option is None:
+        low, high = (float(parse_value(name, end)) for end in (low, high))
+        return RangeAxis(name, low, high, scale == "log", count, isinstance(domain, Count))
+    low, high = (parser.number(name, end) for end in (low, high))
+    looks_whole = all(isinstance(end, int) for end in ends) and parser.is_untyped(name)
+    if looks_whole and high - low < max(count - 1, _FEW_WHOLE_NUMBERS):
+        message = f"{name}: both ends are whole, so it takes whole numbers; for any, write {high}"
+        warnings.warn(message, Notice, stacklevel=2)
+    return RangeAxis(name, low, high, scale == "log", count, looks_whole or option.type == "whole")
 
 
 def check_size(count: int) -> None:

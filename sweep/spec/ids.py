@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from engine.support.arrays import Floats, Integers
+from sweep.spec.options import text_code
 
 Keys = NDArray[np.uint64]
 
@@ -31,8 +32,7 @@ FIRST_CONTROLS = frozenset({
 
 def solver_code(name: str) -> float:
     """The number that stands for a solver in `Settings`. The engine's is 0, which changes no id."""
-    digest = hashlib.blake2b(name.encode(errors="replace"), digest_size=6).digest()
-    return 0.0 if name == ENGINE else 1.0 + int.from_bytes(digest, "little")
+    return 0.0 if name == ENGINE else text_code(name)
 
 
 def share_of(name: str, values: Floats | float, default: float) -> Keys:

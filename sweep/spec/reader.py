@@ -4,12 +4,13 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from engine.controls import Given, parse_controls, read_controls
+from engine.controls import Given, parse_controls
 from engine.controls.domains import Count
 from engine.controls.foreign import without_engine_controls
 from engine.library import CATALOGUE
@@ -17,13 +18,14 @@ from engine.loading.references import BUILTIN
 from engine.support.errors import InputError, Notice, Say, located, some_of
 from engine.support.text import read_text, read_toml
 from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
-from sweep.spec.functions import find_function
+from sweep.spec.functions import find_callback
 from sweep.spec.ids import ENGINE, solver_code
 from sweep.spec.models import find_models
+from sweep.spec.option_parsing import OptionParser, solver_defaults
 from sweep.spec.reference_objectives import read_references, references_for
-from sweep.spec.schema import CalibrateTable, SpecFile
+from sweep.spec.schema import CalibrateTable, SpecFile, TomlTable
 from sweep.spec.settings import Settings
-from sweep.spec.solvers import check_controls, find_solvers
+from sweep.spec.solvers import check_controls, column_of_work, find_solvers
 from sweep.spec.sources import Source
 from sweep.uris import public_part
 
@@ -81,16 +83,18 @@ def read_spec(
         with located("solver"):
             solvers = find_solvers(file.solver, folder)
         names = [each.name for each in solvers]
-        fixed = _fixed(file, folder, names)
-        settings, axes = _settings(file)
-        check_controls([*fixed, *settings.given], names)
+        fixed, settings, axes = _controls(file, folder, solvers)
+        check_controls([*fixed, *settings.given], solvers)
+        check_size(len(names) * len(settings))
+        own = [solver_defaults(n, settings.options) | {"solver": solver_code(n)} for n in names]
         if names[1:]:
-            check_size(len(names) * len(settings))
-            settings = Settings.of([{"solver": solver_code(n)} for n in names]).crossed(settings)
+            settings = reduce(Settings.followed_by, map(settings.over(fixed).over, own))
         elif names != [ENGINE]:
-            fixed["solver"] = solver_code(names[0])
+            fixed = own[0] | fixed
+        with located("calibrate: work"):
+            work = column_of_work(file.calibrate.work, solvers)
         with located("callback"):
-            callback = find_function(file.callback, folder) if file.callback else None
+            callback = find_callback(file.callback, folder) if file.callback else None
         solutions = folder / os.path.expanduser(file.reference) if file.reference else None
         with located("reference"):
             known = read_references(solutions) if solutions else {}
@@ -107,7 +111,7 @@ def read_spec(
         watchdog=watchdog or file.watchdog,
         fixed=fixed,
         axes=axes,
-        calibrate=file.calibrate,
+        calibrate=file.calibrate.model_copy(update={"work": work}),
         solvers=[each for each in solvers if each.name != ENGINE],
     )
 
@@ -127,33 +131,55 @@ def _as_toml_values(value: Any) -> Any:
     return list(map(_as_toml_values, value)) if isinstance(value, list | tuple | range) else value
 
 
-def _fixed(file: SpecFile, folder: Path, solvers: list[str]) -> Given:
-    """The controls that all settings share: the file `controls`, then [fixed] and `preset`."""
+def _controls(
+    file: SpecFile, folder: Path, solvers: list[Source]
+) -> tuple[Given, Settings, list[Axis]]:
+    """The controls that all settings share, the settings without those, and the axes."""
+    parser, flat = OptionParser(solvers), dict[str, Any]()
     with located("controls"):
-        fixed = read_controls(folder / os.path.expanduser(file.controls)) if file.controls else {}
-    if ENGINE not in solvers:
-        fixed = without_engine_controls(fixed, file.controls, some_of(solvers))
+        shared = parser.file(folder / os.path.expanduser(file.controls)) if file.controls else {}
+    for name in ("fixed", "grid", "sample"):
+        with located(f"[{name}]"):
+            flat[name] = parser.flattened(getattr(file, name))
+    flat["setting"] = _each_setting(parser.flattened, file.setting)
+    file, options = file.model_copy(update=flat), parser.declare()
+    with located("controls"):
+        fixed = parser.setting(shared)
+    if ENGINE not in (names := [each.name for each in solvers]):
+        fixed = without_engine_controls(fixed, file.controls, some_of(names))
+    fixed |= _fixed(file, parser)
+    settings, axes = _settings(file, parser)
+    return fixed, settings.over({}, options), axes
+
+
+def _each_setting(parse: Callable[[TomlTable], Any], tables: list[TomlTable]) -> list[Any]:
+    parsed = []
+    for number, table in enumerate(tables, start=1):
+        with located(f"[[setting]] number {number}"):
+            parsed.append(parse(table))
+    return parsed
+
+
+def _fixed(file: SpecFile, parser: OptionParser) -> Given:
+    """[fixed] and `preset`."""
     with located("[fixed]"):
-        own = parse_controls(file.fixed)
+        own = parser.setting(file.fixed)
     if file.preset is not None:
         if "preset" in own:
             raise InputError("preset is given twice, at the top and in [fixed]")
         own |= parse_controls({"preset": file.preset})
-    return fixed | own
+    return own
 
 
-def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
+def _settings(file: SpecFile, parser: OptionParser) -> tuple[Settings, list[Axis]]:
     """The grid crossed with the sample, followed by the listed settings; and the axes."""
     with located("[grid]"):
-        grid = parse_axes(file.grid, counted=True)
+        grid = parse_axes(file.grid, counted=True, parser=parser)
     with located("[sample]"):
-        sample, count, seed = _sample(file.sample)
-    listed = []
-    for number, table in enumerate(file.setting, start=1):
-        with located(f"[[setting]] number {number}"):
-            listed.append(parse_controls(table))
+        sample, count, seed = _sample(file.sample, parser)
+    listed = _each_setting(parser.setting, file.setting)
 
-    places = dict.fromkeys(parse_controls(file.fixed), "[fixed]")
+    places = dict.fromkeys(parser.setting(file.fixed), "[fixed]")
     for place, axis in [
         *(("[grid]", each) for each in grid),
         *(("[sample]", each) for each in sample),
@@ -168,7 +194,7 @@ def _settings(file: SpecFile) -> tuple[Settings, list[Axis]]:
     return settings.followed_by(Settings.of(listed)) if listed else settings, [*grid, *sample]
 
 
-def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
+def _sample(table: Mapping[str, object], parser: OptionParser) -> tuple[list[Axis], int, int]:
     """The axes of [sample], its number of points, and its seed."""
     if not table:
         return [], 1, 0
@@ -176,7 +202,8 @@ def _sample(table: Mapping[str, object]) -> tuple[list[Axis], int, int]:
     if len(set(own.values())) < len(own):
         raise InputError("n or seed is given twice, under two spellings")
     numbers = {name: table[key] for key, name in own.items()}
-    axes = parse_axes({key: value for key, value in table.items() if key not in own}, counted=False)
+    rest = {key: value for key, value in table.items() if key not in own}
+    axes = parse_axes(rest, counted=False, parser=parser)
     if "n" not in numbers or not axes:
         raise InputError("needs n, the number of points, and at least one control")
     with located("n"):

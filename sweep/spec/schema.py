@@ -1,10 +1,12 @@
 """The keys and types of a spec file, as pydantic models. The engine checks the controls in it."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -18,6 +20,7 @@ from engine.loading.sources import is_model
 from engine.support.errors import InputError, suggestion
 from engine.support.text import parse_number
 from sweep.spec.ids import ENGINE
+from sweep.spec.options import OptionValue
 
 Number = Annotated[float, BeforeValidator(parse_number)]
 Whole = Annotated[int, BeforeValidator(Count().parse)]
@@ -83,9 +86,7 @@ class CalibrateTable(_Section):
     goal: Annotated[Literal["work", "objective"], _Lowered] = "work"
     allowance: Annotated[Number, Field(ge=0, le=1)] | None = None
     work_budget: Annotated[Number, Field(gt=0, allow_inf_nan=False)] | None = None
-    work: Annotated[Literal["iterations", "lp_iterations", "lp_solves", "ticks"], _Lowered] = (
-        "iterations"
-    )
+    work: str = "iterations"
     race_budget: Annotated[Number, Field(ge=5, le=1e6)] = 50.0
     holdout: Annotated[Number, Field(gt=0, lt=1)] = 0.3
     folds: Annotated[Whole, Field(le=20)] = 5
@@ -106,6 +107,76 @@ class CalibrateTable(_Section):
         if self.folds == 1:
             raise InputError("folds: takes 2 or more, or 0 for no cross-validation")
         return self
+
+
+def _a_pattern(text: str, groups: int | None = None) -> str:
+    try:
+        found = re.compile(text).groups
+    except (re.error, RecursionError, OverflowError) as error:
+        raise InputError(f"not a regular expression ({error})") from None
+    if groups not in (None, found):
+        raise InputError(f"needs one group, in parentheses, around the number; it has {found}")
+    return text
+
+
+_Paths = Annotated[list[str], BeforeValidator(_as_models)]
+
+
+class ToleranceTable(_Section):
+    """One of a generator's own tolerances. The measure's name alone will do."""
+
+    measure: Annotated[str, Field(min_length=1)]
+    default: Annotated[Number, Field(ge=0, allow_inf_nan=False)] = 1e-6
+
+
+_Tolerance = Annotated[
+    ToleranceTable, BeforeValidator(lambda v: {"measure": v} if isinstance(v, str) else v)
+]
+
+
+class SolverDefinition(_Section):
+    """What [solver.NAME] says of how to run a solver. docs/solvers.md describes its keys."""
+
+    tolerances: dict[str, _Tolerance] = {}
+    tight: dict[str, OptionValue] | None = None
+    counts: dict[str, Annotated[str, AfterValidator(lambda text: _a_pattern(text, 1))]] = {}
+    fails_on: Annotated[str, AfterValidator(_a_pattern)] | None = None
+    options_variable: str | None = None
+    options_file: str | None = None
+
+
+class SolverTable(SolverDefinition):
+    """With where the solver is."""
+
+    ampl: Annotated[str | None, Pathlike] = None
+    generator: Annotated[Any, Pathlike] = None
+    files: _Paths = []
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if bool(self.ampl) == bool(self.generator):
+            raise InputError('needs either ampl = "COMMAND" or generator = "FILE.py:FUNCTION"')
+        if self.ampl and self.tolerances:
+            raise InputError("tolerances need iterates; an executable's are swept as options")
+        for key in ("counts", "fails_on", "options_variable", "options_file"):
+            if self.generator and getattr(self, key):
+                raise InputError(f"{key} goes with ampl, and not with a generator")
+        if self.options_variable and self.options_file:
+            raise InputError("takes options_variable or options_file, and not both")
+        if not re.fullmatch(r"[\w.-]*", self.options_variable or ""):
+            raise InputError("options_variable: not the name of an environment variable")
+        if not re.fullmatch(r"(?!\.+$)[^/\0]*", self.options_file or ""):
+            raise InputError("options_file: takes the name of a file, without a folder")
+        if "\0" in "".join([self.ampl or "", *self.files]):
+            raise InputError("a path cannot hold a null character")
+        if both := self.tolerances.keys() & (self.tight or {}).keys():
+            raise InputError(f"tight: {min(both)} is a tolerance, which labels tighten themselves")
+        return self
+
+
+class CallbackTable(_Section):
+    function: Annotated[Any, Pathlike]
+    files: _Paths = []
 
 
 class FamilyTable(_Section):

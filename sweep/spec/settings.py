@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from engine.controls import (
     Given,
 )
 from engine.support.arrays import Floats, Indices, Integers
-from sweep.spec.ids import Keys, share_of
+from sweep.spec.ids import Keys, share_of, solver_code
+from sweep.spec.options import UNSET, Options, OptionValue, spelled
 
 Columns = dict[str, Floats | float]
 """For each control, an array with a value per setting, or one value for all settings."""
 
+_Value = TypeVar("_Value", bound=OptionValue)
 _PRESETS = list(PRESETS)
 _BY_PRESET = {
     name: np.array([preset.get(name, default) for preset in PRESETS.values()])
@@ -41,24 +43,30 @@ class Settings:
     """Many settings, as columns.
 
     `given` holds what the user set, with NaN where a setting leaves a control alone. It may also
-    hold a `solver`, by its code. `columns` holds the values that result.
+    hold a `solver`, by its code, and those of the solvers' `options` that are set. `columns` holds
+    the values that result.
     """
 
     def __init__(
-        self, given: Columns, size: int, keys: Keys | None = None, path_keys: Keys | None = None
+        self,
+        given: Columns,
+        size: int,
+        options: Options | None = None,
+        keys: Keys | None = None,
+        path_keys: Keys | None = None,
     ) -> None:
         """Keys that are not given are computed when they are first needed."""
-        self.given, self.size = given, size
+        self.given, self.size, self.options = given, size, dict(options or {})
         self._keys, self._path_keys = keys, path_keys
 
     @classmethod
-    def of(cls, rows: Sequence[Given]) -> Self:
+    def of(cls, rows: Sequence[Given], options: Options | None = None) -> Self:
         """The settings with these values, one for each dictionary."""
         names = dict.fromkeys(name for row in rows for name in row)
         columns: Columns = {
             name: np.array([as_number(row.get(name, math.nan)) for row in rows]) for name in names
         }
-        return cls(columns, len(rows))
+        return cls(columns, len(rows), options)
 
     def __len__(self) -> int:
         return self.size
@@ -68,19 +76,20 @@ class Settings:
         return Settings(
             taken(self.given, positions),
             len(positions),
+            self.options,
             keys=None if self._keys is None else self._keys[positions],
             path_keys=None if self._path_keys is None else self._path_keys[positions],
         )
 
     def with_keys(self) -> "Settings":
         """The same, with both kinds of key at hand, so that no part of it computes them again."""
-        return Settings(self.given, self.size, self.keys, self.path_keys)
+        return Settings(self.given, self.size, self.options, self.keys, self.path_keys)
 
     def crossed(self, other: "Settings") -> "Settings":
         """Each of these settings combined with each of the others, which set different controls."""
         slow = taken(self.given, np.repeat(np.arange(self.size), other.size))
         fast = taken(other.given, np.tile(np.arange(other.size), self.size))
-        return Settings(slow | fast, self.size * other.size)
+        return Settings(slow | fast, self.size * other.size, self.options | other.options)
 
     def followed_by(self, other: "Settings") -> "Settings":
         """These settings, and then the others."""
@@ -92,18 +101,20 @@ class Settings:
         given: Columns = {
             name: np.append(column(self, name), column(other, name)) for name in names
         }
-        return Settings(given, self.size + other.size)
+        return Settings(given, self.size + other.size, self.options | other.options)
 
     def under(self, overrides: Given) -> "Settings":
         """These settings, with the overrides in place of their own values."""
-        return Settings(self.given | {n: as_number(v) for n, v in overrides.items()}, self.size)
+        given = self.given | {name: as_number(value) for name, value in overrides.items()}
+        return Settings(given, self.size, self.options)
 
-    def over(self, fallbacks: Given) -> "Settings":
-        """These settings, with the fallbacks for the controls that they leave alone."""
+    def over(self, fallbacks: Given, options: Options | None = None) -> "Settings":
+        """These settings, with the fallbacks for the controls that they leave alone, and knowing
+        further options."""
         given = dict(self.given)
         for name, value in fallbacks.items():
             given[name] = _filled(given.get(name, math.nan), as_number(value))
-        return Settings(given, self.size)
+        return Settings(given, self.size, self.options | dict(options or {}))
 
     def distinct(self) -> "Settings":
         """The first setting with each key, in their present order."""
@@ -133,6 +144,10 @@ class Settings:
             if name in idle and np.any(columns[name] != DEFAULTS[name]):
                 values = np.where(idle[name], DEFAULTS[name], columns[name])
                 columns[name] = values if values.ndim else float(values)
+        for name in sorted(self.given.keys() - CONTROLS.keys() - {"preset", "solver"}):
+            applies = np.equal(self.solvers, solver_code(self.options[name].solver))
+            values = np.where(applies, _filled(self.given[name], UNSET), UNSET)
+            columns[name] = values if values.ndim else float(values)
         return columns
 
     @cached_property
@@ -145,7 +160,7 @@ class Settings:
 
     def values(self, name: str) -> Floats | float:
         """The resolved values of any control, whether or not it has a column."""
-        return self.columns.get(name, DEFAULTS[name])
+        return self.columns.get(name, default_of(name))
 
     @cached_property
     def _presets(self) -> Indices:
@@ -162,7 +177,7 @@ class Settings:
     def path_keys(self) -> Keys:
         """The key of each setting's path controls. Settings with the same one share a solve."""
         if self._path_keys is None:
-            names = (name for name in self.columns if CONTROLS[name].kind == "path")
+            names = (name for name in self.columns if is_path_control(name, self.options))
             self._path_keys = self._sum_of_shares(names)
         return self._path_keys
 
@@ -171,9 +186,9 @@ class Settings:
         constant = 0
         for name in names:
             if isinstance(values := self.columns[name], np.ndarray):
-                keys += share_of(name, values, DEFAULTS[name])
+                keys += share_of(name, values, default_of(name))
             else:  # by its text, since 0.0 and -0.0 are equal
-                constant += _share_of_one(name, float(values).hex(), DEFAULTS[name])
+                constant += _share_of_one(name, float(values).hex(), default_of(name))
         return keys + np.uint64(constant % 2**64)
 
     def resolved(self, position: int) -> dict[str, float]:
@@ -195,9 +210,19 @@ def _share_of_one(name: str, value: str, default: float) -> int:
     return int(share_of(name, float.fromhex(value), default)[0])
 
 
-def resolved(given: Given) -> dict[str, float]:
+def default_of(name: str) -> float:
+    return DEFAULTS.get(name, UNSET)
+
+
+def is_path_control(name: str, options: Options) -> bool:
+    if name in options:
+        return not options[name].measure
+    return name in ("preset", "solver") or CONTROLS[name].kind == "path"
+
+
+def resolved(given: Given, options: Options | None = None) -> dict[str, float]:
     """The value of every control in this setting, which may name a solver."""
-    return Settings.of([given]).resolved(0)
+    return Settings.of([given], options).resolved(0)
 
 
 def taken(columns: Columns, positions: Integers) -> Columns:
@@ -223,12 +248,19 @@ def _filled(values: Floats | float, fallback: Floats | float) -> Floats | float:
     return np.where(missing, fallback, values) if missing.any() else values
 
 
-def describe(values: Mapping[str, float]) -> str:
-    """The controls as NAME=VALUE words, as they would be typed after --set."""
-    return " ".join(f"{name}={CONTROLS[name].typed(value)}" for name, value in values.items())
+def typed(name: str, value: OptionValue) -> str:
+    """A control's value, or an option's once it is `decoded`, as it would be typed after --set."""
+    if name in CONTROLS:
+        return CONTROLS[name].typed(float(value))
+    return f"{value:.12g}" if isinstance(value, float) else spelled(value)
 
 
-def briefly(changes: Mapping[str, float]) -> str:
+def describe(values: Mapping[str, OptionValue]) -> str:
+    """The controls as NAME=VALUE words."""
+    return " ".join(f"{name}={typed(name, value)}" for name, value in values.items())
+
+
+def briefly(changes: Mapping[str, OptionValue]) -> str:
     """As `describe`, but the largest preset that the changes include stands for its controls."""
     held = [name for name, each in PRESETS.items() if changed(each).items() <= changes.items()]
     preset = max(held, key=lambda name: len(changed(PRESETS[name])))
@@ -237,6 +269,6 @@ def briefly(changes: Mapping[str, float]) -> str:
     return f"preset={preset} {rest}".strip() if covered else rest
 
 
-def changed(values: Mapping[str, float]) -> dict[str, float]:
+def changed(values: Mapping[str, _Value]) -> dict[str, _Value]:
     """The controls that are not at today's defaults."""
-    return {name: value for name, value in values.items() if DEFAULTS.get(name, value) != value}
+    return {name: value for name, value in values.items() if default_of(name) != value}

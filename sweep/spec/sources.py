@@ -1,6 +1,7 @@
 """Models and callbacks as bundles of files, which can be hashed, stored and sent to any node."""
 
 import hashlib
+import os
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,19 +21,22 @@ Files = Mapping[str, bytes]
 
 BUILT = "model.json"
 """The name of the one file that holds a model which Python code has built."""
+EXECUTABLE = "ampl:"
+"""Begins the entry of an executable, which goes on with a digest of it."""
 
 
 class Origin(BaseModel, frozen=True):
     """Where a model or solver came from, so that it can be read or built again."""
 
     model: str
-    """An .nl file, FILE.py:NAME or MODULE:NAME."""
+    """An .nl file, FILE.py:NAME or MODULE:NAME; or an executable."""
     folder: str
     """The folder in which `model`, and any data file among the arguments, is looked for."""
     directory: str
     """The working directory in which it was built."""
     files: dict[str, Literal["text", "path"]] = {}
-    """The arguments that are data files, and whether the builder gets each as text or as a path."""
+    """The arguments that are data files, and whether the builder gets each as text or as a path.
+    Of a solver, its `files`."""
     key: str | None = None
     """The model's key, if the builder returns a dictionary of models."""
 
@@ -54,7 +58,7 @@ class Source:
     origin: Origin | None = None
     family: str | None = None
     arguments: str = "{}"
-    """The arguments of a family's builder, as JSON."""
+    """As JSON, the arguments of a family's builder, or a solver's `SolverDefinition`."""
     fingerprint: str | None = None
     """For a pickled function: tells whether it has changed, which its digest cannot."""
     error: str | None = None
@@ -74,6 +78,15 @@ class Source:
         if digest_of(self.entry, files) != self.digest:
             raise InputError(f"{self.locate(Path(self.folder or ''))}: changed while it was read")
         return files
+
+    @property
+    def is_executable(self) -> bool:
+        return self.entry.startswith(EXECUTABLE) and ".py:" not in self.entry
+
+    @property
+    def is_ipopt(self) -> bool:
+        """Whether it is the one that comes with CasADi."""
+        return self.entry == f"{BUILTIN}ipopt"
 
     @property
     def is_nl(self) -> bool:
@@ -129,6 +142,15 @@ def bundle(name: str, entry: str, folder: Path, paths: Iterable[Path]) -> Source
         size=sum(map(len, files.values())),
         folder=str(folder.absolute()),
     )
+
+
+def files_in(folder: Path, names: Iterable[str]) -> list[Path]:
+    """The `files` of a solver or a callback, which are named from the spec's folder."""
+    return list(dict.fromkeys(Path(os.path.abspath(folder / os.path.expanduser(n))) for n in names))
+
+
+def common_folder(paths: Iterable[Path]) -> Path:
+    return Path(os.path.commonpath([path.parent for path in paths]))
 
 
 def nl_source(file: Path) -> Source:

@@ -8,23 +8,22 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from engine.convergence.user import Callback
 from engine.loading.frozen import thaw
-from engine.loading.references import BUILTIN, find_reference
+from engine.loading.references import find_reference
 from engine.loading.sources import load
 from engine.loading.user_code import guarded, load_function
 from engine.model.builder import Model
+from engine.model.nl.header import FILE_LIMIT
 from engine.model.nl.reader import read_nl
 from engine.support.blame import blamed_on, file_of
 from engine.support.errors import InputError, Notice
+from engine.support.text import decode, read_bytes
 from sweep import signals
 from sweep.spec.functions import PICKLED
 from sweep.spec.sources import BUILT, Files, Source
-
-if TYPE_CHECKING:
-    from engine.path import ForeignSolver
 
 
 def model_of(source: Source, files: Files) -> Model:
@@ -50,13 +49,11 @@ def callback_of(source: Source, files: Files) -> Callback:
     return lambda state: signals.abandonable(partial(callback, state))
 
 
-def solver_of(source: Source, files: Files) -> "ForeignSolver":
-    """Load Ipopt, or a user's generator as a solver."""
-    from engine.path import IPOPT, generator_solver  # reading results needs no compiled code
-
-    if source.entry == BUILTIN + IPOPT.name:
-        return IPOPT
-    return generator_solver(source.name, partial(function_of, source, files))
+def nl_content(source: Source, files: Files) -> bytes:
+    """An .nl file as other programs can read it: unpacked, and with plain line ends if text."""
+    with _unpacked(source, files) as file:
+        content = read_bytes(Path(file), FILE_LIMIT)
+    return content if content.startswith(b"b") else decode(content).lstrip().encode()
 
 
 def function_of(source: Source, files: Files) -> tuple[Callable[..., Any], Path | str]:

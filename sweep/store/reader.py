@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from engine.controls import CONTROLS, DEFAULTS
 from engine.model.builder import Model
 from engine.support.errors import Notice
+from sweep.spec.options import UNSET
 from sweep.spec.sources import Source
 from sweep.spec.unpacking import model_of
 from sweep.store import schema
@@ -60,7 +61,7 @@ class Reader:
             found = restart_if_a_part_goes(inspect)(self.folder)
             snapshot, self.damage, self.lost = found.readable(), found.damage, found.lost
         self.snapshot: Snapshot = snapshot
-        self.defaults = DEFAULTS | snapshot.defaults
+        self.defaults = DEFAULTS | snapshot.defaults | dict.fromkeys(snapshot.options, UNSET)
         """The value of a control in the runs that have no column for it."""
         self.models = list(snapshot.models)
         self._kept = ~pc.field("model").isin(snapshot.discarded) if snapshot.discarded else None
@@ -103,7 +104,7 @@ class Reader:
 
     def layout(self, dataset: str) -> pa.Schema:
         """The columns of the widest file."""
-        layouts = [file.schema_arrow for _, file in self.opened(self.files(dataset))]
+        layouts = self.layouts(dataset).values()
         widest = max(layouts, key=len, default=schema.LAYOUTS.get(dataset, _MODEL_ALONE))
         return pa.schema(field.with_nullable(True) for field in widest)
 
@@ -112,8 +113,9 @@ class Reader:
             return sum(batch.num_rows for batch in Reader.batches(self, dataset, ["model"]))
         return sum(file.metadata.num_rows for _, file in self.opened(self.files(dataset)))
 
-    def column_names(self, dataset: str) -> dict[str, list[str]]:
-        return {name: file.schema_arrow.names for name, file in self.opened(self.files(dataset))}
+    def layouts(self, dataset: str) -> dict[str, pa.Schema]:
+        """The columns of each file."""
+        return {name: file.schema_arrow for name, file in self.opened(self.files(dataset))}
 
     def batches(self, dataset: str, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         """A dataset in pieces of bounded size."""
@@ -146,8 +148,10 @@ class Reader:
         return pa.concat_tables(tables or [layout.empty_table().select(columns or layout.names)])
 
     def controls_of(self, run: Mapping[str, Any]) -> dict[str, float]:
-        """The value of every control in one row of `runs`."""
-        return {name: float(run.get(name, self.defaults[name])) for name in CONTROLS}
+        """The value of every control in one row of `runs`, and of every option that is set."""
+        given = self.snapshot.options.items()
+        own = {name: each.number(run[name]) for name, each in given if run.get(name) is not None}
+        return {name: float(run.get(name, self.defaults[name])) for name in CONTROLS} | own
 
 
 def filtered(

@@ -3,7 +3,7 @@
 from binascii import unhexlify
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ from sweep.spec.ids import ENGINE, Keys
 
 FAILED = "failed"
 """The `stop` of a run whose model raised, crashed or hung."""
-LABELS = ("accurate", "too_early", "infeasible_claim", "not_converged")
+LABELS = ("accurate", "too_early", "infeasible_claim", "not_converged", "unjudged")
 
 TEXT = pa.dictionary(pa.int32(), pa.string())
 """How repeated text travels. In the files it is a plain string."""
@@ -42,7 +42,7 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "objective": (_REAL, "In the model's own sense."),
     "infeasibility": (_REAL, "Largest relative violation."),
     "kkt": (_REAL, "Scaled first-order residual."),
-    "iterations": (_WHOLE, "Iterations made."),
+    "iterations": (_WHOLE, "Iterations made; of an executable, as its log counts them."),
     "returned_iteration": (_WHOLE, "The iteration whose point is returned; 0 is the start."),
     "lp_solves": (_WHOLE, "LPs solved for the run, with retries and any that failed at its end."),
     "lp_iterations": (_WHOLE, "Simplex pivots in those LPs."),
@@ -52,7 +52,7 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "reference": (_REAL, "The best known objective, where there is one."),
     "reference_gap": (_REAL, "How much worse the objective is, over max(1, abs(reference))."),
     "label": (TEXT, "With `labels`: " + ", ".join(f"`{label}`" for label in LABELS) + "."),
-    "path_best": (_REAL, "With `labels`: the best feasible objective that the path reaches."),
+    "path_best": (_REAL, "With `labels`: the best feasible objective that they go by."),
     "path_ticks": (_REAL, "With `labels`: the ticks that following the path to its end took."),
     "perfect_iterations": (_WHOLE, "With `labels`: the path's earliest accurate iteration."),
     "perfect_lp_solves": (_WHOLE, "With `labels`: LPs up to that iteration."),
@@ -60,6 +60,16 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "perfect_ticks": (_REAL, "With `labels`: ticks up to that iteration."),
     "wasted_iterations": (_WHOLE, "With `labels`: iterations made after that one."),
 }
+CLAIM_COLUMNS: Described = {
+    "claim": (
+        TEXT,
+        "`solved`, `solved?`, `infeasible`, `unbounded`, `limit`, `failure` or `unknown`.",
+    ),
+    "claim_code": (_WHOLE, "The number in the `.sol` file that this word stands for."),
+    "message": (TEXT, "The message in the `.sol` file."),
+    "log": (TEXT, "What the solver printed: the first 8 kB and the last 24 kB."),
+}
+"""Those of `runs` in a folder with an executable."""
 PATH_COLUMNS: Described = {
     "objective": (_REAL, "At the actual point, in the model's own sense."),
     "infeasibility": (_REAL, "At the actual point."),
@@ -96,15 +106,33 @@ CONTROL_TYPES = {
 }
 
 
+OPTION_TYPES = {"whole": _WHOLE, "flag": _FLAG, "text": TEXT, "mixed": TEXT}
+OPTION_TYPES |= dict.fromkeys(("real", "number"), _REAL)
+
+
+class FurtherColumns(NamedTuple):
+    """The names and types of those that a folder has only once a spec calls for them."""
+
+    runs: tuple[tuple[str, Any], ...] = ()
+    """Expert controls, other solvers' options, and what executables tell."""
+    traces: tuple[tuple[str, Any], ...] = ()
+    """Other solvers' measures."""
+
+
 @cache
-def runs_layout(experts: tuple[str, ...]) -> pa.Schema:
-    """The columns of `runs` in a folder where these expert controls are set."""
-    controls = {name: CONTROL_TYPES[name] for name in (*ORDINARY_CONTROLS, *experts)}
-    return pa.schema({name: kind for name, (kind, _) in RUN_COLUMNS.items()} | controls)
+def runs_layout(further: FurtherColumns) -> pa.Schema:
+    controls = {name: CONTROL_TYPES[name] for name in ORDINARY_CONTROLS}
+    usual = {name: kind for name, (kind, _) in RUN_COLUMNS.items()} | controls
+    return pa.schema(usual | dict(further.runs))
 
 
-RUNS = runs_layout(())
-TRACES = pa.schema({name: kind for name, (kind, _) in TRACE_COLUMNS.items()})
+@cache
+def traces_layout(further: FurtherColumns) -> pa.Schema:
+    usual = {name: kind for name, (kind, _) in TRACE_COLUMNS.items()}
+    return pa.schema(usual | dict(further.traces))
+
+
+RUNS, TRACES = runs_layout(FurtherColumns()), traces_layout(FurtherColumns())
 POINTS = pa.schema(
     {
         "model": TEXT,
@@ -162,7 +190,7 @@ LAYOUTS = {
 }
 """The columns that every file of a dataset is written with."""
 _TYPES = {name: {each.name: each.type for each in layout} for name, layout in LAYOUTS.items()}
-_TYPES["runs"] |= CONTROL_TYPES
+_TYPES["runs"] |= CONTROL_TYPES | {"claim": pa.string()}
 
 
 def has_right_types(dataset: str, found: pa.Schema) -> bool:

@@ -10,6 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BaseModel, Field
 
 from engine.support.errors import InputError
+from sweep.spec.options import Option
 from sweep.spec.sources import Files, Origin, Source, digest_of
 from sweep.store.digests import Checksum
 from sweep.store.folder import Folder
@@ -18,6 +19,9 @@ FORMAT = 7
 MANIFEST, SNAPSHOTS = "manifest.json", "snapshots"
 SETTINGS, INSTANCES = "settings.csv", "instances.parquet"
 CALIBRATION, TUNED = "calibration.json", "tuned.toml"
+IPOPT_OPTIONS, OTHER_OPTIONS = "ipopt.opt", "options.txt"
+FINDINGS = (TUNED, CALIBRATION, IPOPT_OPTIONS, OTHER_OPTIONS)
+"""The documents that a calibration may end with."""
 
 Kind = Literal["sweep", "calibration", "baseline"]
 
@@ -73,6 +77,12 @@ class Stored(BaseModel, frozen=True):
     doubtful: bool = False
     """Whether its runs may be stale, as when a model has since failed to build."""
 
+    def differs_from(self, other: "Stored | Source") -> bool:
+        """As a callback or a solver."""
+        return (
+            len({(each.fingerprint or each.digest, each.arguments) for each in (self, other)}) > 1
+        )
+
     @classmethod
     def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:
         origin = _moved(source.origin, folder, os.path.relpath)
@@ -109,6 +119,8 @@ class Description(BaseModel, frozen=True, ser_json_inf_nan="strings"):
     callback: Stored | None = None
     solvers: dict[str, Stored] = {}
     """Those other than the engine."""
+    options: dict[str, Option] = {}
+    """Those of the solvers that have a column."""
     traces: bool
     gap: float | None
     """Of the labels, or None without them."""

@@ -230,6 +230,35 @@ def test_nodes_that_come_and_go_cost_no_run_and_a_foreign_one_is_refused(tmp_pat
     assert_same_results(running.out, tmp_path / "unbroken")
 
 
+@isolated
+def test_a_node_with_another_build_of_an_executable_is_refused(tmp_path):
+    text = '#!/bin/sh\nwhile [ -e "%s/held" ]; do sleep 0.1; done\nexec %s "$@"\n'
+    for place in ("ours", "theirs"):
+        script = text % (tmp_path, " ".join(COMMAND)) + f"# {place}\n"
+        write(tmp_path / place / "solver", script).chmod(0o755)
+    spec = 'models = "builtin:hs[57]"\nsolver.mine.ampl = "solver"'
+    spec, held, path = (
+        write(tmp_path / "s.toml", spec),
+        write(tmp_path / "held", ""),
+        os.environ["PATH"],
+    )
+    cluster = empty_cluster()
+    with variables(PATH=f"{tmp_path}/theirs:{path}"):
+        cluster.add_node(num_cpus=1)
+    with variables(PATH=f"{tmp_path}/ours:{path}"):
+        alone = Sweep(spec, "out", cluster.address)
+        assert alone.wait(200) == 2
+        assert re.search(
+            "no node is left.* another build of the solver mine, at .*theirs", alone.said
+        )
+        cluster.add_node(num_cpus=1)
+        running = Sweep(spec, "out", cluster.address)
+    running.hear("Refused")
+    held.unlink()
+    assert running.wait(200) == 0
+    assert sweep.load(running.out).runs["converged"].to_pylist() == [True, True]
+
+
 # A worker waits in the import of a module for as long as there is a file `held`.
 SLOW_TO_START = """
 import os, pathlib, sys, time

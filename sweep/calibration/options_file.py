@@ -1,0 +1,24 @@
+"""A calibration's result as the solver itself reads it."""
+
+from pathlib import Path
+
+from engine.controls.ipopt import PINNED
+from sweep.calibration.schema import CalibrationData
+from sweep.spec.executables import options_text
+from sweep.spec.reader import Spec
+from sweep.store.snapshot import IPOPT_OPTIONS, OTHER_OPTIONS
+
+
+def options_file(found: CalibrationData, spec: Spec) -> dict[str, bytes]:
+    """Its name and content, if the spec has any of the solver's options or tolerances."""
+    if not spec.settings.options:
+        return {}
+    (solver,), prefix = spec.solvers, f"{found.solver}."
+    chosen = {
+        name.removeprefix(prefix): value
+        for name, value in found.controls.items()
+        if name in spec.settings.options
+    }
+    program = Path(solver.origin.model).name if solver.is_executable and solver.origin else None
+    name = IPOPT_OPTIONS if solver.is_ipopt or program == "ipopt" else OTHER_OPTIONS
+    return {name: options_text(name, {**PINNED, **chosen} if solver.is_ipopt else chosen).encode()}

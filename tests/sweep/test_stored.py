@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sweep
-from engine import Notice
+from engine import InputError, Notice
 from sweep.spec.ids import FIRST_CONTROLS, as_text
 from sweep.spec.reader import read_spec
 from sweep.store.legacy import RENAMED_SOURCES
@@ -245,15 +245,29 @@ def test_a_folder_of_an_earlier_format_is_carried_on_with_all_that_it_holds(tmp_
     assert specs == set(manifest_of(stored)["specs"])
 
 
-def test_the_last_release_of_format_6_counts_as_the_engine_that_was_renamed(tmp_path, monkeypatch):
-    folder = shutil.copytree(STORED.with_name("format-6") / "results", tmp_path / "results")
+@pytest.mark.parametrize("version", [5, 6])
+def test_the_last_release_counts_as_today_unless_it_labelled_another_solver(
+    tmp_path, monkeypatch, version
+):
+    folder = shutil.copytree(
+        STORED.with_name(f"format-{version}") / "results", tmp_path / "results"
+    )
     spec, manifest = as_made_today(folder), manifest_of(folder)
+    assert manifest["gap"] and bool(manifest.get("solvers")) == (version == 6)
     released = {"engine": "6c916f5e89e67416", "labels": "e52c91d49c1665b2"}
     write(
         folder / "manifest.json", json.dumps(manifest | {"engine": manifest["engine"] | released})
     )
     for name, digest in released.items():
         monkeypatch.setitem(engine_versions(), name, RENAMED_SOURCES[digest])
+    if version == 6:
+        with pytest.raises(InputError, match=r"the engine has changed \(labels e52c"):
+            sweep.run(spec, folder, workers=0)
+        write(
+            folder / "manifest.json",
+            json.dumps(manifest | {"gap": None, "engine": {"engine": released["engine"]}}),
+        )
+        spec["labels"] = False
     assert sweep.load(folder).runs.num_rows + 1 == sweep.run(spec, folder, workers=0).runs.num_rows
 
 

@@ -20,32 +20,29 @@ import pyarrow.compute as pc
 import sweep
 from engine.controls import CONTROLS, TOLERANCE_SET, resolve
 from engine.controls.table import SWITCHES
-from engine.model.problem import Problem
-from engine.path.foreign.ipopt import ipopt_with
-from engine.solving import solve_observed
+from engine.model.nl.reader import stub_of
 from engine.support.text import read_toml
-from sweep.analysis.columns import is_in
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.calibration.estimates import BootstrapEstimator
-from sweep.calibration.evaluator import DEFAULTS_ROW
-from sweep.calibration.goal import Goal, RunMetrics
-from sweep.calibration.split import groups_of
 from sweep.calibration.study import Study, without_vetoes
 from sweep.calibration.tables import calibration_tables
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.execution.runner import open_runner
-from sweep.spec.ids import as_text
 from sweep.spec.reader import read_spec
-from sweep.spec.settings import Settings, resolved
+from sweep.spec.settings import Settings
 from sweep.store.folder import Folder
-from sweep.store.reader import Reader
 
 TESTS = ("ctol", "atol", "mtol", "itol", "stol", "xtol", "otol", "vtol", "wtol")
 SWITCHED_ON = {"vtol": {"vcount": 5}, "wtol": {"wcount": 5}, "ctol": {"initialstepbound": 16}}
 """What a test needs before it can act at all. A step bound makes another path."""
 LARGEST_FOR_TEXTBOOK = 50_000
-IPOPT_TOLERANCES = (1e-7, 1e-6, 1e-5, 1e-4)
+OWN_TEST = {
+    "tol": [1e-8, 1],
+    "dual_inf_tol": [1e-6, 1],
+    "constr_viol_tol": [1e-9, 1e-4],
+    "compl_inf_tol": [1e-7, 1e-3],
+}
+"""The range of each tolerance of Ipopt's."""
 
 
 def spec_of(name: str, models: list[str], **more):
@@ -54,9 +51,9 @@ def spec_of(name: str, models: list[str], **more):
 
 
 @contextmanager
-def calibrating(spec, options) -> Iterator:
+def calibrating(spec, options, name="") -> Iterator:
     """A function from a spec with these models to its calibration and its evaluator."""
-    folder = Folder(options.out)
+    folder = Folder(options.out / name)
     with open_runner(spec, folder, "calibration", options.workers, None, Observer()) as runner:
 
         def calibrate(title, spec):
@@ -138,61 +135,36 @@ def vetoes(files: list[Path], options) -> None:
 
 
 def ipopt(files: list[Path], options) -> None:
-    """No false stop is allowed in training, since Ipopt's own stop is the yardstick of accuracy."""
-    spec = spec_of("calibration.toml", list(map(str, files)), solver="ipopt")
-    spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": 0.0}))
-    with calibrating(spec, options) as calibrate:
-        found, evaluator = calibrate("Ipopt", spec)
-        rules = {"own stop": {"ownstop": 1}, "tuned": found.tuned.changes, "defaults": {}}
-        rows = evaluator.rows(Settings.of(list(rules.values())))
-    names = np.array(sorted([*found.training, *found.held_out]))
-    reader, own = Reader(options.out), as_text(evaluator.settings.keys[rows[0]])
-    ends = reader.table("runs", ["model", "stop", "path_best"], pc.field("setting") == own)
-    ends = ends.take(pc.index_in(names, ends["model"].combine_chunks()))
-    # Elsewhere a rule could save only by giving up sooner.
-    solved = np.flatnonzero(is_in(ends["stop"], "solver") & evaluator.scores.solved[rows[0]])
-    metrics = dict(
-        zip(rules, (evaluator.metrics(row, solved) for row in rows[:, None]), strict=True)
-    )
-    loosened = [
-        with_looser_tolerances(
-            Problem(reader.model(names[at])), spec, ends["path_best"][at].as_py()
-        )
-        for at in solved.tolist()
-    ]
-    for place, tolerance in enumerate(IPOPT_TOLERANCES):
-        work, false = np.array(loosened)[:, place].T[:, None]
-        metrics[f"tol = {tolerance:g}"] = RunMetrics(work, false > 0, np.zeros_like(work))
-    groups = np.array(groups_of(names.tolist(), spec.calibrate, {name: {} for name in names}))[
-        solved
-    ]
-    goal, tested = Goal.of(spec.calibrate, spec.gap, False), np.isin(names[solved], found.held_out)
-    perfect, table = evaluator.scores.perfect[rows[:1]][:, solved[tested]], []
-    usual = metrics["own stop"].of(DEFAULTS_ROW, tested)
-    for name, each in metrics.items():
-        estimator = BootstrapEstimator(groups[tested], spec.calibrate.seed, goal, usual, usual)
-        figures = estimator.contender(name, None, each.of(DEFAULTS_ROW, tested), perfect)
-        ratios = figures.versus_defaults.show(".2f"), figures.versus_perfect.show(".2f")
-        false = int(each.false[0, ~tested].sum()), figures.false_convergence.show()
-        table.append([name, *false, f"{figures.work.value:.1f}", *ratios])
-    show(f"\n== Where Ipopt succeeds: {(~tested).sum()} training models, {tested.sum()} held out")
-    show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], table)
-    both = tested & ~metrics["tuned"].false[0]
-    tuned, own = (metrics[name].of(DEFAULTS_ROW, both) for name in ("tuned", "own stop"))
-    estimator = BootstrapEstimator(groups[both], spec.calibrate.seed, goal, own, own)
-    ratio = estimator.contender("tuned", None, tuned, own.work).versus_defaults
-    show(f"Where both are accurate, on {both.sum()}, tuned needs {ratio.show('.2f')} of own stop.")
-
-
-def with_looser_tolerances(problem: Problem, spec, best: float) -> list[tuple[int, bool]]:
-    """For each `tol`, which makes a path of its own: the iterations, and whether it is false."""
-    # With time to spare, so that the machine's load makes no stop false.
-    controls, outcomes = resolved(spec.fixed | {"ownstop": 1, "timelimit": 200}), []
-    for tolerance in IPOPT_TOLERANCES:
-        result = solve_observed(problem, controls, solver=ipopt_with({"tol": tolerance}))
-        is_near = problem.sense * (result.objective - best) <= spec.gap * max(1, abs(best))
-        outcomes.append((result.iterations, not (result.feasible and is_near)))
-    return outcomes
+    """Our rules and Ipopt's own test are each calibrated for no false stop, on the models that
+    Ipopt solves. Elsewhere a rule could save only by giving up sooner."""
+    own = {"solver": "ipopt", "fixed": {"timelimit": 20, "ownstop": True}}
+    spec = own | {"models": list(map(str, files)), "labels": True, "traces": "none"}
+    ends = sweep.run(spec, options.out / "own", workers=options.workers).runs
+    solved = ends.filter((pc.field("stop") == "solver") & (pc.field("label") == "accurate"))
+    models = [str(file) for file in files if stub_of(file) in solved["model"].to_pylist()]
+    table = read_toml(Path(__file__).with_name("calibration.toml"))["calibrate"]
+    table |= {"budget": 0, "folds": 0, "race_budget": 60}
+    tolerances = {"n": 64} | {f"ipopt.{name}": {"log": ends} for name, ends in OWN_TEST.items()}
+    specs = {
+        "our rules": spec_of("calibration.toml", models, solver="ipopt", calibrate=table),
+        "its own test": spec_of(
+            "calibration.toml", models, **own, sample=tolerances, calibrate=table
+        ),
+    }
+    rows = []
+    for title, spec in specs.items():
+        with calibrating(spec, options, title) as calibrate:
+            found, evaluator = calibrate(title, spec)
+        tested = np.isin(sorted([*found.training, *found.held_out]), found.held_out)
+        for name, changes in (("tuned", found.tuned), ("defaults", None)):
+            each = found.contender(name)
+            false = changes.training_false if changes else evaluator.scores.false[0, ~tested].mean()
+            ratio = each.versus_own_stop or each.versus_defaults
+            figures = f"{each.work.value:.1f}", ratio.show(".3f"), each.versus_perfect.show(".2f")
+            counts = round(false * len(found.training)), each.false_convergence.show()
+            rows.append([f"{title}, {name}", *counts, *figures])
+    show(f"\n== Of {len(ends)} models: {(~tested).sum()} for training, {tested.sum()} held out")
+    show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], rows)
 
 
 def small_ones(files: list[Path]) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,21 @@ from engine.support.errors import InputError
 from engine.walk import WalkResult, walk
 from sweep.execution.labels import END_TOLERANCE, STATIONARY, TO_THE_END, is_settled
 from sweep.execution.replay import Evidence, FollowedPath, Replay
-from sweep.execution.task import RunOptions
-from sweep.spec.options import OptionValue
+from sweep.execution.task import RunOptions, Task
+from sweep.spec.options import OptionValue, solver_options
 from sweep.spec.solvers import definition_of
 from sweep.spec.sources import Source
 
 SolverOptions = Mapping[str, OptionValue]
-TightRun = Callable[[SolverOptions], tuple[float, bool, bool]]
-"""See `end_of_run`."""
+Beat = Callable[[], object]
+
+
+class RunEnd(NamedTuple):
+    """Where a solver ends by itself. A run that fails, or ends infeasible, shows nothing."""
+
+    cost: float = math.inf
+    is_claimed: bool = False
+    is_stationary: bool = False
 
 
 def tight_options(solver: Source) -> SolverOptions | None:
@@ -31,79 +39,75 @@ def tight_options(solver: Source) -> SolverOptions | None:
 
 
 def follow(
-    replay: Replay, solver: Source | None, options: RunOptions, beat: Callable[[], object]
-) -> tuple[FollowedPath, bool]:
-    """With whether it ended because the tightest tolerances held."""
-    controls = _to_the_end(solver, replay.structure.tolerances, options)
+    replay: Replay,
+    task: Task,
+    position: int,
+    run_with: Callable[[SolverOptions], RunEnd],
+    beat: Beat,
+) -> FollowedPath:
+    """The path of the setting at this position. How far other runs have gone does not count."""
+    solver, tolerances = task.solver_at(position), replay.structure.tolerances
+    controls = TO_THE_END | {"timelimit": task.options.longest_time}
+    if solver:
+        # Ipopt is known to have an end of its own, and may reach it after standing still for
+        # longer than any test would wait. So may a solver that has its own tolerances.
+        controls = _own_stop(tolerances, task.options)
+        controls["ownstop"] = float(solver.is_ipopt or bool(tolerances))
     walked = walk(replay, Batch(controls), None, lambda *_: beat(), pulses=replay)
     last, stop = walked.cut_short[-1][1] if walked.cut_short else walked.history[-1], _stop(walked)
-    followed = FollowedPath(walked.history, last.ticks, is_unbounded=stop == STOP["unbounded"])
-    return followed, stop < len(STOP_TESTS) and not walked.cut_short
+    evidence = None
+    if solver:
+        own = solver_options(task.settings.resolved(position), task.settings.options)
+        evidence = _evidence(walked, replay.structure.sense, task, solver, own, run_with)
+    return FollowedPath(walked.history, last.ticks, stop == STOP["unbounded"], evidence)
 
 
-def evidence_for(
-    replay: Replay,
-    followed: FollowedPath,
-    has_converged: bool,
+def _evidence(
+    walked: WalkResult,
+    sense: float,
+    task: Task,
     solver: Source,
     own: SolverOptions,
-    tight_run: TightRun,
-    reference: float | None,
-    gap: float,
+    run_with: Callable[[SolverOptions], RunEnd],
 ) -> Evidence:
     """A path that ends at its solver's own stop cannot show that stop to be early. So the solver is
     run again: with its tight options, or for want of those with none."""
-    sense, tight, cost = replay.structure.sense, tight_options(solver), math.inf
-    is_enough = has_converged or is_settled(followed.history, sense, gap)
-    may_be_loose = tight is not None and any(
-        own.get(name, tight[name]) != tight[name] for name in tight
-    )
-    if replay.ending == "solver" and not has_converged and (may_be_loose or not is_enough):
-        options = {} if tight is None else {**own, **tight}
-        if options == own:
-            is_enough = tight is not None
+    stop, tight, cost = _stop(walked), tight_options(solver), math.inf
+    if stop < len(STOP_TESTS) and not walked.cut_short:  # the tightest tolerances have held
+        return Evidence(cost, is_enough=True)
+    is_enough = is_settled(walked.history, sense, task.options.gap or 0.0)
+    is_claimed = stop == STOP["solver"] or (stop == STOP["stalled"] and walked.ends_with_a_claim)
+    may_be_loose = any(own.get(name, value) != value for name, value in (tight or {}).items())
+    if (is_claimed or stop == STOP["no_progress"]) and (may_be_loose or not is_enough):
+        if (options := {} if tight is None else {**own, **tight}) == own:
+            is_enough = is_claimed and tight is not None
         else:
-            cost, is_claimed, is_stationary = tight_run(options)
-            is_enough |= is_stationary or (is_claimed and tight is not None)
-    if not is_enough and reference is not None:
-        cost, is_enough = min(cost, sense * reference), True
+            cost = (end := run_with(options)).cost
+            is_enough |= end.is_stationary or (end.is_claimed and tight is not None)
+    if not is_enough and task.reference is not None:
+        return Evidence(min(cost, sense * task.reference), is_enough=True)
     return Evidence(cost, is_enough)
 
 
-def end_of_run(
-    begin: Callable[[], ForeignPath], options: RunOptions, beat: Callable[[], object]
-) -> tuple[float, bool, bool]:
-    """The cost at which a solver ends by itself, whether it claims that point, and whether that is
-    stationary. A run that fails, or ends infeasible, shows nothing."""
+def end_of_run(begin: Callable[[], ForeignPath], options: RunOptions, beat: Beat) -> RunEnd:
     with suppress(InputError):
         path = begin()
-        controls = _to_the_end(None, path.structure.tolerances, options)
-        controls |= {"ownstop": 1.0, "iterlimit": _most_iterations(options)}
+        batch = Batch(_own_stop(path.structure.tolerances, options))
         walked = walk(
-            path, Batch(controls), None, lambda *_: beat(), pulses=path.work, watch=lambda _: beat()
+            path, batch, None, lambda *_: beat(), pulses=path.work, watch=lambda _: beat()
         )
         end = walked.history[-1]
         if end.infeasibility <= FEASIBLE and walked.history[1:]:
             point = np.array([path.structure.sense * end.objective]), np.array([end.infeasibility])
-            cost = float(yardsticks(*point)[-1, 0])
-            return cost, _stop(walked) == STOP["solver"], end.kkt <= STATIONARY
-    return math.inf, False, False
+            cost = float(yardsticks(*point)[-1, 0])  # without what it may owe to a violation
+            return RunEnd(cost, _stop(walked) == STOP["solver"], end.kkt <= STATIONARY)
+    return RunEnd()
 
 
-def _to_the_end(
-    solver: Source | None, tolerances: tuple[str, ...], options: RunOptions
-) -> dict[str, float]:
-    """Ipopt is known to have an end of its own, and may reach it after standing still for longer
-    than any test would wait. So may a solver that has its own tolerances."""
-    controls = TO_THE_END | dict.fromkeys(tolerances, END_TOLERANCE)
-    if solver:
-        is_own = solver.is_ipopt or bool(tolerances)
-        controls |= {"ownstop": float(is_own), "iterlimit": _most_iterations(options)}
-    return controls | {"timelimit": options.longest_time}
-
-
-def _most_iterations(options: RunOptions) -> float:
-    return max(options.most_iterations, TO_THE_END["iterlimit"])
+def _own_stop(tolerances: tuple[str, ...], options: RunOptions) -> dict[str, float]:
+    most = max(options.most_iterations, TO_THE_END["iterlimit"])
+    limits = {"ownstop": 1.0, "iterlimit": most, "timelimit": options.longest_time}
+    return TO_THE_END | dict.fromkeys(tolerances, END_TOLERANCE) | limits
 
 
 def _stop(walked: WalkResult) -> int:

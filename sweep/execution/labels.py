@@ -75,7 +75,8 @@ def labels_of(
     best = _best(costs[1 : end + 1], infeasibilities[1 : end + 1])
     feasible, bests = infeasibilities <= FEASIBLE, np.full(len(costs), best)
     if evidence and end:
-        bests = np.fmin(np.maximum(best, _to_beat(costs, infeasibilities)), evidence.cost)
+        bests[: end + 1] = np.maximum(best, _to_beat(costs[: end + 1], infeasibilities[: end + 1]))
+        bests = np.fmin(bests, evidence.cost)
         best = float(np.fmin(best, evidence.cost)) if evidence.cost < np.inf else best
     unbeaten = feasible & _within(gap, costs, bests)
     accurate = unbeaten & (evidence is None or evidence.is_enough)
@@ -87,7 +88,8 @@ def labels_of(
         [ACCURATE, UNJUDGED, TOO_EARLY, INFEASIBLE_CLAIM],
         NOT_CONVERGED,
     )
-    return labels, sense * best, int(accurate[1:].argmax()) + 1 if accurate.any() else None
+    early = np.flatnonzero(accurate[1 : end + 1])
+    return labels, sense * best, int(early[0]) + 1 if len(early) else None
 
 
 def is_settled(iterates: Sequence[IterationSummary], sense: float, gap: float) -> bool:

@@ -23,7 +23,7 @@ from engine.support.interrupts import interruptible
 from engine.support.text import MEBIBYTE
 from engine.walk import WalkResult, walk
 from sweep import signals
-from sweep.execution.following import SolverOptions, end_of_run, evidence_for, follow
+from sweep.execution.following import RunEnd, SolverOptions, end_of_run, follow
 from sweep.execution.foreign import SolverOnModel
 from sweep.execution.output import Output, joined
 from sweep.execution.path_cache import PathCache, PathKey
@@ -65,7 +65,7 @@ class Worker:
         self._callbacks: dict[str, Callback] = {}
         """Only the latest model and the latest callback are kept, by digest."""
         self._kept, self._result = PathCache(), BundleResult()
-        self._tight_ends: dict[object, tuple[float, bool, bool]] = {}
+        self._tight_ends: dict[object, RunEnd] = {}
         self._deadline, self._begun, self._turn = math.inf, 0, threading.Lock()
 
     def pulse(self) -> Pulse:
@@ -245,19 +245,11 @@ class Worker:
     def _follow(self, replay: Replay, task: Task, position: int) -> FollowedPath:
         """Go on to the path's end, against which stops are labelled."""
         if replay.followed is None:
-            solver, gap = task.solver_at(position), task.options.gap or 0.0
-            followed, has_converged = follow(replay, solver, task.options, self._beat)
-            if solver:
-                own = solver_options(task.settings.resolved(position), task.settings.options)
-                run = partial(self._tight_run, task, position)
-                found = evidence_for(
-                    replay, followed, has_converged, solver, own, run, task.reference, gap
-                )
-                followed = followed._replace(evidence=found)
-            replay.followed = followed
+            run_with = partial(self._tight_run, task, position)
+            replay.followed = follow(replay, task, position, run_with, self._beat)
         return replay.followed
 
-    def _tight_run(self, task: Task, position: int, own: SolverOptions) -> tuple[float, bool, bool]:
+    def _tight_run(self, task: Task, position: int, own: SolverOptions) -> RunEnd:
         """Paths that differ only in how they stop share one."""
         controls, began = task.settings.resolved(position), time.perf_counter()
         start = controls["startseed"], controls["startoffset"]

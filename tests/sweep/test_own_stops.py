@@ -1,10 +1,12 @@
 """Labels of a solver whose path ends where it stops."""
 
+from pathlib import Path
+
 import pytest
 
 import engine
 import sweep
-from tests.support import PUBLIC_MODELS, needs_public_models, write
+from tests.support import PUBLIC_MODELS, assert_same_results, needs_public_models, write
 
 LOOSE = {"ipopt.tol": 1e3, "ipopt.dual_inf_tol": 1e3, "ipopt.compl_inf_tol": 1e3}
 DESCENT = """
@@ -97,3 +99,17 @@ def test_at_a_cusp_the_more_feasible_point_is_not_too_early():
         own["infeasibility"] < by_rule["infeasibility"] and by_rule["objective"] < own["objective"]
     )
     assert own["label"] == "accurate"
+
+
+def test_labels_do_not_depend_on_how_far_other_settings_walk_the_path():
+    def dawdler(_):
+        yield from [[2.0]] * 60
+        yield [1.0]
+
+    write(Path("known.solu"), "=opt= bowl 1")
+    spec = {"models": {"bowl": bowl()}, "reference": "known.solu", "labels": True}
+    for share in (True, False):
+        grid = {"grid": {"ownstop": [False, True]}}
+        runs = sweep.run(spec | grid, str(share), solver=dawdler, workers=0, share=share).runs
+    assert runs.sort_by("ownstop")["label"].to_pylist() == ["not_converged", "accurate"]
+    assert_same_results("True", "False")

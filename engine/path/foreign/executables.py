@@ -121,6 +121,7 @@ class _SolverProcess:
         if status is None:
             return None
         log = decode(self._log.read_bytes())
+        self._keep_log()
         try:
             return self._answer(status, log)
         except InputError as error:
@@ -130,6 +131,10 @@ class _SolverProcess:
             raise InputError(f"{error}" + f"; its log ends: {last[-300:]}" * bool(last)) from None
 
     def close(self) -> None:
+        self._keep_log()
+        self._supervisor.communicate()
+
+    def _keep_log(self) -> None:
         with suppress(OSError), self._log.open("rb") as file:
             head = file.read(_LOG_HEAD + _LOG_TAIL)
             if (size := file.seek(0, os.SEEK_END)) > len(head):
@@ -137,7 +142,6 @@ class _SolverProcess:
                 gap = f"\n[{size - _LOG_HEAD - _LOG_TAIL:,} bytes are left out]\n"
                 head = head[:_LOG_HEAD] + gap.encode() + file.read(_LOG_TAIL)
             self.output["log"] = head.decode(errors="replace")
-        self._supervisor.communicate()
 
     def _line(self, seconds: float | None) -> str | None:
         assert self._supervisor.stdout

@@ -119,7 +119,7 @@ class Judge:
                 Situation(
                     iteration=iteration,
                     objectives=self._objectives,
-                    # No test of a step applies to an executable's whole solve.
+                    # No test of a step, and no iterlimit, applies to an executable's whole solve.
                     status=np.full_like(status, E) if measured.claim else status,
                     controls=controls,
                     tightening=tightening,
@@ -131,7 +131,7 @@ class Judge:
             if proposed := proposals.any:
                 proposal, stop, vetoed = self._validate(proposals, iteration)
                 restored = stop == STOP["wtol"]
-            if (
+            if not measured.claim and (
                 proposed
                 or iteration >= self._first_iterlimit
                 or measured.seconds >= self._first_timelimit

@@ -223,7 +223,8 @@ def _background(found: CalibrationData) -> Iterator[str]:
     if found.solver != ENGINE:
         yield f"The iterates are those of {found.solver}."
     if found.fixed:
-        yield f"The defaults here include the spec's {describe(found.fixed)}."
+        whose = "the spec's " * (found.solver == ENGINE)  # a solver's tolerances bring their own
+        yield f"The defaults here include {whose}{describe(found.fixed)}."
     if defaults.false_convergence.count and (found.tuned.changes or not found.meets_budget):
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
     if found.tuned.changes:

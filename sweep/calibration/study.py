@@ -66,12 +66,13 @@ def calibrate_spec(
             return evaluator, calibration
 
         evaluator, calibration = runner.see_through(attempt)
+        own_files = runner.files.read(spec.solvers[0]) if spec.solvers else {}
         runner.end_calibration(
             {
                 CALIBRATION: calibration.model_dump_json(indent=1).encode() + b"\n",
                 TUNED: as_toml(calibration).encode(),
                 SETTINGS: settings_csv(evaluator.settings.keys),
-                **options_file(calibration, spec),
+                **options_file(calibration, spec, own_files),
             }
         )
     return calibration

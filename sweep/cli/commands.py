@@ -211,10 +211,10 @@ def check(
     from sweep.cli.sweeping import Display, show_comparison
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
-    from sweep.spec.options import literal
+    from sweep.spec.options import Word
 
     words = split_assignments(assignments or []).items()
-    controls = {name: literal(value) if "." in name else value for name, value in words}
+    controls = {name: Word(value) for name, value in words}
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
     junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
     found = check_baseline(

@@ -24,13 +24,16 @@ from sweep.spec.sources import Source
 SolverOptions = Mapping[str, OptionValue]
 Beat = Callable[[], object]
 
+_BELIEVABLE = 1e-3
+"""The most `kkt` at which a tight run is taken at its word."""
+
 
 class RunEnd(NamedTuple):
     """Where a solver ends by itself. A run that fails, or ends infeasible, shows nothing."""
 
     cost: float = math.inf
+    kkt: float = math.inf
     is_claimed: bool = False
-    is_stationary: bool = False
 
 
 def tight_options(solver: Source) -> SolverOptions | None:
@@ -71,7 +74,7 @@ def _evidence(
     run_with: Callable[[SolverOptions], RunEnd],
 ) -> Evidence:
     """A path that ends at its solver's own stop cannot show that stop to be early. So the solver is
-    run again: with its tight options, or for want of those with none."""
+    run again: with its tight options over the path's own, and failing that with those alone."""
     stop, tight, cost = _stop(walked), tight_options(solver), math.inf
     if stop < len(STOP_TESTS) and not walked.cut_short:  # the tightest tolerances have held
         return Evidence(cost, is_enough=True)
@@ -79,11 +82,13 @@ def _evidence(
     is_claimed = stop == STOP["solver"] or (stop == STOP["stalled"] and walked.ends_with_a_claim)
     may_be_loose = any(own.get(name, value) != value for name, value in (tight or {}).items())
     if (is_claimed or stop == STOP["no_progress"]) and (may_be_loose or not is_enough):
-        if (options := {} if tight is None else {**own, **tight}) == own:
-            is_enough = is_claimed and tight is not None
-        else:
-            cost = (end := run_with(options)).cost
-            is_enough |= end.is_stationary or (end.is_claimed and tight is not None)
+        for options in ({**own, **(tight or {})}, tight or {})[tight is None :]:
+            end = _end_of(walked, sense, is_claimed) if options == own else run_with(options)
+            cost = min(cost, end.cost if options != own else math.inf)
+            # Only Ipopt's tight options are known to undo every loose one.
+            most = math.inf if solver.is_ipopt else STATIONARY if tight is None else _BELIEVABLE
+            if is_enough := is_enough or end.kkt <= (most if end.is_claimed else STATIONARY):
+                break
     if not is_enough and task.reference is not None:
         return Evidence(min(cost, sense * task.reference), is_enough=True)
     return Evidence(cost, is_enough)
@@ -96,12 +101,16 @@ def end_of_run(begin: Callable[[], ForeignPath], options: RunOptions, beat: Beat
         walked = walk(
             path, batch, None, lambda *_: beat(), pulses=path.work, watch=lambda _: beat()
         )
-        end = walked.history[-1]
-        if end.infeasibility <= FEASIBLE and walked.history[1:]:
-            point = np.array([path.structure.sense * end.objective]), np.array([end.infeasibility])
-            cost = float(yardsticks(*point)[-1, 0])  # without what it may owe to a violation
-            return RunEnd(cost, _stop(walked) == STOP["solver"], end.kkt <= STATIONARY)
+        return _end_of(walked, path.structure.sense, _stop(walked) == STOP["solver"])
     return RunEnd()
+
+
+def _end_of(walked: WalkResult, sense: float, is_claimed: bool) -> RunEnd:
+    end = walked.history[-1]
+    if not (end.infeasibility <= FEASIBLE and walked.history[1:]):
+        return RunEnd()
+    costs = yardsticks(np.array([sense * end.objective]), np.array([end.infeasibility]))
+    return RunEnd(float(costs[-1, 0]), end.kkt, is_claimed)  # less what it may owe to a violation
 
 
 def _own_stop(tolerances: tuple[str, ...], options: RunOptions) -> dict[str, float]:

@@ -68,22 +68,27 @@ def command_for(
 ) -> "Command":
     from engine.path import Command  # reading results needs no compiled code
 
-    beside = {name.rpartition("/")[2]: content for name, content in files.items()}
+    beside = by_own_names(files)
     words, variables = [f"{name}={_quoted(value)}" for name, value in options.items()], {}
     if name := definition.options_file:
-        lines = decode(beside.get(name, b"")).splitlines()
-        kept = "".join(f"{line}\n" for line in lines if option_named_in(line) not in options)
-        beside[name], words = (kept + options_text(name, options)).encode(), []
+        beside[name], words = options_text(name, options, beside.get(name, b"")).encode(), []
     elif definition.options_variable:
         variables[definition.options_variable], words = " ".join(words), []
     patterns = definition.counts, definition.fails_on
     return Command(program_of(solver), words, variables, beside, *patterns)
 
 
-def options_text(file: str, options: Mapping[str, OptionValue]) -> str:
-    """The lines of an options file: as Ipopt reads them in one named .opt, and otherwise with =."""
+def by_own_names(files: Files) -> dict[str, bytes]:
+    """As they lie beside the .nl file."""
+    return {name.rpartition("/")[2]: content for name, content in files.items()}
+
+
+def options_text(file: str, options: Mapping[str, OptionValue], base: bytes = b"") -> str:
+    """An options file, after the lines of `base` that set others. Ipopt reads them without =."""
+    lines = [line for line in decode(base).splitlines() if option_named_in(line) not in options]
     between = {".opt": " ", ".set": " = "}.get(Path(file).suffix, "=")
-    return "".join(f"{name}{between}{_quoted(value)}\n" for name, value in options.items())
+    lines += [f"{name}{between}{_quoted(value)}" for name, value in options.items()]
+    return "".join(f"{line}\n" for line in lines)
 
 
 def option_named_in(line: str) -> str:
@@ -103,7 +108,7 @@ def warn_if_unheard(solver: Source, definition: SolverDefinition) -> None:
 
 def _quoted(value: OptionValue) -> str:
     """Text with a space is quoted as the AMPL Solver Library expects, unless it is already."""
-    text = spelled(value)
+    text = spelled(value).removesuffix(".0") if isinstance(value, float) else spelled(value)
     if re.fullmatch(r'\S+|"[^"]*"', text):
         return text
     return '"' + text.replace('"', '""') + '"'

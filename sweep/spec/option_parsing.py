@@ -13,7 +13,7 @@ from engine.controls.ipopt import refuse_what_cannot_start
 from engine.support.errors import InputError, located, some_of, suggestion
 from sweep.spec.executables import warn_if_unheard
 from sweep.spec.ids import ENGINE
-from sweep.spec.options import Option, Options, OptionType, OptionValue, spelled
+from sweep.spec.options import Option, Options, OptionType, OptionValue, Word, literal, spelled
 from sweep.spec.parameters import Parameter, parameters_of
 from sweep.spec.solvers import definition_of
 from sweep.spec.sources import Source
@@ -108,9 +108,13 @@ class OptionParser:
         text = key.strip()
         if "." not in text and not isinstance(value, Mapping) and not self._solvers:
             return None, ""
-        with suppress(InputError):
-            if canonical_name(text) and (_is_range(value) or text not in self._solvers):
+        try:
+            if (unknown := canonical_name(text)) and (
+                _is_range(value) or text not in self._solvers
+            ):
                 return None, ""
+        except InputError as error:
+            unknown = str(error)
         for spell in (str, str.lower):
             for solver in sorted(self._solvers, key=len, reverse=True):
                 if spell(text) == spell(solver) and isinstance(value, Mapping):
@@ -126,6 +130,8 @@ class OptionParser:
             named = some_of([repr(each) for each in self._solvers])
             cause = f"those with options are {named}" if named else "the engine has only controls"
             raise InputError(f"{key!r} is no control, and names no solver of the spec: {cause}")
+        if self._solvers and text.lower() not in ("n", "seed"):  # those of [sample]
+            raise InputError(f"{unknown} (for an option, write {min(self._solvers)}.{text})")
         return None, ""
 
     def _enter(self, solver: str, key: str) -> str:
@@ -164,6 +170,11 @@ class OptionParser:
             return (parameter.domain or _DOMAINS.get(kind, _ANY_NUMBER)).parse(value)
         if not spelled(value).isprintable():
             raise InputError(f"{value!r} holds a line break, or another control character")
+        if kind == "mixed" and type(value) is str and not isinstance(literal(value), str):
+            raise InputError(
+                f"{value!r} is text that reads as something else; among values of several "
+                "types, leave out its quotes"
+            )
         if not parameter.words:
             return value
         wanted = ("no", "yes")[value] if isinstance(value, bool) else str(value).strip().lower()
@@ -206,6 +217,7 @@ def _values_in(given: object) -> list[object]:
 
 
 def _type_of(values: Sequence[object], numbers: OptionType | None) -> OptionType:
+    values = [literal(str(each)) if isinstance(each, Word) else each for each in values]
     kinds = {type(value) for value in values if isinstance(value, OptionValue)}
     if kinds <= {int, float}:
         return numbers or ("real" if float in kinds else "whole")

@@ -20,6 +20,10 @@ OptionType = Literal["real", "whole", "number", "flag", "text", "mixed"]
 """An executable does not say whether a `number` is whole. `mixed` values are kept as text."""
 
 
+class Word(str):
+    """A value from a command line, which may stand for a number or for text."""
+
+
 class Option(BaseModel, frozen=True):
     solver: str
     type: OptionType

@@ -167,6 +167,11 @@ class SolverTable(SolverDefinition):
             raise InputError("options_variable: not the name of an environment variable")
         if not re.fullmatch(r"(?!\.+$)[^/\0]*", self.options_file or ""):
             raise InputError("options_file: takes the name of a file, without a folder")
+        if {"problem.nl", "problem.sol"} & {
+            self.options_file,
+            *map(os.path.basename, self.files),
+        } and self.ampl:
+            raise InputError("problem.nl and problem.sol are the names of the model and its answer")
         if "\0" in "".join([self.ampl or "", *self.files]):
             raise InputError("a path cannot hold a null character")
         if both := self.tolerances.keys() & (self.tight or {}).keys():

@@ -186,6 +186,32 @@ def test_a_written_model_has_the_sense_and_the_duals_of_the_engine():
     assert results.duals("alkylation") == pytest.approx(ours.duals, rel=1e-3, abs=1e-4)
 
 
+@needs_solver("ipopt")
+def test_a_loose_option_that_tight_ones_do_not_undo_is_still_too_early():
+    loose = {"acceptable_tol": 1e3, "acceptable_iter": 1, "acceptable_compl_inf_tol": 1e3}
+    spec = {"models": {"banana": engine.load("builtin:hs1")}, "labels": True}
+    (row,) = run(spec, solver={"e": {"ampl": "ipopt", "tight": {"tol": 1e-10}}}, fixed={"e": loose})
+    assert (row["claim"], row["label"]) == ("solved", "too_early")
+
+
+@needs_solver("ipopt")
+def test_the_tuned_options_file_keeps_the_lines_that_every_run_had(project):
+    write(project / "ipopt.opt", "bound_relax_factor 0\n")
+    spec = spec_of("ipopt") | {"fixed": {"ipopt.bound_push": 0.02}}
+    spec["solver"]["ipopt"]["files"] = ["ipopt.opt"]
+    sweep.calibrate(spec, "out", workers=0)
+    assert (
+        (project / "out/ipopt.opt")
+        .read_text()
+        .startswith("bound_relax_factor 0\nbound_push 0.02\n")
+    )
+
+
+def test_iterlimit_does_not_reach_it():
+    with pytest.warns(Notice, match="iterlimit does not reach mine"):
+        assert run(script("answer()"), fixed={"iterlimit": 1})[0]["stop"] == "solver"
+
+
 @needs_solver("scip")
 def test_scip_is_known_to_pass_over_options_in_silence():
     spec = {"models": "builtin:hs5", "fixed": {"scip.limits/gapp": 1}}
@@ -347,6 +373,7 @@ def test_a_program_among_its_files_travels_and_the_project_can_move(project):
         ({"ampl": "./a.opt"}, {}, "not an executable file"),
         ({"counts": {"n": r"\d+"}}, {}, "counts: n: needs one group"),
         ({"fails_on": "("}, {}, "not a regular expression"),
+        ({"options_file": "problem.nl"}, {}, "names of the model and its answer"),
         ({"options_file": "../a"}, {}, "without a folder"),
         ({"options_file": "a", "options_variable": "b"}, {}, "and not both"),
         ({"tolerances": {"a": "b"}}, {}, "tolerances need iterates"),

@@ -119,6 +119,8 @@ def test_every_way_of_writing_an_option_gives_one_id(project):
         (SPIED | {"fixed": {"spy.count": 2.5}}, "not a whole number"),
         (SPIED | {"fixed": {"spy.step": float("inf")}}, "out of range"),
         (SPIED | {"fixed": {"spy.free": 2**60}}, "too large"),
+        (SPIED | {"grid": {"spy.free": [1, "1"]}}, "'1' is text that reads as something else"),
+        (IPOPT | {"fixed": {"tol": 1}}, r"for an option, write ipopt\.tol"),
         (SPIED | {"fixed": {"spy.style": "a\nb"}}, "line break"),
         (SPIED | {"solver": {"a": {"generator": "spy.py:iterate", "files": "b"}}}, "b: cannot be"),
         (SPIED | {"solver": {"a": {"generator": "spy.py:iterate", "tight": {"z": 1}}}}, "tight: z"),
@@ -207,6 +209,14 @@ def test_check_diff_and_explain_know_the_options(project, cli):
     assert cli(*check, "ipopt.tol=0.1", "--update").code == 0
     assert sweep.check("baseline").passed and sweep.diff("baseline", "out").passed
     assert runs["path"] != sweep.load("baseline").runs["path"]
+
+
+def test_a_word_after_set_takes_the_type_of_its_option(project, cli):
+    sweep.record(SPIED | {"fixed": {"spy.style": "plain"}}, "baseline", workers=0)
+    (project / "calls").unlink()
+    words = "spy.style=1e3", "spy.free=007", "spy.eager=true", "spy.step=1"
+    cli("check", "baseline", "--workers", 0, *(f"--set={word}" for word in words))
+    assert calls(project) == [json.dumps(["bowl:build", 1.0, 30, "1e3", True, 7])]
 
 
 @pytest.mark.parametrize("key", ["solver", "callback"])

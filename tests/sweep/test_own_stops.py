@@ -50,6 +50,7 @@ def test_a_loosened_ipopt_is_judged_by_a_tight_run(ownstop):
         ({}, ["too_early", "unjudged", "accurate"]),
         ({"reference": "known.solu"}, ["too_early", "accurate", "accurate"]),
         ({"tight": {"steps": 20}}, ["too_early", "accurate", "accurate"]),
+        ({"tight": {"steps": 2}}, ["unjudged", "unjudged", "accurate"]),  # which is not tight
         ({"default": 60}, ["too_early", "accurate", "accurate"]),
     ],
 )

@@ -42,6 +42,19 @@ def _libraries() -> tuple[str, ...]:
     return tuple(f"{place}/" for place in places)
 
 
+def distrust_users_bytecode() -> None:
+    """For the rest of this process, in which code may also load a file by its path."""
+    usual = machinery.SourceFileLoader.path_stats
+    ours = tuple(f"{sys.modules[name].__path__[0]}/" for name in _OURS if name in sys.modules)
+
+    def path_stats(self: machinery.SourceFileLoader, path: str) -> Any:
+        if not (_is_installed(str(path)) or str(path).startswith(ours)):
+            raise OSError
+        return usual(self, path)
+
+    machinery.SourceFileLoader.path_stats = path_stats  # type: ignore[method-assign]
+
+
 class _SourceOnlyLoader(machinery.SourceFileLoader):
     def __init__(self, given: Mapping[str, object], name: str, path: str) -> None:
         super().__init__(name, path)

@@ -90,6 +90,11 @@ def test_just_those_instances_are_built_again_whose_inputs_have_changed(
         "helper": "import helper; return helper.VALUE",
         "outside": "import outside; return outside.value()",
         "outside_again": "import outside; return outside.value()",
+        "by_path": """
+            from importlib.util import module_from_spec, spec_from_file_location
+            sys.dont_write_bytecode, spec = False, spec_from_file_location("h", "helper.py")
+            spec.loader.exec_module(module := module_from_spec(spec))
+            return module.VALUE""",
         "text": "return Path('data/a.txt').read_text()",
         "loadtxt": "return int(np.loadtxt('data/a.txt'))",
         "fromfile": "return np.fromfile('data/a.txt', sep=' ', dtype=int)[0]",
@@ -158,6 +163,8 @@ def test_what_cannot_be_tracked_is_built_every_time(build):
         "datetime": "import datetime; return datetime.datetime.now()",
         "datetime64": "return np.datetime64('today')",
         "file_time": "return os.path.getmtime('.')",
+        "compared": "import filecmp; return filecmp.cmp('b_clock.py', 'b_uuid.py')",
+        "linked": "return os.path.samefile('b_clock.py', 'b_uuid.py')",
         "random": "return random.random()",
         "seeded_late": "value = random.random(); random.seed(0); return value",
         "numpy": "return np.random.rand()",
@@ -177,7 +184,7 @@ def test_what_cannot_be_tracked_is_built_every_time(build):
     }
     first, second = build(bodies), build(bodies)
     assert set(bodies) - set(second.started) == {"steady"}
-    assert first.said == ["20 of 21 builds cannot be cached, such as clock: it reads the clock"]
+    assert first.said == ["22 of 23 builds cannot be cached, such as clock: it reads the clock"]
     assert (first.values["counts"], second.values["counts"]) == ("1", "2")
 
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+from engine.loading.imports import distrust_users_bytecode
 from engine.loading.references import Reference
 from engine.loading.user_code import named, opened
 from engine.support.errors import InputError, Notice
@@ -31,6 +32,7 @@ def main() -> None:
     asking, answering = (Connection(int(number)) for number in sys.argv[1:3])
     started, cache = float(sys.argv[3]), CacheWriter(Path(sys.argv[4]))
     del sys.argv[1:]
+    distrust_users_bytecode()
     asked: SimpleQueue[Any] = SimpleQueue()
     threading.Thread(target=_listen, args=(asking, asked), daemon=True).start()
 

@@ -29,7 +29,8 @@ _WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC
 _UNTRACKED_NAMES = {
     "now", "today", "utcnow", "uuid1", "timeit",
     "st_atime", "st_ctime", "st_mtime", "st_atime_ns", "st_ctime_ns", "st_mtime_ns", "st_size",
-    "getatime", "getctime", "getmtime",
+    "getatime", "getctime", "getmtime", "filecmp", "mimetypes",
+    "st_dev", "st_ino", "st_nlink", "st_uid", "st_gid", "samefile", "sameopenfile", "samestat",
     "getpid", "getppid", "uname", "platform", "cpu_count", "sched_getaffinity", "disk_usage",
     "getlogin", "pwd", "grp",
     "casadi", "pyarrow", "posix", "linecache", "modules",

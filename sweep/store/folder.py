@@ -6,6 +6,7 @@ either step raises, and names the file.
 
 import copy
 import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -41,6 +42,8 @@ class Folder:
         text = os.fspath(location)
         if "://" in text:
             self._shown, (self.filesystem, root) = public_part(text), open_uri(text)
+        elif lopsided := re.match(r"[a-z][a-z0-9]+:(?=/)", text):  # as pathlib makes of a URI
+            raise InputError(f"{lopsided[0]}/...: a URI needs two slashes, and cannot be a Path")
         else:
             self._shown = text
             self.filesystem, root = fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(text))

@@ -196,8 +196,9 @@ def test_a_secret_of_any_characters_works_and_is_never_shown(bucket, tmp_path, c
         cli("status", f"{out}&unknown=Hu5h"),
         cli("run", out, "--out", tmp_path / "out"),
         cli("status", tmp_path, out),
+        cli("run", spec, "--out", out.replace("://", ":/"), "--workers", 0),
     ]
-    assert [each.code for each in endings] == [0, 0, 0, 2, 2, 2, 2]
+    assert [each.code for each in endings] == [0, 0, 0, 2, 2, 2, 2, 2]
     assert endings[2].out.startswith(f"s3://{place}: a sweep")
     with pytest.raises(InputError, match=f"^s3://{place}: a spec must be a local file"):
         sweep.run(out, tmp_path / "out")

@@ -33,6 +33,7 @@ def mended(found: Inspection, whole: Snapshot) -> Store:
     with store.transaction(even_if_empty=bool(found.damage or not committed.name)) as transaction:
         unwanted = {file.name for file in found.data} - {file.name for file in whole.data}
         remark = " The spec's runs that they held are made again." * bool(unwanted)
+        remark = remark or " No commit had listed them." * bool(found.uncommitted)
         unlisted = [*found.strangers, *found.uncommitted, *found.other_snapshots]
         transaction.set_aside([*sorted(unwanted), *unlisted], remark)
         transaction.update(data=[_with_checksum(transaction, file) for file in whole.data])

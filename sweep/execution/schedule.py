@@ -39,7 +39,7 @@ _CALLBACK_SECONDS = 10.0
 
 
 @dataclass
-class _Claim:
+class _Assignment:
     """The runs of a bundle that is under way."""
 
     spans: list[Span]
@@ -78,7 +78,7 @@ class Schedule:
         by_size = sorted(jobs, key=lambda job: -job.source.size)
         for job in sorted(by_size, key=lambda job: -costs.longest_path(job.source)):
             self._backlog.enter(job, homes)
-        self._claims: dict[int, _Claim] = {}
+        self._assignments: dict[int, _Assignment] = {}
         self._losses: dict[tuple[Job, int], list[str | None]] = defaultdict(list)
         self._answered, self._earlier_seconds = Counter[Job](), costs.seconds
         self._is_dry = False
@@ -116,13 +116,13 @@ class Schedule:
                 break
         if not spans:
             return None
-        self._claims[worker], self._is_dry = _Claim(spans, time.monotonic()), False
+        self._assignments[worker], self._is_dry = _Assignment(spans, time.monotonic()), False
         return Bundle(chunks, PATIENCE * seconds)
 
     def shorten(self, worker: int, runs: int) -> None:
         """The worker will answer only the first so many runs of its bundle. Put back the others."""
-        claim, kept, returned = self._claims[worker], [], []
-        for span in claim.spans:
+        assignment, kept, returned = self._assignments[worker], [], []
+        for span in assignment.spans:
             first, rest = self._backlog.split(span, runs) if runs > 0 else (None, span)
             kept += [first] if first else []
             returned += [rest] if rest else []
@@ -130,11 +130,11 @@ class Schedule:
         assert runs <= 0, "a worker has answered runs that it was not to"
         for span in reversed(returned):
             self._backlog.put_back(worker, span)
-        claim.spans, self._is_dry = kept, False
+        assignment.spans, self._is_dry = kept, False
 
     def done(self, worker: int, result: BundleResult) -> None:
         self.shorten(worker, result.runs)
-        for span, effort in zip(self._claims.pop(worker).spans, result.efforts, strict=True):
+        for span, effort in zip(self._assignments.pop(worker).spans, result.efforts, strict=True):
             job, judging = span.job, self._backlog.judging_in(effort.runs, span.paths)
             self._costs.record(job.source, effort, judging)
             self._backlog.work.change(job.source)
@@ -149,8 +149,8 @@ class Schedule:
         """Forget a worker that is gone. Each path of its bundle is then tried alone."""
         self._homes.gone.add(worker)
         self._backlog.leave(worker)
-        claim, self._is_dry = self._claims.pop(worker, None), False
-        for span in reversed(claim.spans if claim else []):
+        assignment, self._is_dry = self._assignments.pop(worker, None), False
+        for span in reversed(assignment.spans if assignment else []):
             while span.paths > 1:
                 span, last = self._backlog.split(span, self._backlog.runs_of(span, span.paths - 1))
                 assert last is not None
@@ -163,7 +163,7 @@ class Schedule:
         """A worker died or `hung` during a bundle: put its runs back, or fail them. A loss counts
         as a crash for as long as its `node` is `live`, since news of a node's end may come late. A
         path that hung is not tried again."""
-        span, *others = self._claims[worker].spans
+        span, *others = self._assignments[worker].spans
         if span.paths == 1 and not others:
             losses = self._losses[span.job, span.runs.start]
             losses.append(node)
@@ -176,19 +176,19 @@ class Schedule:
                 if self._options.share:
                     span.job.given_up[self._key_of(span)] = cause
                 self._give_up(span, cause)
-                del self._claims[worker]
+                del self._assignments[worker]
         self.leave(worker)
 
     def models_of(self, worker: int) -> list[str]:
-        return list(dict.fromkeys(span.job.source.name for span in self._claims[worker].spans))
+        return list(dict.fromkeys(span.job.source.name for span in self._assignments[worker].spans))
 
     def remaining_work(self) -> RemainingWork:
-        ages = {worker: claim.age for worker, claim in self._claims.items()}
+        ages = {worker: assignment.age for worker, assignment in self._assignments.items()}
         solving = [
             (span.job.source, ages[worker])
-            for worker, claim in self._claims.items()
-            for span in claim.spans[:1]
-            if len(claim.spans) == span.paths == 1 and not span.is_solved
+            for worker, assignment in self._assignments.items()
+            for span in assignment.spans[:1]
+            if len(assignment.spans) == span.paths == 1 and not span.is_solved
         ]
         self._is_dry = False  # bundles have aged since
         return RemainingWork(
@@ -212,8 +212,8 @@ class Schedule:
 
     def _delay(self, worker: int, job: Job) -> float:
         """A bundle that is at the same job may be solving the very path that a thief would."""
-        claim = self._claims.get(worker)
-        return claim.age if claim and claim.spans[-1].job is not job else 0.0
+        assignment = self._assignments.get(worker)
+        return assignment.age if assignment and assignment.spans[-1].job is not job else 0.0
 
     def _cut(self, worker: int, span: Span, paths: int) -> tuple[Span, bool]:
         """Up to so many first paths, or a piece of one, with the rest put back. The flag says that

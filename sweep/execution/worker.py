@@ -229,7 +229,7 @@ class Worker:
         load = partial(self._compiled, task.source, task.files, None if solver else controls)
         own = solver_options(controls, task.settings.options)
 
-        def begin() -> Path | ForeignPath:
+        def begin() -> "Path | ForeignPath":
             return self._foreign_path(task, position, own) if solver else Path(load(), controls)
 
         if replay := self._kept.recall(key):

@@ -197,7 +197,7 @@ class Writers(RuleBasedStateMachine):
         }
         for model, version, *_ in runs:
             assert version.endswith(reader.snapshot.models[model].entry)
-        layouts = {"penaltyrise" in names for names in reader.column_names("runs").values()}
+        layouts = {"penaltyrise" in each.names for each in reader.layouts("runs").values()}
         assert len(layouts) <= 1
         self.content = Content(runs, any(layouts))
         assert self.content in contents

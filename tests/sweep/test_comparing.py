@@ -15,6 +15,7 @@ from engine import InputError
 from sweep.regression import batches, digests, rejudging
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS
 from sweep.regression.junit import JunitFailure, write_suite
+from sweep.store.schema import RUN_COLUMNS
 from tests.snapshots import transaction_in
 from tests.support import ROOT, dataset, write
 
@@ -109,7 +110,7 @@ def test_the_least_change_in_one_cell_of_a_trace_is_found(baseline, copy, field)
 
 
 @pytest.mark.parametrize(
-    "field", [name for name in RUN_FIELDS if name not in ("path", "error", "maximize")]
+    "field", sorted({*RUN_FIELDS} & RUN_COLUMNS.keys() - {"path", "error", "maximize"})
 )
 def test_the_least_change_in_one_result_is_found(baseline, copy, field):
     rewrite(copy, "runs", lambda table: with_cell(table, field, 3, another))

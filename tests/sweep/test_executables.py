@@ -269,6 +269,19 @@ def test_a_fault_costs_that_run_alone_and_shows_the_log(fault, error, cli):
     assert "Its log:\na line of its log" in told
 
 
+def test_a_change_in_its_claim_or_in_a_count_alone_is_found():
+    body = "print('took', given['n']); answer(1, int(given['code']))"
+    spec = script(body, counts={"steps": r"took (\d+)"}) | {"fixed": {"mine": {"n": 3, "code": 0}}}
+    sweep.record(spec, "baseline", workers=0)
+    for option, value, field in (("n", 4, "steps"), ("code", 1, "claim_code")):
+        (change,) = sweep.check("baseline", {f"mine.{option}": value}).changes
+        assert (change.differences[0].field, change.differences[0].new) == (field, value)
+    run(spec, fixed={"mine": {"n": 3, "code": 100}})
+    assert [each.differences[0].field for each in sweep.diff("baseline", "out").changes] == [
+        "claim"
+    ]
+
+
 def test_what_is_no_program_fails_by_name():
     spec = script("")
     Path("solver").write_bytes(b"\0\1")

@@ -68,7 +68,7 @@ def test_private_names_change_nothing(source, today):
         ("engine/path/lp/crash.py", "_NONE, _BARRED =", "_BARRED, _NONE =", "engine"),
         ("engine/library/pooling.py", " + ", " - ", "engine"),
         ("sweep/execution/tables.py", "max(1, abs(reference))", "abs(reference)", "engine"),
-        ("sweep/execution/labels.py", "uniformly(1e-10)", "uniformly(1e-11)", "labels"),
+        ("sweep/execution/labels.py", "END_TOLERANCE = 1e-10", "END_TOLERANCE = 1e-11", "labels"),
     ],
 )
 def test_a_change_of_meaning_shows_in_its_part(source, today, file, old, new, part):

@@ -138,12 +138,12 @@ def ipopt(files: list[Path], options) -> None:
     """Our rules and Ipopt's own test are each calibrated for no false stop, on the models that
     Ipopt solves. Elsewhere a rule could save only by giving up sooner."""
     own = {"solver": "ipopt", "fixed": {"timelimit": 20, "ownstop": True}}
-    spec = own | {"models": list(map(str, files)), "labels": True, "traces": "none"}
+    spec = own | {"models": small_ones(files), "labels": True, "traces": "none"}
     ends = sweep.run(spec, options.out / "own", workers=options.workers).runs
     solved = ends.filter((pc.field("stop") == "solver") & (pc.field("label") == "accurate"))
     models = [str(file) for file in files if stub_of(file) in solved["model"].to_pylist()]
     table = read_toml(Path(__file__).with_name("calibration.toml"))["calibrate"]
-    table |= {"budget": 0, "folds": 0, "race_budget": 60}
+    table |= {"budget": 0, "folds": 0, "race_budget": 30}
     tolerances = {"n": 64} | {f"ipopt.{name}": {"log": ends} for name, ends in OWN_TEST.items()}
     specs = {
         "our rules": spec_of("calibration.toml", models, solver="ipopt", calibrate=table),

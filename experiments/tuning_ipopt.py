@@ -1,38 +1,43 @@
 """Tune Ipopt's options by the race, and by other tuners that are given the same iterations.
 
-    python experiments/tuning_ipopt.py FOLDER [--seeds 5] [--jobs 2]
+    python experiments/tuning_ipopt.py FOLDER --reference FILE [--seeds 5] [--jobs 2]
 
-All share one split, and one way of running and labelling. A seed changes only a tuner's draws. None
-pays for the tight runs behind the labels. Optuna and SMAC3 come with the extra `benchmark`.
+All share one split, and a seed changes only a tuner's draws. Ipopt runs bare and counts its own
+iterations, which is several times quicker than measuring each. A run succeeds if scoring.py calls
+its last point solved. Optuna and SMAC3 come with the extra `benchmark`.
 """
 
 import argparse
 import math
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import optuna
+from scoring import score
 
+import engine
+from engine.controls import DEFAULTS
+from engine.controls.ipopt import PINNED
+from engine.path.foreign.ipopt import ipopt_on
+from engine.path.initial_state import InitialState
 from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean, shifted_log
-from sweep.calibration.evaluator import DEFAULTS_ROW
+from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal
+from sweep.calibration.scores import Scores
 from sweep.calibration.selection import select_setting
 from sweep.calibration.space import SearchSpace
 from sweep.calibration.study import Study
 from sweep.cli.output import complain, show, show_table
-from sweep.execution.observer import Observer
-from sweep.execution.runner import open_runner
 from sweep.spec.axes import RangeAxis
+from sweep.spec.options import solver_options
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings, describe
-from sweep.store.folder import Folder
 
-LARGEST = 10_000
+LARGEST = 5_000
 """Bytes."""
 MODELS_IN_AN_INSTANCE = 8
 """For SMAC3, whose own time grows with the number of its trials."""
@@ -40,17 +45,59 @@ PENALTY = math.log(20)
 """SMAC3 takes no constraint, so a false stop or a lost objective is twenty times the work."""
 
 
+class BareIpopt:
+    """Does for an `Evaluator` what a sweep's workers do."""
+
+    def __init__(self, spec, names):
+        places = {each.name: each.locate(Path(each.folder)) for each in spec.models}
+        self.problems = [engine.Problem(engine.load(places[name])) for name in names]
+        self.starts = [InitialState(each, DEFAULTS).start.x for each in self.problems]
+        self.references = [spec.references.get(name) for name in names]
+        self.common = PINNED | {"option_file_name": "", "max_iter": int(spec.fixed["iterlimit"])}
+        self.run = cache(self.run)
+
+    def run(self, model, options):
+        """Its iterations, whether it solves the model, whether it claims to, and its cost."""
+        problem = self.problems[model]
+        solve = ipopt_on(problem, self.starts[model], self.common | dict(options))
+        x, told = solve()["x"].full().ravel(), solve.func.stats()
+        found = score(problem, x, self.references[model]) if np.isfinite(x).all() else None
+        cost = problem.sense * found.objective if found and found.feasible else np.inf
+        # It gives no count if it has refused the model.
+        work = told["iter_count"] if "iterations" in told else 0
+        return work, bool(found and found.solved), told["success"], cost
+
+    def __call__(self, settings, models, _keep):
+        rows = (
+            solver_options(settings.resolved(at), settings.options) for at in range(len(settings))
+        )
+        runs = [[self.run(model, tuple(row.items())) for model in models] for row in rows]
+        work, solved, claimed, cost = np.array(runs, dtype=float).transpose(2, 0, 1)
+        solved, none = solved > 0, np.zeros(work.shape, dtype=bool)
+        false, best = (claimed > 0) & ~solved, cost.min(axis=0)
+        return Scores(work, work, false, solved, none, cost, np.maximum(work, 1), best)
+
+
 class Contest:
     """Each tuner returns its setting and the number of settings that it tried."""
 
-    def __init__(self, spec, runner, seed):
+    def __init__(self, spec, seed):
         self.spec, self.seed, self.study = spec, seed, Study(spec, complain)
-        self.evaluator = self.study.run_defaults(runner)
         self.space, self.goal = SearchSpace(spec), Goal.of(spec.calibrate, spec.gap, True)
+        self.solve = BareIpopt(spec, self.study.models)
+        self.begin()
         self.training = np.flatnonzero(~self.study.held_out)
         self.one_pass = self.evaluator.scores.work[0, self.training].sum()
         self.defaults = {axis.name: self.space.options[axis.name].default for axis in spec.axes}
-        self.budget = self.spent = 0.0
+        self.budget = 0.0
+
+    def begin(self):
+        """For the next tuner, which must not know the objectives that others have found."""
+        spec, options, self.spent = self.spec, self.space.options, 0.0
+        defaults = self.solve(
+            Settings.of([spec.fixed], options), range(len(self.study.models)), True
+        )
+        self.evaluator = Evaluator(self.solve, spec.fixed, defaults, spec.gap, options)
 
     def race(self):
         options = self.spec.calibrate.model_copy(update={"seed": self.seed})
@@ -88,6 +135,7 @@ class Contest:
 
     def smac(self):
         from ConfigSpace import Categorical, ConfigurationSpace, Float
+        from joblib import parallel_config
         from smac import AlgorithmConfigurationFacade, Scenario
         from smac.runhistory import TrialValue
 
@@ -102,7 +150,8 @@ class Contest:
         shuffled = np.random.default_rng(self.seed).permutation(self.training)
         blocks = np.array_split(shuffled, len(shuffled) // MODELS_IN_AN_INSTANCE)
         usual = shifted_log(self.evaluator.scores.work[0])
-        with tempfile.TemporaryDirectory() as scratch:
+        # Its forest would start threads for each prediction, and spend its time waiting for them.
+        with tempfile.TemporaryDirectory() as scratch, parallel_config(backend="sequential"):
             scenario = Scenario(
                 space,
                 output_directory=Path(scratch),
@@ -136,45 +185,44 @@ class Contest:
         return [ratio, np.count_nonzero(~scores.solved), 100 * given_up]
 
 
-def contest(files, is_pilot, seed):
+def contest(files, reference, is_pilot, seed):
     space = read_toml(Path(__file__).with_name("ipopt_options.toml"))
-    spec, rows = replace(read_spec(space | {"models": files}), labels=True, traces=False), []
-    with (
-        tempfile.TemporaryDirectory() as out,
-        open_runner(spec, Folder(out), "calibration", 0, None, Observer()) as runner,
-    ):
-        ring = Contest(spec, runner, seed)
-        tuners = {
-            "defaults": lambda: ({}, 1),
-            "race": ring.race,
-            "TPE": partial(ring.optuna, optuna.samplers.TPESampler),
-            "random": partial(ring.optuna, optuna.samplers.RandomSampler),
-            "SMAC3": ring.smac,
-        }
-        models = ring.training if is_pilot else np.flatnonzero(ring.study.held_out)
-        for name in list(tuners)[: 2 if is_pilot else None]:
-            ring.spent = 0.0
-            setting, tried = tuners[name]()
-            setting = {key: float(value) for key, value in setting.items()}
-            changes = ring.space.changes_of(ring.space.normalised(Settings.of([setting])), 0)
-            words = describe(ring.space.shown(changes)).replace("ipopt.", "")
-            figures = ring.spent / ring.one_pass, tried, *ring.figures(setting, models)
-            rows.append([name, seed, *figures, words])
-            complain(" ".join(map(str, rows[-1])))
-        runner.commit()
+    ring, rows = Contest(read_spec(space | {"models": files, "reference": reference}), seed), []
+    tuners = {
+        "defaults": lambda: ({}, 1),
+        "race": ring.race,
+        "TPE": partial(ring.optuna, optuna.samplers.TPESampler),
+        "random": partial(ring.optuna, optuna.samplers.RandomSampler),
+        "SMAC3": ring.smac,
+    }
+    models = ring.training if is_pilot else np.flatnonzero(ring.study.held_out)
+    for name, tuner in tuners.items():
+        ring.begin()
+        setting, tried = tuner()
+        setting = {key: float(value) for key, value in setting.items()}
+        changes = ring.space.changes_of(ring.space.normalised(Settings.of([setting])), 0)
+        words = describe(ring.space.shown(changes)).replace("ipopt.", "")
+        figures = ring.spent / ring.one_pass, tried, *ring.figures(setting, models)
+        rows.append([name, seed, *figures, words])
+        complain(" ".join(map(str, rows[-1])))
     return rows, f"{len(ring.training)} training models, scored on {len(models)}:"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--reference", required=True)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--pilot", action="store_true", help="the race alone, scored in training")
+    parser.add_argument("--pilot", action="store_true", help="score on the training models")
     options = parser.parse_args()
     files = [str(f) for f in sorted(options.folder.rglob("*.nl")) if f.stat().st_size < LARGEST]
     with ProcessPoolExecutor(options.jobs) as pool:
-        found = list(pool.map(partial(contest, files, options.pilot), range(options.seeds)))
+        found = list(
+            pool.map(
+                partial(contest, files, options.reference, options.pilot), range(options.seeds)
+            )
+        )
     rows = [row for rows, _ in found for row in rows]
     for name in dict.fromkeys(row[0] for row in rows):
         medians = np.median([row[2:-1] for row in rows if row[0] == name], axis=0)

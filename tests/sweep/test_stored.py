@@ -339,3 +339,24 @@ def test_a_format_7_baseline_can_be_checked_and_its_calibration_is_kept():
     text = (stored / "tuning" / "calibration.json").read_text()
     found = sweep.Calibration.model_validate_json(text)
     assert json.loads(text) == json.loads(found.model_dump_json(exclude_unset=True))
+
+
+def test_format_7_keeps_other_solvers_options_measures_and_claims(tmp_path, cli):
+    stored = shutil.copytree(STORED.with_name("format-7") / "solvers", tmp_path / "solvers")
+    results = sweep.load(stored / "results")
+    runs = {run["setting"]: run for run in results.runs.to_pylist()}
+    assert set(runs) == set(map(as_text, read_spec(stored / "spec.toml").settings.keys))
+    assert {run["ipopt.mu_strategy"] for run in runs.values()} == {None, "monotone", "adaptive"}
+    (script,) = (run for run in runs.values() if run["solver"] == "script")
+    assert (script["claim"], script["script.steps"], script["script.mode"]) == (
+        "solved",
+        4,
+        "quick",
+    )
+    assert "took 4 steps" in sweep.explain(stored / "results", "hs5", script["setting"])
+    assert results.traces["descent.slope"].drop_null().to_numpy().min() < 1e-7
+    assert [cli("report", stored / name).code for name in ("results", "tuning")] == [0, 0]
+    assert sweep.check(stored / "baseline", judge_only=True)
+    assert sweep.check(stored / "baseline", outcomes_only=True)
+    found = sweep.Calibration.model_validate_json((stored / "tuning/calibration.json").read_text())
+    assert found.as_toml().endswith('ownstop = true\n"ipopt.max_soc" = 2\n')

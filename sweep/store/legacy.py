@@ -55,7 +55,7 @@ _LATER_COLUMNS = {
     "solver",
     *CONTROLS.keys() - FIRST_CONTROLS,
 }
-RENAMED_SOURCES = {"6c916f5e89e67416": "eee04e2f4d75745b", "e52c91d49c1665b2": "4eb83e85f3ad7d54"}
+RENAMED_SOURCES = {"6c916f5e89e67416": "307f8857e107811c", "e52c91d49c1665b2": "c3e49049c7554fb1"}
 """From the digests of the last engine and labels of format 6 to those of the code that replaced
 it. Its results are the same, so its folders are carried on without a refresh. So are its labels,
 but for those of other solvers and of unbounded runs, which were wrong."""

@@ -187,3 +187,20 @@ def test_one_setting_without_traces_says_what_it_cannot_show(browser, tmp_path):
     with opened(browser, tmp_path) as page:
         assert_drawn(page, ["performance", "stops"])
         assert "These plots need traces" in page.inner_text("body")
+
+
+def test_options_are_drawn_as_text_beside_a_solver_without_iterates(browser, tmp_path):
+    def iterate(problem, style="", steps=1):
+        for _ in range(steps + len(style) % 2):
+            yield problem.start
+
+    answer = (
+        "printf '<b>done\\n\\nOptions\\n3\\n1\\n1\\n0\\n0\\n0\\n2\\n2\\n0\\n0\\n' > problem.sol"
+    )
+    write(program := tmp_path / "solver", f"#!/bin/sh\n{answer}\n").chmod(0o755)
+    spec = {"models": "builtin:hs5", "grid": {"mine.style": HOSTILE, "mine.steps": [1, 3]}}
+    solvers = {"mine": iterate, "script": {"ampl": program}}
+    sweep.run(spec, tmp_path / "out", solver=solvers, workers=0)
+    with opened(browser, tmp_path / "out") as page:
+        assert_drawn(page, ["performance", "heat-work", "convergence"])
+        assert all(text in page.inner_text("#heat-work") for text in HOSTILE)

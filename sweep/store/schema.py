@@ -28,10 +28,7 @@ _IDENTITY: Described = {
     "setting": (TEXT, "An id computed from the solver and the values of the controls."),
 }
 RUN_COLUMNS: Described = _IDENTITY | {
-    "path": (
-        TEXT,
-        "An id computed from the solver and path controls: runs that share it share iterates.",
-    ),
+    "path": (TEXT, "The same from the solver and path controls. Its runs share their iterates."),
     "solver": (TEXT, f"Whose iterates they are; `{ENGINE}` is the engine."),
     "stop": (TEXT, f"Why the run ended; `{FAILED}` if the model raised, crashed or hung."),
     "status": (TEXT, "Status of the point returned, `a` to `e`."),
@@ -52,7 +49,10 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "reference": (_REAL, "The best known objective, where there is one."),
     "reference_gap": (_REAL, "How much worse the objective is, over max(1, abs(reference))."),
     "label": (TEXT, "With `labels`: " + ", ".join(f"`{label}`" for label in LABELS) + "."),
-    "path_best": (_REAL, "With `labels`: the best feasible objective that they go by."),
+    "path_best": (
+        _REAL,
+        "With `labels`: the best feasible objective of the path, or its evidence.",
+    ),
     "path_ticks": (_REAL, "With `labels`: the ticks that following the path to its end took."),
     "perfect_iterations": (_WHOLE, "With `labels`: the path's earliest accurate iteration."),
     "perfect_lp_solves": (_WHOLE, "With `labels`: LPs up to that iteration."),
@@ -61,10 +61,7 @@ RUN_COLUMNS: Described = _IDENTITY | {
     "wasted_iterations": (_WHOLE, "With `labels`: iterations made after that one."),
 }
 CLAIM_COLUMNS: Described = {
-    "claim": (
-        TEXT,
-        "`solved`, `solved?`, `infeasible`, `unbounded`, `limit`, `failure` or `unknown`.",
-    ),
+    "claim": (TEXT, "One of solved, solved?, infeasible, unbounded, limit, failure and unknown."),
     "claim_code": (_WHOLE, "The number in the `.sol` file that this word stands for."),
     "message": (TEXT, "The message in the `.sol` file."),
     "log": (TEXT, "What the solver printed: the first 8 kB and the last 24 kB."),

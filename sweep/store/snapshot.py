@@ -79,9 +79,8 @@ class Stored(BaseModel, frozen=True):
 
     def differs_from(self, other: "Stored | Source") -> bool:
         """As a callback or a solver."""
-        return (
-            len({(each.fingerprint or each.digest, each.arguments) for each in (self, other)}) > 1
-        )
+        ours, theirs = ((each.fingerprint or each.digest, each.arguments) for each in (self, other))
+        return ours != theirs
 
     @classmethod
     def of(cls, source: Source, folder: Folder, reference: float | None = None) -> Self:

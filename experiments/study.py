@@ -12,6 +12,7 @@ import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,26 +24,30 @@ from engine.controls.table import SWITCHES
 from engine.model.nl.reader import stub_of
 from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean
+from sweep.calibration.estimates import BootstrapEstimator
+from sweep.calibration.evaluator import DEFAULTS_ROW
+from sweep.calibration.goal import Goal
 from sweep.calibration.study import Study, without_vetoes
 from sweep.calibration.tables import calibration_tables
 from sweep.cli.output import complain, show, show_table
 from sweep.execution.observer import Observer
 from sweep.execution.runner import open_runner
 from sweep.spec.reader import read_spec
-from sweep.spec.settings import Settings
+from sweep.spec.settings import Settings, describe
 from sweep.store.folder import Folder
 
 TESTS = ("ctol", "atol", "mtol", "itol", "stol", "xtol", "otol", "vtol", "wtol")
 SWITCHED_ON = {"vtol": {"vcount": 5}, "wtol": {"wcount": 5}, "ctol": {"initialstepbound": 16}}
 """What a test needs before it can act at all. A step bound makes another path."""
 LARGEST_FOR_TEXTBOOK = 50_000
+FEW_FALSE = 0.02
 OWN_TEST = {
-    "tol": [1e-8, 1],
-    "dual_inf_tol": [1e-6, 1],
-    "constr_viol_tol": [1e-9, 1e-4],
-    "compl_inf_tol": [1e-7, 1e-3],
+    "ipopt.tol": [1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-2, 1.0],
+    "ipopt.dual_inf_tol": [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1.0],
+    "ipopt.constr_viol_tol": [1e-9, 1e-8, 1e-7, 1e-6, 1e-4],
+    "ipopt.compl_inf_tol": [1e-7, 1e-6, 1e-5, 1e-4],
 }
-"""The range of each tolerance of Ipopt's."""
+"""The values that are tried for each tolerance of Ipopt's. They include its defaults."""
 
 
 def spec_of(name: str, models: list[str], **more):
@@ -135,36 +140,65 @@ def vetoes(files: list[Path], options) -> None:
 
 
 def ipopt(files: list[Path], options) -> None:
-    """Our rules and Ipopt's own test are each calibrated for no false stop, on the models that
-    Ipopt solves. Elsewhere a rule could save only by giving up sooner."""
+    """Our rules and Ipopt's own test are each tuned for no false stop, and for a few, on the models
+    that Ipopt solves. Elsewhere a rule could save only by giving up sooner."""
     own = {"solver": "ipopt", "fixed": {"timelimit": 20, "ownstop": True}}
     spec = own | {"models": small_ones(files), "labels": True, "traces": "none"}
     ends = sweep.run(spec, options.out / "own", workers=options.workers).runs
     solved = ends.filter((pc.field("stop") == "solver") & (pc.field("label") == "accurate"))
     models = [str(file) for file in files if stub_of(file) in solved["model"].to_pylist()]
     table = read_toml(Path(__file__).with_name("calibration.toml"))["calibrate"]
-    table |= {"budget": 0, "folds": 0, "race_budget": 30}
-    tolerances = {"n": 64} | {f"ipopt.{name}": {"log": ends} for name, ends in OWN_TEST.items()}
-    specs = {
-        "our rules": spec_of("calibration.toml", models, solver="ipopt", calibrate=table),
-        "its own test": spec_of(
-            "calibration.toml", models, **own, sample=tolerances, calibrate=table
-        ),
-    }
-    rows = []
-    for title, spec in specs.items():
-        with calibrating(spec, options, title) as calibrate:
-            found, evaluator = calibrate(title, spec)
-        tested = np.isin(sorted([*found.training, *found.held_out]), found.held_out)
-        for name, changes in (("tuned", found.tuned), ("defaults", None)):
-            each = found.contender(name)
-            false = changes.training_false if changes else evaluator.scores.false[0, ~tested].mean()
-            ratio = each.versus_own_stop or each.versus_defaults
-            figures = f"{each.work.value:.1f}", ratio.show(".3f"), each.versus_perfect.show(".2f")
-            counts = round(false * len(found.training)), each.false_convergence.show()
-            rows.append([f"{title}, {name}", *counts, *figures])
+    table |= {"budget": 0, "folds": 0}
+    spec = spec_of("calibration.toml", models, solver="ipopt", calibrate=table)
+    with calibrating(spec, options, "our rules") as calibrate:
+        found, evaluator = calibrate("Our rules", spec)
+        rules = {"own stop": {"ownstop": 1}, "tuned": found.tuned.changes, "defaults": {}}
+        within = (each for each in found.front if each.training_false <= FEW_FALSE)
+        rules["tuned, a few false"] = min(within, key=lambda each: each.training_work).changes
+        rows = evaluator.rows(Settings.of(list(rules.values())))
+    everyone = np.arange(len(evaluator.best))
+    metrics = {name: evaluator.metrics(rows[[at]], everyone) for at, name in enumerate(rules)}
+    perfect = evaluator.scores.perfect[rows[:1]]
+
+    spec = spec_of("calibration.toml", models, **own, sample={}, grid=OWN_TEST, calibrate=table)
+    study, folder = Study(spec, complain), Folder(options.out / "its own test")
+    with open_runner(spec, folder, "calibration", options.workers, None, Observer()) as runner:
+        evaluator = study.run_defaults(runner)
+        for budget, names in product((0, FEW_FALSE), (["ipopt.tol"], list(OWN_TEST))):
+            chosen = loosest(evaluator, names, np.flatnonzero(~study.held_out), budget)
+            row = evaluator.rows(Settings.of([chosen]))
+            metrics[f"{budget:.0%}: {describe(chosen)}"] = evaluator.metrics(row, everyone)
+        runner.commit()
+    tested, goal, table = study.held_out, Goal.of(spec.calibrate, spec.gap, False), []
+    usual = metrics["own stop"].of(DEFAULTS_ROW, tested)
+    estimator = BootstrapEstimator(study.groups[tested], spec.calibrate.seed, goal, usual, usual)
+    for name, each in metrics.items():
+        figures = estimator.contender(name, None, each.of(DEFAULTS_ROW, tested), perfect[:, tested])
+        ratios = figures.versus_defaults.show(".3f"), figures.versus_perfect.show(".2f")
+        false = int(each.false[0, ~tested].sum()), figures.false_convergence.show()
+        table.append([name, *false, f"{figures.work.value:.1f}", *ratios])
     show(f"\n== Of {len(ends)} models: {(~tested).sum()} for training, {tested.sum()} held out")
-    show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], rows)
+    show_table(["rule", "training false", "false", "iterations", "× own stop", "× perfect"], table)
+
+
+def loosest(evaluator, names: list[str], models: np.ndarray, budget: float) -> dict[str, float]:
+    """The setting in the grid of these tolerances that takes the fewest iterations within the
+    budget. One that is tighter all round than another that has passed need not be tried."""
+    passed, order = {}, models.tolist()
+    for values in sorted(product(*(OWN_TEST[name] for name in names)), reverse=True):
+        if any(np.less_equal(values, other).all() for other in passed):
+            continue
+        setting, work, wrong = Settings.of([dict(zip(names, values, strict=True))]), [], []
+        for some in np.split(np.array(order), 2 ** np.arange((len(order) - 1).bit_length())):
+            scores = evaluator.run(setting, some)
+            wrong += some[~scores.solved[0]].tolist()
+            if len(wrong) > budget * len(order):
+                order = list(dict.fromkeys([*wrong, *order]))  # the next setting meets them first
+                break
+            work.extend(scores.work[0])
+        else:
+            passed[values] = shifted_geometric_mean(np.array(work))
+    return dict(zip(names, min(passed, key=passed.get), strict=True))
 
 
 def small_ones(files: list[Path]) -> list[str]:

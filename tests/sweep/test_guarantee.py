@@ -38,7 +38,7 @@ def true_rate_of_the_choice(space, options, seed):
         false = ((hardness[count.astype(int)] < rate[:, None]) & ~spared)[:, models]
         work = np.broadcast_to((50 - 100 * np.maximum(rate, 0))[:, None], false.shape)
         zero = np.zeros(false.shape)
-        return Scores(work, work, false, ~false, zero, work, zero[0])
+        return Scores(work, work, false, ~false, zero > 0, zero, work, zero[0])
 
     evaluator = Evaluator(solve, {}, solve(Settings.of([{}]), np.arange(len(groups)), True), 1e-4)
     goal = Goal.of(options, 1e-4, paths_vary=False)

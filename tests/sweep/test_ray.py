@@ -149,7 +149,9 @@ for _ in range(2):
         with warnings.catch_warnings():
             warnings.simplefilter("error", Notice)  # a kill is no damage
             # A whole part that was not committed looks like one whose commit a backup has undone.
-            warnings.filterwarnings("ignore", r"\d files? \w+ moved to \S+\.$", Notice)
+            warnings.filterwarnings(
+                "ignore", r".* moved to \S+ No commit had listed them\.$", Notice
+            )
             run_spec(parsed, folder, 0, None, True, Observer())
         assert_same_results(folder, tmp_path / "out")
 

@@ -161,24 +161,22 @@ def calibrate(
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in calibration_tables(found):
         _show(table)
-    is_whole = _show_bad_models(found, out)
+    reader = _show_bad_models(found, out)
     show("\n" + "\n".join(found.finding))
-    own = [
-        name for name in (IPOPT_OPTIONS, OTHER_OPTIONS) if name in Reader(out).snapshot.documents
-    ]
+    own = [name for name in (IPOPT_OPTIONS, OTHER_OPTIONS) if name in reader.snapshot.documents]
     show("\n" + "\n".join(map(out.shown, [*own, TUNED])))
-    return int(bool(found.failed or found.failed_runs or not is_whole))
+    return int(bool(found.failed or found.failed_runs or reader.lost))
 
 
 @restart_if_a_part_goes
-def _show_bad_models(found: Calibration, out: Folder) -> bool:
-    """Unless runs are lost, which would look like failed ones. Returns whether none is."""
+def _show_bad_models(found: Calibration, out: Folder) -> Reader:
+    """Unless runs are lost, which would look like failed ones. Returns the folder as it saw it."""
     reader = Reader(out)
     if reader.lost:
         complain(" ".join(["Notice:", *reader.damage, _TO_MEND]))
     elif (bad := models_table(found, reader, _BEST_SHOWN, only_bad=True)).rows:
         _show(bad.without(*bad.columns[3:6]))
-    return not reader.lost
+    return reader
 
 
 def show_comparison(comparison: Comparison, junit: Path | None) -> int:

@@ -157,7 +157,8 @@ def test_an_nl_file_gets_the_answer_that_the_solver_gives_by_hand(name, form):
     assert row["objective"] == pytest.approx(
         float(re.search(r"Objective\.+: +\S+ +(\S+)", said)[1])
     )
-    assert (row["claim_code"], row["message"]) == (0, re.search(r"Ipopt 3\S+: .*", said)[0])
+    message = re.search(rb"Ipopt 3\S+: [A-Za-z ]+", Path("m.sol").read_bytes())[0].decode()
+    assert (row["claim_code"], row["message"]) == (0, message)
 
 
 @needs_solver("ipopt")

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from sweep.cli.output import show
+from sweep.cli.reporting import report
 from sweep.version import VERSION
 
 app = typer.Typer(
@@ -146,12 +147,7 @@ def status(
     show_status(directory)
 
 
-@app.command()
-def report(directory: DirectoryArgument) -> None:
-    """Write DIR/report.html, which works offline."""
-    from sweep.reporting.page import report
-
-    show(report(directory))
+app.command()(report)
 
 
 @app.command()

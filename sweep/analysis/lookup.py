@@ -1,6 +1,7 @@
 """Find a key in an array, and the model or run that a user means."""
 
 import re
+import shlex
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from engine.support.arrays import Indices
 from engine.support.errors import InputError, suggestion
 from sweep.keys import SortedKeys
 from sweep.spec.ids import Keys
+from sweep.store.folder import Folder
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED
 
@@ -61,6 +63,12 @@ def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
         log = f"\nIts log:\n{run['log'].rstrip()}" if run.get("log") else ""
         raise InputError(f"{reader.folder}: this run of {model} failed: {run['error']}{log}")
     return run
+
+
+def explain_command(folder: Folder, model: str, setting: str) -> str:
+    """The command that explains a run, from whichever directory it is typed in."""
+    where = (folder.root or "/") if folder.is_local else str(folder)
+    return shlex.join(["slp-sweep", "explain", where, f"--model={model}", f"--setting={setting}"])
 
 
 def _may_mean(typed: str, name: str) -> bool:

@@ -1,6 +1,5 @@
 """The tables that describe a calibration's result."""
 
-import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import pyarrow.compute as pc
 
 from sweep.analysis import quality
 from sweep.analysis.columns import work_in
+from sweep.analysis.lookup import explain_command
 from sweep.analysis.tables import Cell, NumberCell, Table, number_cell
 from sweep.calibration.finding import percent
 from sweep.calibration.schema import (
@@ -250,7 +250,6 @@ def _model_rows(
     for model, kind, work, *pair in zip(
         models, kinds, works, tuned.to_pylist(), defaults.to_pylist(), strict=True
     ):
-        words = ["slp-sweep", "explain", str(reader.folder), f"--model={model}"]
         yield (
             (kind, model in training, model),
             [
@@ -259,6 +258,6 @@ def _model_rows(
                 *((run["label"] or "failed").replace("_", " ") for run in pair),
                 *(number_cell(each, form) for each in work),
                 *(number_cell(run["objective"], ".7g") for run in pair),
-                shlex.join([*words, f"--setting={found.tuned.setting}"]),
+                explain_command(reader.folder, model, found.tuned.setting),
             ],
         )

@@ -24,7 +24,7 @@ from engine.controls.table import SWITCHES
 from engine.model.nl.reader import stub_of
 from engine.support.text import read_toml
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.calibration.estimates import BootstrapEstimator
+from sweep.calibration.estimates import Estimator
 from sweep.calibration.evaluator import DEFAULTS_ROW
 from sweep.calibration.goal import Goal
 from sweep.calibration.study import Study, without_vetoes
@@ -171,7 +171,7 @@ def ipopt(files: list[Path], options) -> None:
         runner.commit()
     tested, goal, table = study.held_out, Goal.of(spec.calibrate, spec.gap, False), []
     usual = metrics["own stop"].of(DEFAULTS_ROW, tested)
-    estimator = BootstrapEstimator(study.groups[tested], spec.calibrate.seed, goal, usual, usual)
+    estimator = Estimator(study.groups[tested], goal, usual, usual)
     for name, each in metrics.items():
         figures = estimator.contender(name, None, each.of(DEFAULTS_ROW, tested), perfect[:, tested])
         ratios = figures.versus_defaults.show(".3f"), figures.versus_perfect.show(".2f")

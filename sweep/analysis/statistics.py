@@ -28,16 +28,6 @@ def standard_error(samples: Floats) -> Floats:
     return error
 
 
-def exact_interval(share: float, trials: int) -> tuple[float, float]:
-    """The 95% interval for a binomial share, after Clopper and Pearson (1934). A share that is no
-    whole number of these trials is treated as by Korn and Graubard (1998)."""
-    from scipy.special import betaincinv  # slow to import
-
-    hits, misses = share * trials, (1 - share) * trials
-    low = float(betaincinv(hits, misses + 1, 0.025)) if hits else 0.0
-    return low, float(betaincinv(hits + 1, misses, 0.975)) if misses else 1.0
-
-
 def pareto_front(work: Floats, error: Floats) -> Indices:
     """The indices of the points that no other point dominates, by rising error.
 

@@ -6,9 +6,9 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
+from sweep.analysis.intervals import FEWEST_GROUPS
 from sweep.analysis.tables import UNJUDGED
 from sweep.calibration.schema import (
-    FEWEST_GROUPS,
     OWN_STOP,
     CalibrationData,
     Contender,
@@ -241,7 +241,18 @@ def _background(found: CalibrationData) -> Iterator[str]:
         what = "the search on the race's finalists" if found.race else "the whole search"
         yield f"In cross-validation over all models, {what} {_performance(found, validated)}."
     if (groups := found.held_out_groups) < len(found.held_out):
-        yield f"Related models count as one in intervals, which leaves {groups} held out."
+        worth = found.effective_groups or groups
+        unequal = f", of such unequal sizes that they are worth {worth:.1f}" * (
+            worth < groups - 0.05
+        )
+        yield f"Related models count as one in intervals, which leaves {groups} held out{unequal}."
+    if found.effective_groups is None:
+        yield "An earlier version made these intervals, which may be too narrow; calibrate again."
+    elif found.guarantee and (count := found.guarantee.candidates) > 1:
+        yield (
+            f"The held-out models chose among {count} settings, so the intervals are widened to "
+            "hold for all of those at once."
+        )
     if groups < FEWEST_GROUPS:
         yield f"Work has no interval, which takes {FEWEST_GROUPS} unrelated held-out models."
     if found.failed:

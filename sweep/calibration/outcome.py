@@ -4,9 +4,10 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
+from sweep.analysis.intervals import FEWEST_GROUPS
 from sweep.analysis.tables import as_html
 from sweep.calibration.finding import as_toml, breaches, finding
-from sweep.calibration.schema import FEWEST_GROUPS, WORK_NAMES, CalibrationData, Rate
+from sweep.calibration.schema import WORK_NAMES, CalibrationData, Rate
 from sweep.calibration.tables import calibration_tables
 from sweep.store.legacy import convert_calibration
 

@@ -6,7 +6,7 @@ from typing import Annotated, Self, SupportsInt
 from pydantic import AfterValidator, BaseModel, Field
 
 from engine.controls import CONTROLS
-from sweep.analysis.statistics import exact_interval
+from sweep.analysis.intervals import MISS, exact_interval
 from sweep.spec.ids import ENGINE
 from sweep.spec.options import OptionValue
 
@@ -18,8 +18,6 @@ WORK_NAMES = {
     "seconds": "milliseconds",
 }
 OWN_STOP = "own stop"
-FEWEST_GROUPS = 10
-"""With fewer groups than this, a bootstrap says more about the draw than about the models."""
 
 
 def _with_floats(values: dict[str, OptionValue]) -> dict[str, OptionValue]:
@@ -51,16 +49,16 @@ class Estimate(_JsonModel):
 
 
 class Rate(Estimate):
-    """A share of models, with an exact binomial interval in which each group is one trial."""
+    """A share of models, with an exact binomial interval in which groups are the trials."""
 
     count: int
     of: int
 
     @classmethod
-    def among(cls, count: SupportsInt, of: int, groups: SupportsInt) -> Self:
-        """The rate of `count` among `of` models, which form so many groups."""
+    def among(cls, count: SupportsInt, of: int, trials: float, miss: float = MISS) -> Self:
+        """The rate of `count` among `of` models, which are worth so many independent trials."""
         share = int(count) / of
-        low, high = exact_interval(share, int(groups))
+        low, high = exact_interval(share, trials, miss)
         return cls(
             value=round(share, 9), low=round(low, 9), high=round(high, 9), count=int(count), of=of
         )
@@ -145,6 +143,8 @@ class Guarantee(_JsonModel):
     holdout: float
     all_groups: int
     trials: list[Trial]
+    candidates: int = 1
+    """How many settings the test might have returned. The tuned one's intervals allow for that."""
 
 
 class RaceSummary(_JsonModel):
@@ -176,6 +176,8 @@ class CalibrationData(_JsonModel):
     training: list[str]
     held_out: list[str]
     held_out_groups: int
+    effective_groups: float | None = None
+    """How many equal groups those are worth. Earlier versions, with narrower intervals, lack it."""
     failed: list[str]
     """The models that were left out because even the defaults failed on them."""
     failed_runs: int = 0

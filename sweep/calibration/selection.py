@@ -118,6 +118,7 @@ def _test_in_sequence(
         holdout=options.holdout,
         all_groups=len(np.unique(groups)),
         trials=trials,
+        candidates=len({0, *order.tolist()}),
     )
     aim, work = search.means.aim, search.means.work
     return min(passed[::-1].tolist(), key=lambda at: (aim[at], work[at]), default=0), guarantee

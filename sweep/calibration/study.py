@@ -11,9 +11,10 @@ from engine.controls import Given, resolve
 from engine.controls.table import SWITCHES
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, RunsFailed, Say, some_of
+from sweep.analysis.intervals import MISS, effective_size
 from sweep.analysis.quality import lost
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.calibration.estimates import BootstrapEstimator
+from sweep.calibration.estimates import ACROSS_FOLDS, Estimator
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator, usable_models
 from sweep.calibration.finding import as_toml, too_few_groups
 from sweep.calibration.goal import Goal, RunMetrics
@@ -179,9 +180,9 @@ class Study:
             longest = self._settings([self._tight() | path_changes])
             self._solve(longest, np.arange(len(self.models)), keep=True, traces=True)
             evaluator.rows(longest)
-        contenders = self._contenders(
-            evaluator, goal, spec.fixed | tuned, self._has_own_stop(runner, evaluator)
-        )
+        has_own_stop = self._has_own_stop(runner, evaluator)
+        choices = selection.guarantee.candidates if selection.guarantee else 1
+        contenders = self._contenders(evaluator, goal, spec.fixed | tuned, has_own_stop, choices)
         few = [int(search.ranking(changes)[0]) for changes in range(1, MOST_CHANGED + 1)]
         return Calibration(
             controls=space.shown(changed(resolved(spec.fixed | tuned, self._options))),
@@ -198,6 +199,7 @@ class Study:
             training=self.models[~self.held_out].tolist(),
             held_out=self.models[self.held_out].tolist(),
             held_out_groups=len(set(self.groups[self.held_out])),
+            effective_groups=round(effective_size(np.bincount(self.groups[self.held_out])), 9),
             failed=self._failed,
             failed_runs=evaluator.failed_runs,
             unjudged=int(
@@ -243,9 +245,13 @@ class Study:
         return bool(runner.reader().table("runs", ["model"], found).num_rows)
 
     def _contenders(
-        self, evaluator: Evaluator, goal: Goal, tuned: Given, has_own_stop: bool
+        self, evaluator: Evaluator, goal: Goal, tuned: Given, has_own_stop: bool, choices: int
     ) -> list[Contender]:
-        """The held-out figures of the tuned setting, of its rivals and of the perfect rule."""
+        """The held-out figures of the tuned setting, of its rivals and of the perfect rule.
+
+        If the held-out models chose among several settings, the intervals hold for all of those at
+        once, by Bonferroni's inequality, and so for whichever was chosen.
+        """
         fixed, models = self._spec.fixed, np.flatnonzero(self.held_out)
         rivals: dict[str, Given] = {}
         for name, given in (
@@ -267,7 +273,7 @@ class Study:
         scores = evaluator.run(settings, models)
         metrics, perfect = evaluator.metrics_of(scores, models), scores.perfect
         own = metrics.of(slice(-1, None)) if has_own_stop else None
-        estimator = self._estimator(evaluator, goal, models, own)
+        estimator = replace(self._estimator(evaluator, goal, models), own=own, miss=MISS / choices)
         contenders = [
             estimator.contender(name, as_text(key), metrics.of(slice(row, row + 1)), perfect[[row]])
             for row, (name, key) in enumerate(zip(rivals, settings.keys, strict=True))
@@ -293,14 +299,10 @@ class Study:
             each[places, models][None] for each in evaluator.metrics(distinct, models)
         )
         perfect = evaluator.scores.perfect[rows, models][None]
-        estimator = self._estimator(evaluator, goal, models)
+        estimator = replace(self._estimator(evaluator, goal, models), miss=ACROSS_FOLDS)
         return estimator.contender("cross-validation", None, metrics, perfect)
 
-    def _estimator(
-        self, evaluator: Evaluator, goal: Goal, models: Indices, own: RunMetrics | None = None
-    ) -> BootstrapEstimator:
+    def _estimator(self, evaluator: Evaluator, goal: Goal, models: Indices) -> Estimator:
         tight = evaluator.metrics(evaluator.rows(Settings.of([self._tight()])), models)
-        seed = self._spec.calibrate.seed
-        return BootstrapEstimator(
-            self.groups[models], seed, goal, evaluator.metrics(DEFAULTS_ROW, models), tight, own
-        )
+        defaults = evaluator.metrics(DEFAULTS_ROW, models)
+        return Estimator(self.groups[models], goal, defaults, tight)

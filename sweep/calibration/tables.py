@@ -102,8 +102,8 @@ def _held_out_table(found: CalibrationData) -> Table:
     return Table(
         name="held-out",
         title="On the held-out models",
-        note="Intervals are at 95%: exact binomial ones for rates, with each group as one trial, "
-        "and from a bootstrap of groups for the rest. The rivals were no candidates. "
+        note="Intervals are at 95%, with groups as the independent draws. The rivals were no "
+        "candidates. "
         "Tight is every tolerance and target at 1e-9"
         + ", with any tight options of a solver that stops by itself"
         * (found.solver != ENGINE)

@@ -231,7 +231,8 @@ def test_no_false_stop_in_twelve_may_be_26_percent_and_two_groups_give_no_interv
     found = sweep.calibrate(halving(24, calibrate=table), tmp_path, workers=0)
     tuned = found.contender("tuned")
     assert found.held_out_groups == 2
-    assert tuned.false_convergence.high == pytest.approx(1 - 0.025**0.5)
+    assert len(found.held_out) == 11 and found.effective_groups == pytest.approx(11**2 / 101)
+    assert tuned.false_convergence.high == pytest.approx(1 - 0.025 ** (101 / 11**2))
     assert not tuned.versus_defaults.has_interval
     assert re.search(r"needs 0\.\d\d times", found.finding[1])
     assert "too few held-out models" in found.finding[0]
@@ -256,7 +257,7 @@ def test_a_budget_that_is_broken_on_held_out_models_leads_everything(tmp_path, c
 def test_cross_validation_finds_the_model_that_a_lucky_split_trained_on(tmp_path):
     table = {"budget": 0, "points": 4}
     easy = sweep.calibrate(halving(12, calibrate=table), tmp_path / "easy", workers=0)
-    assert easy.cross_validation.false_convergence.show() == "0 of 12 (0.0% to 26.5%)"
+    assert easy.cross_validation.false_convergence.show() == "0 of 12 (0.0% to 39.3%)"
     steep = [int(re.search(r"\d+", easy.training[0])[0])]
     found = sweep.calibrate(halving(12, steep, calibrate=table), tmp_path / "out", workers=0)
     assert found.tuned.changes["atol_a"] < easy.tuned.changes["atol_a"]

@@ -91,6 +91,10 @@ def test_enough_models_give_a_guarantee_and_too_few_recommend_nothing(tmp_path, 
     assert (found.meets_budget, found.tuned.changes) == (True, {"atol_a": 1e-2})
     assert found.finding[1].startswith("With 95% confidence")
     assert [each.passed for each in found.guarantee.trials][-2:] == [True, False]
+    rate, choices = found.contender("tuned").false_convergence, found.guarantee.candidates
+    assert choices >= len(found.guarantee.trials) > 1
+    assert (rate.count, rate.high) == (0, pytest.approx(1 - (0.025 / choices) ** (1 / 11)))
+    assert f"chose among {choices} settings, so the intervals are widened" in str(found.finding)
     assert cli("report", tmp_path / "enough").code == 0
 
     for name, spec in {

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from engine.controls import CONTROLS
 from sweep.analysis.intervals import FEWEST_GROUPS
 from sweep.analysis.tables import UNJUDGED
+from sweep.calibration.breaches import Breach, breaches_of
 from sweep.calibration.schema import (
     OWN_STOP,
     CalibrationData,
@@ -17,16 +18,11 @@ from sweep.calibration.schema import (
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import briefly, describe
 
+_MAY_BE_CHANCE = ", on too few held-out models to rule out chance"
+
 
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
-
-
-def breaches(found: CalibrationData) -> list[str]:
-    """A sentence for each way in which the result falls short of what was asked."""
-    if found.guarantee and not found.guarantee.certified:
-        return _why_not_certified(found, found.guarantee)
-    return [*_false_stop_breaches(found), *_loss_and_work_breaches(found)]
 
 
 def finding(found: CalibrationData) -> list[str]:
@@ -90,55 +86,40 @@ def _why_not_certified(found: CalibrationData, guarantee: Guarantee) -> list[str
     return [lead, seen, needed]
 
 
-def _false_stop_breaches(found: CalibrationData) -> Iterator[str]:
-    budget, count = percent(found.budget), len(found.training)
-    if found.guarantee is None and found.tuned.training_false > found.budget:
-        yield (
-            f"No setting meets the budget of {budget} false convergence: the nearest stops falsely "
-            f"on {round(found.tuned.training_false * count)} of {count} training models."
+def _breach_in_words(found: CalibrationData, breach: Breach) -> str:
+    budget = f"budget of {percent(found.budget)} false convergence"
+    if breach.side == "training":
+        if breach.limit != "budget":
+            limit = "allowance" if breach.limit == "allowance" else "budget of work"
+            return f"No setting is surely within the {limit} on the training models."
+        count = len(found.training)
+        return (
+            f"No setting meets the {budget}: the nearest stops falsely on "
+            f"{round(found.tuned.training_false * count)} of {count} training models."
         )
-    rate = found.contender("tuned").false_convergence
-    if rate.count / rate.of > found.budget:
-        yield (
-            f"The tuned setting breaks its budget of {budget} false convergence: it stops falsely "
-            f"on {rate.count} of {rate.of} held-out models."
-        )
-    if found.cross_validation:
-        rate = found.cross_validation.false_convergence
-        if rate.count / rate.of > found.budget:
-            yield (
-                f"This search breaks its budget of {budget} false convergence: in cross-validation "
-                f"its choices stop falsely on {rate.count} of {rate.of} models."
-            )
-
-
-def _loss_and_work_breaches(found: CalibrationData) -> Iterator[str]:
-    for who, where, each in (
-        ("The tuned setting", "on the held-out models", found.contender("tuned")),
-        ("This search", "in cross-validation", found.cross_validation),
-    ):
-        if each is None or each.given_up is None:
-            continue
-        if found.allowance is not None and each.given_up.value > found.allowance:
-            yield (
-                f"{who} breaks its allowance of {percent(found.allowance)}: {where} it gives up "
-                f"{percent(each.given_up.value)} of the defaults' objective."
-            )
-        ratio = each.versus_defaults.value
-        if found.work_budget is not None and ratio > found.work_budget:
-            yield (
-                f"{who} breaks its budget of {found.work_budget:g} times the defaults' "
-                f"{found.unit}: {where} it needs {ratio:.3g} times."
-            )
+    who, where, each = "The tuned setting", "on the held-out models", found.contender("tuned")
+    if breach.side == "cross_validation" and found.cross_validation:
+        who, where, each = "This search", "in cross-validation", found.cross_validation
+    if breach.limit == "allowance" and found.allowance is not None and each.given_up:
+        limit = f"allowance of {percent(found.allowance)}"
+        figure = f"gives up {percent(each.given_up.value)} of the defaults' objective"
+    elif breach.limit == "work_budget":
+        limit = f"budget of {found.work_budget:g} times the defaults' {found.unit}"
+        figure = f"needs {each.versus_defaults.value:.3g} times"
+    else:
+        limit, figure = budget, f"stops falsely on {each.false_convergence.show()}"
+    if breach.is_sure:
+        return f"{who} breaks its {limit}: {where} it {figure}."
+    return f"{who} may break its {limit}: {where} it {figure}, but the models are too few to tell."
 
 
 def _verdict(found: CalibrationData) -> list[str]:
     """The breaches, or else the gain; then the tuned setting's figures on the held-out models."""
-    tuned, broken = found.contender("tuned"), breaches(found)
+    tuned = found.contender("tuned")
     if found.guarantee and not found.guarantee.certified:
-        return [*broken, "The tuned setting is therefore left at the defaults."]
-    if not (broken or found.meets_budget):
-        broken = ["No setting is surely within the budget of work on the training models."]
+        why = _why_not_certified(found, found.guarantee)
+        return [*why, "The tuned setting is therefore left at the defaults."]
+    broken = [_breach_in_words(found, each) for each in breaches_of(found)]
     sentences = broken or [_gain(found, tuned)]
     if guarantee := found.guarantee:
         new = "models" if guarantee.groups == len(found.held_out) else "groups of models"
@@ -171,16 +152,15 @@ def _gain(found: CalibrationData, tuned: Contender) -> str:
     if not found.tuned.changes:
         supported = "can be certified" if found.guarantee else "was tried"
         return f"Nothing that {supported} beats the present defaults within the budget."
-    hedge = "" if gain.has_interval else ", on too few held-out models to rule out chance"
+    hedge = "" if gain.has_interval else _MAY_BE_CHANCE
     if found.work_budget is not None and (given_up := tuned.given_up):
         if given_up.value > 0:
             return (
                 "On the held-out models the tuned setting's objective is worse than the defaults'."
             )
-        if given_up.value < 0 and (given_up.high < 0 or hedge):
-            return f"The tuned setting improves the objective by {percent(-given_up.value)}{hedge}."
         if given_up.value < 0:
-            return "The gain in objective over the present defaults is within the noise."
+            hedge = _MAY_BE_CHANCE * (given_up.high >= 0)
+            return f"The tuned setting improves the objective by {percent(-given_up.value)}{hedge}."
     usual, false = found.contender("defaults").false_convergence, tuned.false_convergence
     if usual.count / usual.of > found.budget:
         return (

@@ -6,7 +6,8 @@ from pydantic import model_validator
 
 from sweep.analysis.intervals import FEWEST_GROUPS
 from sweep.analysis.tables import as_html
-from sweep.calibration.finding import as_toml, breaches, finding
+from sweep.calibration.breaches import breaches_of
+from sweep.calibration.finding import as_toml, finding
 from sweep.calibration.schema import WORK_NAMES, CalibrationData, Rate
 from sweep.calibration.tables import calibration_tables
 from sweep.store.legacy import convert_calibration
@@ -26,7 +27,7 @@ class Calibration(CalibrationData):
             raise ValueError("a contender is missing")
         if self.work not in WORK_NAMES and self.work == self.unit:
             raise ValueError(f"unknown work {self.work!r}")
-        self.meets_budget = self.meets_budget and not breaches(self)
+        self.meets_budget = not breaches_of(self)
         return self
 
     def _repr_html_(self) -> str:

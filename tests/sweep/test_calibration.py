@@ -16,6 +16,7 @@ from engine.convergence.stops import STOP
 from engine.measurement import Iterate
 from sweep.analysis import statistics
 from sweep.analysis.quality import matters
+from sweep.calibration.breaches import breaches_of
 from sweep.calibration.schema import Rate
 from sweep.calibration.split import groups_of, held_out
 from sweep.calibration.tables import models_table
@@ -290,6 +291,22 @@ def test_any_limit_that_is_broken_in_cross_validation_leads(tmp_path, limit, fig
     broken = sweep.Calibration(**stored)
     assert not broken.meets_budget
     assert words in broken.finding[0] and "in cross-validation" in broken.finding[0]
+    assert broken.finding[0].startswith("This search may break")
+    stored["cross_validation"][figure] |= {"low": 0.55, "high": 0.65}
+    surely = sweep.Calibration(**stored)
+    assert breaches_of(surely) == [(limit, "cross_validation", True)]
+    assert surely.finding[0].startswith("This search breaks")
+
+
+def test_one_false_stop_in_a_few_is_over_the_budget_but_does_not_show_it_broken(tmp_path):
+    table = {"budget": 0.1, "folds": 0, "points": 4}
+    easy = sweep.calibrate(halving(12, calibrate=table), tmp_path / "easy", workers=0)
+    steep = [int(re.search(r"\d+", easy.held_out[0])[0])]
+    found = sweep.calibrate(halving(12, steep, calibrate=table), tmp_path / "out", workers=0)
+    assert not found.meets_budget
+    assert breaches_of(found) == [("budget", "held_out", False)]
+    assert found.finding[0].startswith("The tuned setting may break its budget of 10%")
+    assert "1 of 4 (0.6% to 80.6%), but the models are too few to tell" in found.finding[0]
 
 
 def test_without_an_accurate_point_there_is_no_ratio_to_the_perfect_rule(tmp_path, cli):

@@ -186,7 +186,7 @@ def test_a_format_1_calibration_opens_with_its_broken_budget_and_intervals_mende
         assert getattr(found, name) == stored[name]
     for now, then in zip(found.contenders, stored["contenders"], strict=True):
         assert now.work.value == then["work"]["value"]
-    assert "breaks its budget of 20%" in Path(sweep.report(folder)).read_text(encoding="utf-8")
+    assert "may break its budget of 20%" in Path(sweep.report(folder)).read_text(encoding="utf-8")
     assert found.controls == tomllib.loads((folder / "tuned.toml").read_text())
 
 

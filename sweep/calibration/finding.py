@@ -14,9 +14,10 @@ from sweep.calibration.schema import (
     CalibrationData,
     Contender,
     Guarantee,
+    Stability,
 )
 from sweep.spec.ids import ENGINE
-from sweep.spec.settings import briefly, describe
+from sweep.spec.settings import briefly, describe, typed
 
 _MAY_BE_CHANCE = ", on too few held-out models to rule out chance"
 
@@ -143,7 +144,29 @@ def _verdict(found: CalibrationData) -> list[str]:
             + f" Its answer is worse than that stop's on {worse}."
             * bool(worse)
         )
-    return sentences
+    return [*sentences, *_doubts(found)]
+
+
+def agreement(found: CalibrationData, each: Stability) -> int:
+    """How many folds of the cross-validation choose a control's tuned value."""
+    tuned = typed(each.control, found.tuned.changes[each.control])
+    return sum(value is not None and typed(each.control, value) == tuned for value in each.by_fold)
+
+
+def _doubts(found: CalibrationData) -> Iterator[str]:
+    """Sentences on the changed controls that depend on the models drawn, or on the range given."""
+    counts = {each.control: (agreement(found, each), len(each.by_fold)) for each in found.stability}
+    if shaky := [f"{name} in {same} of {of}" for name, (same, of) in counts.items() if same < of]:
+        yield (
+            "Another seed may give another setting, since not all folds of the cross-validation "
+            f"choose the tuned value: {', '.join(shaky)}."
+        )
+    if edges := [
+        f"{describe({each.control: found.tuned.changes[each.control]})} at the {each.edge} end"
+        for each in found.stability
+        if each.edge
+    ]:
+        yield f"A wider range may do better, since the choice is on an edge: {', '.join(edges)}."
 
 
 def _gain(found: CalibrationData, tuned: Contender) -> str:

@@ -1,7 +1,7 @@
 """The content of calibration.json, as pydantic models. Field names are its keys."""
 
 import math
-from typing import Annotated, Self, SupportsInt
+from typing import Annotated, Literal, Self, SupportsInt
 
 from pydantic import AfterValidator, BaseModel, Field
 
@@ -121,6 +121,16 @@ class Influence(_JsonModel):
     """The figures of the tuned setting with this control reset. Work is relative to the tuned."""
 
 
+class Stability(_JsonModel):
+    """How firmly the search has settled on a control that the tuned setting changes."""
+
+    control: str
+    by_fold: list[OptionValue | None]
+    """The value chosen without each fold of the cross-validation, or None for the default."""
+    edge: Literal["low", "high"] | None
+    """The end of its axis at which the tuned value lies, if a wider axis could go past it."""
+
+
 class Trial(_JsonModel):
     """A setting that was tested for the guarantee."""
 
@@ -160,7 +170,8 @@ class CalibrationData(_JsonModel):
     """The fields of calibration.json, and what follows directly from them."""
 
     controls: Values
-    """The tuned setting, as far as it differs from the engine's defaults."""
+    """The tuned setting, as far as it differs from the engine's defaults, without a fixed
+    `timelimit`: that bounds the study, on its own machine."""
     fixed: Values = Field(default_factory=dict)
     """The spec's own controls, which the *defaults* of a calibration include."""
     solver: str = ENGINE
@@ -194,6 +205,7 @@ class CalibrationData(_JsonModel):
     """The best settings with at most one, two and three changed controls."""
     front: list[Candidate]
     influences: list[Influence]
+    stability: list[Stability] = Field(default_factory=list)
 
     def contender(self, name: str) -> Contender:
         return next(each for each in self.contenders if each.name == name)

@@ -34,6 +34,8 @@ class Selection:
     guarantee: Guarantee | None
     out_of_fold: Indices | None
     """For each model, the evaluator's row of the setting that was selected without its fold."""
+    by_fold: list[dict[str, float]]
+    """The changes of those settings."""
 
 
 def select_setting(
@@ -72,11 +74,12 @@ def select_setting(
         place, guarantee = _test_in_sequence(
             search, goal, options, evaluator, groups, np.flatnonzero(held_out)
         )
-        return Selection(search, place, record, guarantee, None)
+        return Selection(search, place, record, guarantee, None, [])
     rows = np.zeros(len(groups), dtype=np.intp)
     for fold, other in zip(folds, others, strict=True):
         rows[fold] = other.rows[other.best()]
-    return Selection(search, search.best(), record, None, rows if folds else None)
+    by_fold = [other.values_of(other.best()) for other in others]
+    return Selection(search, search.best(), record, None, rows if folds else None, by_fold)
 
 
 def _test_in_sequence(

@@ -29,6 +29,7 @@ from sweep.calibration.search import MOST_CHANGED, StopControlSearch
 from sweep.calibration.selection import Selection, select_setting
 from sweep.calibration.space import SearchSpace, without
 from sweep.calibration.split import groups_of, held_out
+from sweep.calibration.stability import stabilities
 from sweep.execution.following import tight_options
 from sweep.execution.labels import uniformly
 from sweep.execution.observer import Observer
@@ -185,7 +186,9 @@ class Study:
         contenders = self._contenders(evaluator, goal, spec.fixed | tuned, has_own_stop, choices)
         few = [int(search.ranking(changes)[0]) for changes in range(1, MOST_CHANGED + 1)]
         return Calibration(
-            controls=space.shown(changed(resolved(spec.fixed | tuned, self._options))),
+            controls=space.shown(
+                changed(resolved(without(spec.fixed, "timelimit") | tuned, self._options))
+            ),
             fixed=space.shown(without(spec.fixed, "solver")),
             solver=spec.solvers[0].name if spec.solvers else ENGINE,
             meets_budget=not search.means.excess[selection.place],
@@ -212,6 +215,9 @@ class Study:
             tuned=self._candidate(evaluator, search, selection.place),
             few_changes=[self._candidate(evaluator, search, place) for place in few],
             front=[self._candidate(evaluator, search, place) for place in search.front()],
+            stability=list(
+                stabilities(space, search.values_of(selection.place), selection.by_fold)
+            ),
             influences=list(
                 influences(space, goal, evaluator, tuned, search.models, bool(selection.race))
             ),

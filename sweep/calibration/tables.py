@@ -9,7 +9,7 @@ from sweep.analysis import quality
 from sweep.analysis.columns import work_in
 from sweep.analysis.lookup import explain_command
 from sweep.analysis.tables import Cell, NumberCell, Table, number_cell
-from sweep.calibration.finding import percent
+from sweep.calibration.finding import agreement, percent
 from sweep.calibration.schema import (
     OWN_STOP,
     CalibrationData,
@@ -168,6 +168,15 @@ def _controls_table(found: CalibrationData) -> Table:
             return ""
         return value if isinstance(value, str) else NumberCell(typed(name, value), float(value))
 
+    def firmness(name: str) -> list[Cell]:
+        each = next((each for each in found.stability if each.control == name), None)
+        if each is None:
+            return ["", "", ""]
+        values = ("default" if value is None else typed(name, value) for value in each.by_fold)
+        same, folds = agreement(found, each), len(each.by_fold)
+        count = NumberCell(f"{same} of {folds}", same, {"of": folds}) if folds else ""
+        return [each.edge or "", count, " ".join(values)]
+
     order = sorted(
         found.influences, key=lambda each: (-each.matters, -each.changes_runs, each.alone)
     )
@@ -179,7 +188,9 @@ def _controls_table(found: CalibrationData) -> Table:
         f"the models, or the objective by {percent(quality.SIZEABLE_LOSS)}. Alone: the least work "
         "within the budget from changing only this control, over the defaults', if there is any. "
         "Set back: the tuned setting without this change."
-        + " A raced control is tried at one value."
+        + " By fold: what the search chooses without each fold of the cross-validation."
+        * bool(found.cross_validation and found.stability)
+        + " A raced control is tried at one value, and folds choose only among the finalists."
         * bool(found.race),
         columns=[
             "control",
@@ -189,6 +200,7 @@ def _controls_table(found: CalibrationData) -> Table:
             "work if set back",
             "false if set back",
             "lost if set back",
+            *("at an edge", "folds that agree", "by fold"),
         ],
         rows=[
             [
@@ -199,6 +211,7 @@ def _controls_table(found: CalibrationData) -> Table:
                 number_cell(each.reset_work, ".3f"),
                 _count_cell(each.reset_false, found.training),
                 number_cell(each.reset_lost, ".2%"),
+                *firmness(each.control),
             ]
             for each in order
         ],

@@ -2,6 +2,7 @@ import json
 import math
 import re
 import shlex
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from sweep.analysis.quality import matters
 from sweep.calibration.breaches import breaches_of
 from sweep.calibration.schema import Rate
 from sweep.calibration.split import groups_of, held_out
-from sweep.calibration.tables import models_table
+from sweep.calibration.tables import calibration_tables, models_table
 from sweep.execution.labels import labels_of
 from sweep.execution.runner import Runner
 from sweep.spec.schema import CalibrateTable
@@ -132,11 +133,13 @@ def planted(tmp_path):
 def test_a_report_tells_rivals_apart_by_id_whatever_they_are_called(planted, tmp_path):
     def heat_maps():
         page = Path(sweep.report(tmp_path / "out")).read_text(encoding="utf-8")
-        return json.loads(re.search(r'id="numbers"[^>]*>(.*?)</script>', page)[1])["heat"]["maps"]
+        data = json.loads(re.search(r'id="figures"[^>]*>(.*?)</script>', page)[1])
+        return data["figures"]["heat-work"]["variants"] + data["figures"]["heat-error"]["variants"]
 
     found = sweep.calibrate(planted, tmp_path / "out", workers=0)
     before = heat_maps()
-    assert [{each["across"], each["up"]} for each in before] == [{"atol_a", "stol_a"}]
+    axes = [{axis["axis"]["title"] for axis in each["encoding"].values()} for each in before]
+    assert axes == [{"atol_a", "stol_a"}] * 2
     found.contender("classic").name = "classic = defaults"
     with transaction_in(tmp_path / "out") as transaction:
         transaction.put_document("calibration.json", found.model_dump_json().encode())
@@ -265,6 +268,37 @@ def test_cross_validation_finds_the_model_that_a_lucky_split_trained_on(tmp_path
     assert found.contender("tuned").false_convergence.count == 0
     assert (found.cross_validation.false_convergence.count, found.meets_budget) == (1, False)
     assert "in cross-validation" in found.finding[0]
+
+
+def test_it_says_where_folds_disagree_and_where_the_choice_is_on_an_edge(tmp_path):
+    def calibrated(name, steep=(), **keys):
+        spec = halving(12, steep, calibrate={"budget": 0, "points": 4}, **keys)
+        return sweep.calibrate(spec, tmp_path / name, workers=0)
+
+    firm = calibrated("firm")
+    assert [each.model_dump() for each in firm.stability] == [
+        {"control": "atol_a", "by_fold": [1e-2] * 5, "edge": None}
+    ]
+    assert not re.search("Another seed|wider range", " ".join(firm.finding))
+
+    shaky = calibrated("shaky", [int(re.search(r"\d+", firm.training[0])[0])])
+    assert sorted(shaky.stability[0].by_fold) == [1e-4] * 4 + [1e-2]
+    assert "choose the tuned value: atol_a in 4 of 5." in " ".join(shaky.finding)
+    controls = next(each for each in calibration_tables(shaky) if each.name == "controls")
+    assert str(controls.rows[0][controls.columns.index("folds that agree")]) == "4 of 5"
+
+    narrow = calibrated("narrow", grid={"atol_a": {"log": [1e-8, 3e-3], "n": 3}})
+    assert "atol_a=0.003 at the high end" in " ".join(narrow.finding)
+    assert "on an edge" in (tmp_path / "narrow" / "tuned.toml").read_text().replace("\n# ", " ")
+
+
+def test_the_time_limit_of_the_study_is_no_part_of_its_advice(tmp_path):
+    spec = halving(4, calibrate={"points": 4})
+    spec["fixed"] |= {"timelimit": 60, "iterlimit": 90}
+    found = sweep.calibrate(spec, tmp_path, workers=0)
+    advice = tomllib.loads((tmp_path / "tuned.toml").read_text())
+    assert advice["iterlimit"] == 90 and "timelimit" not in {*advice, *found.controls}
+    assert found.fixed["timelimit"] == 60
 
 
 def test_a_control_matters_only_if_its_effect_does():

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ SETTING_LIMIT = 2_000_000
 # The last bits of pow() differ between machines, and a setting's id must not.
 _GRID_DIGITS, _SAMPLE_DIGITS = 6, 3
 _NUMERIC, _FEW_WHOLE_NUMBERS = ("real", "whole", "number"), 2
+_SHORT_RANGE = 20
+"""In a longer one, the ends are too small a part to speak of."""
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,21 @@ class RangeAxis:
     logarithmic: bool
     count: int
     is_whole: bool
+    margin: float = 0.0
+    """How far beyond each end a sample is drawn, before it is rounded into the range."""
 
     def __len__(self) -> int:
         return self.count
 
     def at(self, fraction: float, digits: int) -> float:
         """The value at this fraction of the way from low to high, rounded to `digits` digits."""
+        low, high = self.low - self.margin, self.high + self.margin
         if self.logarithmic:
-            value = math.exp(math.log(self.low) + fraction * math.log(self.high / self.low))
+            value = math.exp(math.log(low) + fraction * math.log(high / low))
         else:
-            value = self.low * (1 - fraction) + self.high * fraction
+            value = low * (1 - fraction) + high * fraction
         if self.is_whole:
-            return float(round(value))
+            return min(max(float(round(value)), self.low), self.high)
         # A narrow range needs more digits to keep its points apart.
         size = max(self.high, -self.low)
         width = (self.high - self.low) / size if self.high > self.low else 1.0
@@ -68,11 +73,12 @@ class RangeAxis:
 
     def fraction_of(self, value: float) -> float:
         """The inverse of `at`, kept between 0 and 1."""
-        if self.low == self.high or value <= self.low:
+        low, high = self.low - self.margin, self.high + self.margin
+        if low == high or value <= low:
             return 0.0
         if self.logarithmic:
-            return min(math.log(value / self.low) / math.log(self.high / self.low), 1.0)
-        return min((value - self.low) / (self.high - self.low), 1.0)
+            return min(math.log(value / low) / math.log(high / low), 1.0)
+        return min((value - low) / (high - low), 1.0)
 
     def points(self) -> Sequence[float | str]:
         """The values that a grid takes."""
@@ -109,7 +115,7 @@ def _parse_range(
         keys = {key.lower(): value for key, value in table.items()}
         scale = "log" if "log" in keys else "linear"
         ends = keys.get(scale)
-        expected = {scale, "n"} if counted else {scale}
+        expected = {scale, "n"} if counted else {scale, *keys.keys() & {"ends"}}
         if (
             keys.keys() != expected
             or len(keys) < len(table)
@@ -128,13 +134,32 @@ def _parse_range(
             count = int(Count(1, 1e18).parse(keys.get("n", 1)))
     if option is None:
         low, high = (float(parse_value(name, end)) for end in (low, high))
-        return RangeAxis(name, low, high, scale == "log", count, isinstance(domain, Count))
-    low, high = (parser.number(name, end) for end in (low, high))
-    looks_whole = all(isinstance(end, int) for end in ends) and parser.is_untyped(name)
-    if looks_whole and high - low < max(count - 1, _FEW_WHOLE_NUMBERS):
-        message = f"{name}: both ends are whole, so it takes whole numbers; for any, write {high}"
+        is_whole = isinstance(domain, Count)
+    else:
+        low, high = (parser.number(name, end) for end in (low, high))
+        looks_whole = all(isinstance(end, int) for end in ends) and parser.is_untyped(name)
+        if looks_whole and high - low < max(count - 1, _FEW_WHOLE_NUMBERS):
+            hint = f"both ends are whole, so it takes whole numbers; for any, write {high}"
+            warnings.warn(f"{name}: {hint}", Notice, stacklevel=2)
+        is_whole = looks_whole or option.type == "whole"
+    axis = RangeAxis(name, low, high, scale == "log", count, is_whole)
+    return axis if counted else _with_ends(axis, keys.get("ends"))
+
+
+def _with_ends(axis: RangeAxis, ends: object) -> RangeAxis:
+    """Rounding gives each end of a whole range half a share. That stays unless the spec asks
+    otherwise, since its settings and their ids would change."""
+    if ends is None and axis.is_whole and 1 < axis.high - axis.low < _SHORT_RANGE:
+        message = (
+            f"{axis.name}: the ends of this range are drawn half as often as the other numbers; "
+            'add ends = "full" to draw all alike, or ends = "half" to keep these settings'
+        )
         warnings.warn(message, Notice, stacklevel=2)
-    return RangeAxis(name, low, high, scale == "log", count, looks_whole or option.type == "whole")
+    if ends is not None and not axis.is_whole:
+        raise InputError(f"{axis.name}: ends goes with a range of whole numbers")
+    if (word := str(ends).strip().lower()) not in ("full", "half") and ends is not None:
+        raise InputError(f'{axis.name}: ends: takes "full" or "half", not {ends!r}')
+    return replace(axis, margin=0.5 * (word == "full"))
 
 
 def check_size(count: int) -> None:

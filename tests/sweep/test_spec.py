@@ -1,5 +1,6 @@
 import codecs
 
+import numpy as np
 import pytest
 
 from engine import InputError
@@ -29,7 +30,7 @@ def test_the_grid_is_crossed_with_the_sample_and_listed_settings_are_added(tmp_p
         [sample]
         n = 4
         itol_r = { log = [1e-8, 1e-2] }
-        xcount = { linear = [2, 9] }
+        xcount = { linear = [2, 9], ends = "half" }
         [[setting]]
         preset = "classic"
         iterlimit = 7
@@ -42,6 +43,23 @@ def test_the_grid_is_crossed_with_the_sample_and_listed_settings_are_added(tmp_p
     assert all(1e-8 <= row["itol_r"] <= 1e-2 and row["xcount"] in range(2, 10) for row in rows)
     assert [row["iterlimit"] for row in rows] == [50] * 24 + [7]
     assert (rows[-1]["sbstart"], rows[0]["sbstart"]) == (8, DEFAULTS["sbstart"])
+
+
+def test_the_ends_of_a_whole_range_get_a_full_share_on_request_and_only_then():
+    def drawn(**keys):
+        sample = {"n": 64, "xcount": {"linear": [2, 5], **keys}, "atol_a": {"log": [1e-9, 1]}}
+        return read_spec({"models": "builtin:hs1", "sample": sample}).settings.values("xcount")
+
+    assert np.bincount(drawn(ends="full").astype(int)).tolist() == [0, 0, 16, 16, 16, 16]
+    with pytest.warns(match='half as often as the other numbers; add ends = "full"'):
+        unasked = drawn()
+    assert unasked.tolist() == drawn(ends="half").tolist()
+    assert np.bincount(unasked.astype(int))[2:] == pytest.approx([11, 21, 21, 11], abs=1)
+    with pytest.raises(InputError, match='xcount: ends: takes "full" or "half", not 1'):
+        drawn(ends=1)
+    with pytest.raises(InputError, match="atol_a: ends goes with a range of whole numbers"):
+        sample = {"n": 2, "atol_a": {"log": [1e-9, 1], "ends": "full"}}
+        read_spec({"models": "builtin:hs1", "sample": sample})
 
 
 def test_listed_settings_alone_do_not_bring_the_defaults_in(tmp_path):

@@ -1,66 +1,17 @@
 """Split models into those to train on and those held out, keeping related ones together."""
 
 import hashlib
-import re
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from fnmatch import fnmatchcase
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from engine.support.arrays import Indices
-from engine.support.errors import InputError, Notice, suggestion
+from engine.support.errors import InputError
 from sweep.spec.schema import CalibrateTable
 
 Name = TypeVar("Name")
-
-
-def groups_of(
-    models: Sequence[str],
-    options: CalibrateTable,
-    arguments: Mapping[str, Mapping[str, object]] | None = None,
-) -> list[str]:
-    """The name of each model's group.
-
-    It is the first pattern of `groups` that fits the model's name. Failing that, it is the model's
-    values of the `arguments` that `group_by` names, or the part of its name that `group_by`
-    matches. Otherwise the model is a group of its own.
-    """
-    by, arguments = options.group_by or [], arguments or {}
-    known = set[str]().union(*arguments.values())
-    names, pattern = [by] if isinstance(by, str) else by, None
-    if isinstance(by, str) and by not in known:
-        try:
-            names, pattern = [], re.compile(by)
-        except re.error as error:
-            cause = f"group_by is not a regular expression: {error}"
-            raise InputError(f"[calibrate]: {cause}") from None
-        if not any(map(pattern.search, models)):
-            message = f"[calibrate]: group_by: {by!r} matches no model"
-            if known:
-                names = [by]  # a misspelt argument
-            elif options.confidence:
-                raise InputError(f"{message}, so related ones would count as independent")
-            else:
-                warnings.warn(message, Notice, stacklevel=2)
-    for name in names:
-        if name not in known:
-            hint = suggestion(name, known)
-            raise InputError(f"[calibrate]: group_by: no family has an argument {name!r}{hint}")
-    for glob in options.groups:
-        if not any(fnmatchcase(model, glob) for model in models):
-            raise InputError(f"[calibrate]: groups: {glob!r} matches no model")
-
-    def group(model: str) -> str:
-        listed = next((glob for glob in options.groups if fnmatchcase(model, glob)), None)
-        match = pattern.search(model) if pattern else None
-        own = arguments.get(model, {})
-        values = ",".join(f"{name}={own[name]}" for name in names if name in own)
-        return listed or values or (match[0] if match and match[0] else model)
-
-    return [group(model) for model in models]
 
 
 def held_out(groups: Sequence[str], options: CalibrateTable) -> list[bool]:

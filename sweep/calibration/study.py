@@ -11,6 +11,7 @@ from engine.controls import Given, resolve
 from engine.controls.table import SWITCHES
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, RunsFailed, Say, some_of
+from sweep.analysis.groups import copies_among, groups_of, united
 from sweep.analysis.intervals import MISS, effective_size
 from sweep.analysis.quality import lost
 from sweep.analysis.statistics import shifted_geometric_mean
@@ -28,7 +29,7 @@ from sweep.calibration.scores import Scores
 from sweep.calibration.search import MOST_CHANGED, StopControlSearch
 from sweep.calibration.selection import Selection, select_setting
 from sweep.calibration.space import SearchSpace, without
-from sweep.calibration.split import groups_of, held_out
+from sweep.calibration.split import held_out
 from sweep.calibration.stability import stabilities
 from sweep.execution.following import tight_options
 from sweep.execution.labels import uniformly
@@ -115,9 +116,15 @@ class Study:
         self._sources = sorted(spec.models, key=lambda source: source.name)
         self.models = np.array([source.name for source in self._sources])
         arguments = {source.name: json.loads(source.arguments) for source in self._sources}
-        groups = groups_of(self.models.tolist(), options, arguments)
+        named = groups_of(self.models.tolist(), options, arguments)
+        groups = united(named, copies := copies_among(self._sources, Source.read))
+        if apart := [each for each in copies if len({named[place] for place in each}) > 1]:
+            names = some_of([" = ".join(self.models[each]) for each in apart])
+            say(f"Notice: copies of one model count as one group: {names}.")
         self.groups = np.unique(groups, return_inverse=True)[1]
-        self.held_out = np.array(held_out(groups, options))
+        if len(set(groups)) == 1 < len(set(named)):
+            say("Notice: that leaves one group, so the held-out figures say nothing of new models.")
+        self.held_out = np.array(held_out(groups if self.groups.any() else named, options))
         self._failed: list[str] = []
         if options.confidence:
             if not options.budget:

@@ -1,8 +1,10 @@
+import gzip
 import json
 import math
 import re
 import shlex
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +17,18 @@ from engine import InputError
 from engine.convergence.judge import Outcomes
 from engine.convergence.stops import STOP
 from engine.measurement import Iterate
+from engine.model.nl.writer import nl_text
 from sweep.analysis import statistics
+from sweep.analysis.groups import groups_of, united
 from sweep.analysis.quality import matters
 from sweep.calibration.breaches import breaches_of
 from sweep.calibration.schema import Rate
-from sweep.calibration.split import groups_of, held_out
+from sweep.calibration.split import held_out
+from sweep.calibration.study import Study
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.execution.labels import labels_of
 from sweep.execution.runner import Runner
+from sweep.spec.reader import read_spec
 from sweep.spec.schema import CalibrateTable
 from sweep.store.reader import Reader
 from sweep.store.schema import LABELS
@@ -97,6 +103,23 @@ def test_related_models_stay_on_one_side():
         assert sum(sides) == 4
         splits.add(tuple(sides))
     assert len(splits) > 1
+
+
+def test_copies_of_a_model_are_one_group_whatever_their_names(tmp_path):
+    text = nl_text(engine.load("builtin:hs71"), [1, 5, 5, 1])
+    write(tmp_path / "a.nl", text)
+    commented = text.replace("\n", "\t# another name\r\n", 1)
+    (tmp_path / "z.nl.gz").write_bytes(gzip.compress(commented.encode()))
+    write(tmp_path / "moved.nl", nl_text(engine.load("builtin:hs71"), [1, 5, 5, 2]))
+    models = {name.partition(".")[0]: tmp_path / name for name in ("a.nl", "z.nl.gz", "moved.nl")}
+    models |= {"b": "builtin:hs5", "y": "builtin:hs5"}
+    spec, said = read_spec({"models": models, "grid": {"xcount": [2, 3]}}), []
+    for seed in range(8):
+        study = Study(replace(spec, calibrate=CalibrateTable(seed=seed)), said.append)
+        assert study.groups.tolist() == [0, 1, 2, 1, 0]
+        assert study.held_out.tolist() == study.held_out.tolist()[::-1]
+    assert said[0] == "Notice: copies of one model count as one group: a = z, b = y."
+    assert united(list("pqqrs"), [[2, 3], [0, 1]]) == list("pppps")
 
 
 # Plain SLP halves its way to the minimum of (x − c)², and only ATOL_A may stop it. A stop with

@@ -31,6 +31,12 @@ class RunCounts:
                 self.left_out.add(current, rows.only(~asked))
 
 
+def errors_in(current: Current) -> Counter[tuple[str, str]]:
+    """As `RunCounts.errors`, of the whole folder."""
+    (counts := RunCounts()).add(current, current.files("runs"))
+    return counts.errors
+
+
 def failures_in(failed: pa.RecordBatch) -> dict[tuple[str, str], int]:
     """The number of these runs for each model and error."""
     groups = pa.table(failed).group_by(["model", "error"]).aggregate([([], "count_all")])

@@ -80,12 +80,12 @@ class Current(Reader):
         is_calibration = self.snapshot.kind == "calibration"
         return is_calibration and (self.snapshot.calibrating or not self.document(CALIBRATION))
 
-    def narrowed(self, models: Sequence[str], also: Keys | None = None) -> "Current":
-        """To these models, and widened by some settings."""
+    def narrowed(self, models: Sequence[str], settings: Keys | None = None) -> "Current":
+        """To these models, and to the settings with these sorted keys, listed or not."""
         narrow = copy(self)
         narrow.models = list(models)
-        if self.settings is not None and also is not None:
-            narrow.settings = SortedKeys(np.union1d(self.settings.keys, also))
+        if settings is not None:
+            narrow.settings = SortedKeys(settings)
             narrow._listed = RecurringKeys(narrow.settings)
         return narrow
 
@@ -121,6 +121,16 @@ class Current(Reader):
         if halved := [name for name, each in self.snapshot.solvers.items() if each.doubtful]:
             notices.append(f"The runs of {some_of(halved)} are stale, and partly removed.")
         return notices
+
+
+def keys_in(reader: Reader) -> SortedKeys:
+    """Of the settings that the folder lists, or else of all that it has runs of."""
+    if isinstance(reader, Current) and reader.settings is not None:
+        return reader.settings
+    found = DistinctKeys()
+    for rows in rows_of(reader, []):
+        found.add(rows.keys)
+    return found.in_order()
 
 
 def stored_count(reader: Reader) -> int:

@@ -14,6 +14,7 @@ from engine.support.arrays import Flags
 from sweep.analysis import quality
 from sweep.analysis.columns import as_floats
 from sweep.analysis.current import Current, Rows, rows_of
+from sweep.analysis.shared_runs import largest_block, part_of
 from sweep.analysis.statistics import from_mean_log, shifted_log
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.analysis.summary import RANKED_BY, outcome_digests, without_twins
@@ -72,7 +73,7 @@ class Leaders:
         if not (models := self._summed):
             if not self._waiting:
                 return None
-            (chosen, shared), totals = self._largest_block(), self._zeros()
+            (chosen, shared), totals = largest_block(self._runs, self._settings_of), self._zeros()
             self._sum_into(totals, chosen)
             models = len(chosen)
         settings, seen = StoredSettings(self._values), self._values.seen
@@ -98,8 +99,8 @@ class Leaders:
         ]
         table = Table(
             name="leaders",
-            title=f"Leading, of {_part(int(shared.sum()), len(shared), 'setting')} on the same "
-            f"{_part(models, self._models, 'model')}",
+            title=f"Leading, of {part_of(int(shared.sum()), len(shared), 'setting')} on the same "
+            f"{part_of(models, self._models, 'model')}",
             note="",
             columns=[
                 *("rank", "setting", "accurate" if self._labelled else "converged"),
@@ -112,19 +113,10 @@ class Leaders:
             *["at reference"] * (not totals["at_reference"].any()),
         )
 
-    def _largest_block(self) -> tuple[np.ndarray, Flags]:
-        """While no model has every setting: the models that are furthest, and the settings that
-        they share. There are as many models as make the most runs count."""
-        models = np.argsort(-self._runs, kind="stable")[: len(self._waiting)]
-        shared = best = np.ones(len(self._keys), dtype=np.bool_)
-        most, count = 0, 0
-        for number, model in enumerate(models.tolist(), start=1):
-            own = np.zeros_like(shared)
-            own[self._waiting_runs(model)["place"]] = True
-            shared = shared & own
-            if (runs := number * int(np.count_nonzero(shared))) > most:
-                most, count, best = runs, number, shared
-        return models[:count], best
+    def _settings_of(self, model: int) -> Flags:
+        own = np.zeros(len(self._keys), dtype=np.bool_)
+        own[self._waiting_runs(model)["place"]] = True
+        return own
 
     def _figures(self, rows: Rows) -> np.ndarray:
         batch, runs = rows.batch, np.empty(len(rows.keys), _RUN)
@@ -153,7 +145,3 @@ class Leaders:
             for name in _SUMMED:
                 totals[name][places] += runs[name]
             totals["lost"][places] += quality.lost(runs["cost"], best, self._gap)
-
-
-def _part(count: int, whole: int, noun: str) -> str:
-    return f"{count:,}" + f" of {whole:,}" * (count < whole) + f" {noun}{'s' * (whole > 1)}"

@@ -9,9 +9,9 @@ from engine.controls import CONTROLS, ENGINE_CONTROLS, FOREIGN_CONTROLS, PATH_CO
 from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis.columns import as_floats, as_numbers, indices_in
 from sweep.analysis.control_ranges import control_ranges
-from sweep.analysis.current import Current, rows_of, stored_count
+from sweep.analysis.current import Current, keys_in, rows_of, stored_count
 from sweep.analysis.quality import SIZEABLE_LOSS
-from sweep.keys import DistinctKeys, SortedKeys
+from sweep.keys import SortedKeys
 from sweep.spec.ids import ENGINE, Keys, as_text, keys_from
 from sweep.spec.options import UNSET, decoded
 from sweep.spec.settings import briefly, changed, describe, is_path_control, typed
@@ -36,13 +36,7 @@ class ControlValues:
     @classmethod
     def of(cls, reader: Reader) -> Self:
         """Of all the settings in the reader's runs."""
-        keys = reader.settings if isinstance(reader, Current) else None
-        if keys is None:
-            found = DistinctKeys()
-            for rows in rows_of(reader, []):
-                found.add(rows.keys)
-            keys = found.in_order()
-        values = cls(reader, keys)
+        values = cls(reader, keys := keys_in(reader))
         # Paths that vary only among runs that are left out still call for the best objectives.
         if isinstance(reader, Current) and stored_count(reader) != len(reader.models) * len(keys):
             values._widen(control_ranges(reader))

@@ -7,7 +7,9 @@ from html import escape
 from typing import Any
 
 from sweep.analysis import tables
+from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current
+from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.execution.observer import Observer
@@ -61,18 +63,21 @@ class _ProgressBar(Observer):
 
 def results_as_html(reader: Reader) -> str:
     """A few sentences on a results folder, with its best settings and any failures."""
-    summary = Summary(current := Current(reader))
-    runs, failed = int(summary.runs.sum()), summary.errors.total()
+    block, runs, unfinished, scope = shared_runs(current := Current(reader))
+    summary = Summary(block)
+    errors = errors_in(current) if scope else summary.errors
     sentences = [
-        f"{current.folder}: {runs:,} runs of {len(current.models):,} models and "
+        *unfinished,
+        *scope,
+        f"{current.folder}: {summary.runs.sum():,} runs of {len(block.models):,} models and "
         f"{len(summary.keys):,} settings.",
-        f"{summary.converged.sum():,} converged, and {failed:,} failed.",
+        f"{summary.converged.sum():,} converged, and {summary.errors.total():,} failed.",
         *tables.effects_in_words(summary),
         *current.notices(runs),
     ]
     shown = [tables.ranking_table(summary, _BEST_SHOWN)] if runs else []
     if summary.solvers[1:]:
-        shown.insert(0, solvers_table(summary, side_by_side(current, summary)))
+        shown.insert(0, solvers_table(summary, side_by_side(block, summary)))
     return tables.as_html(
-        sentences, shown + [tables.failures_table(summary.errors, _FAILURES_SHOWN)] * bool(failed)
+        sentences, shown + [tables.failures_table(errors, _FAILURES_SHOWN)] * bool(errors)
     )

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from sweep.cli.output import show
 
@@ -11,8 +11,12 @@ def report(
     directory: Annotated[
         str, Argument(metavar="DIR", help="A results folder or an s3:// or gs:// URI.")
     ],
+    export: Annotated[
+        str | None,
+        Option(metavar="OUT", help="Also write figures as PDF and SVG, tables as CSV and LaTeX."),
+    ] = None,
 ) -> None:
     """Write DIR/report.html, which works offline."""
     from sweep.reporting import page
 
-    show(page.report(directory))
+    show("\n".join(page.write_report(directory, export)))

@@ -1,1 +1,1 @@
-"""Show results in notebooks, and as one offline HTML file that does not grow with the sweep."""
+"""Show results in notebooks, as one offline HTML file, and as files for a paper."""

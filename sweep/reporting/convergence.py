@@ -1,4 +1,4 @@
-"""The data of the convergence plots: a path's trace per model, and where settings stop on it."""
+"""The convergence plots: a path's trace per model, and where settings stop on it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -6,11 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from engine.convergence.names import STATUS_MEANINGS
 from sweep.analysis.columns import as_floats, indices_in, is_true
-from sweep.analysis.current import Rows, rows_of
+from sweep.analysis.current import Rows, rows_of, runs_with
 from sweep.analysis.summary import Summary
 from sweep.keys import DistinctKeys, SortedKeys
-from sweep.reporting.figures import FigureData, escaped, evenly_spaced, rounded
+from sweep.reporting.convergence_chart import Curve, Plot, convergence, variant
+from sweep.reporting.document import Figure, Picker, Section
+from sweep.reporting.figures import evenly_spaced, rounded
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
 from sweep.store.schema import keys_of, plain
@@ -20,13 +23,28 @@ _POINTS_IN_ALL, _MOST_POINTS = 80_000, 400
 _TRACED = ["model", "setting", "iteration", "objective", "infeasibility", "kkt", "status"]
 
 
-def convergence_plots(
-    reader: Reader, summary: Summary, marked: dict[str, np.uint64]
-) -> list[FigureData]:
-    """A plot per model, of the path that the first `marked` setting takes.
+def convergence_section(plots: list[Plot], note: str, first: int | None = None) -> Section:
+    """The plots behind a picker, which opens at `first` or else at the most informative one."""
+    title = "Convergence, model by model"
+    if not plots:
+        return Section(title, "These plots need traces, and none were kept.")
+    first = _most_informative(plots) if first is None else first
+    return Section(
+        title,
+        note,
+        [Figure("convergence", convergence(plots), list(map(variant, plots)))],
+        Picker("model", "Model", [plot.model for plot in plots], first),
+        key={f"status ({status})": meaning for status, meaning in STATUS_MEANINGS.items()},
+    )
 
-    The longest traced run on that path is drawn, since it shows the most. The end of each `marked`
-    setting is labelled with its name.
+
+def convergence_plots(
+    reader: Reader, summary: Summary, marked: dict[str, np.uint64], names_run: bool = True
+) -> list[Plot]:
+    """A plot per model, of the paths that the `marked` settings take, with the stop of each.
+
+    The longest traced run on a path is drawn, since it shows the most. With `names_run`, the plot
+    says whose that is. Where no marked path has a trace, another path is drawn.
     """
     if not reader.files("traces"):
         return []
@@ -36,69 +54,111 @@ def convergence_plots(
         for each in rows_of(reader, [], reader.files("traces")):
             found.add(each.keys)
         traced = found.in_order()
-    shown, paths = _longest_runs(reader, models, next(iter(marked.values())), traced)
-    pieces = []
-    for batch, owners, keys in _rows_of_models(reader, models, _TRACED, "traces"):
-        if (wanted := keys == shown[owners]).any():
-            pieces.append(plain(batch.filter(wanted)))
-    if not pieces:
-        return []
-    traces = pa.Table.from_batches(pieces).combine_chunks()
-    owners, most = (
-        indices_in(traces["model"], models),
-        min(_POINTS_IN_ALL // len(models), _MOST_POINTS),
-    )
-    stops, ends = _stops(reader, models, paths, marked)
+    homes = _paths_of(reader, marked)
+    longest = [_longest_runs(reader, models, home, traced) for home in homes]
+    shown, paths = np.array(longest).transpose(1, 0, 2)
+    is_drawn = paths == np.array(list(homes), dtype=np.uint64)[:, None]
+    is_drawn[0] |= ~is_drawn.any(axis=0)
+    curves = [curves_of(reader, models, keys, len(homes)) for keys in shown * is_drawn]
+    firsts = is_drawn.argmax(axis=0), np.arange(len(models))
+    stops, ends = _stops(reader, models, paths[firsts], marked)
     plots = []
     for place, model in enumerate(models):
-        rows = np.flatnonzero(owners == place)
-        if not len(rows):
-            continue
-        trace = traces.take(rows[evenly_spaced(len(rows), most)])
-        marks = sorted(stops[place].most_common(most))
-        plots.append(
-            {
-                "model": model,
-                "setting": summary.name_of(int(summary.places(shown[[place]])[0])),
-                "iteration": trace["iteration"].to_pylist(),
-                "objective": rounded(as_floats(trace["objective"]), 9),
-                "infeasibility": rounded(as_floats(trace["infeasibility"]), 2),
-                "kkt": rounded(as_floats(trace["kkt"]), 2),
-                "status": "".join(trace["status"].to_pylist()),
-                "stops": [[iteration, stop, count] for (iteration, stop), count in marks],
-                "marks": [
-                    [" = ".join(sorted(names)), at] for at, names in sorted(ends[place].items())
-                ],
-            }
-        )
+        drawn, marks = [], defaultdict(list)
+        for own, path in zip(curves, paths[:, place], strict=True):
+            if place in own:
+                names = homes.get(path, [])
+                name = f"path of {' and '.join(names)}" if names else "another path"
+                drawn.append(own[place]._replace(name=name))
+                for name in filter(ends[place].__contains__, names):
+                    marks[ends[place][name]].append(name)
+        if drawn:
+            run = summary.places(shown[firsts][[place]])[0]
+            counts = sorted(stops[place].most_common(_points_each(len(models))))
+            plots.append(
+                Plot(
+                    model,
+                    f"traced at {summary.name_of(int(run))}" if names_run else "",
+                    drawn,
+                    [(" = ".join(sorted(names)), at) for at, names in sorted(marks.items())],
+                    [(iteration, stop, count) for (iteration, stop), count in counts],
+                )
+            )
     return plots
 
 
-def plots_by_solver(reader: Reader, summary: Summary, names: dict[int, str]) -> list[FigureData]:
+def plots_by_solver(reader: Reader, summary: Summary, names: dict[int, str]) -> list[Plot]:
     """A plot per model and solver, at the settings in `names`. Runs with no iteration have none."""
     plots = []
     for number, solver in enumerate(summary.solvers):
         own = {
             name: summary.keys[at] for at, name in names.items() if summary.solver_of[at] == number
         }
-        found = convergence_plots(
-            reader, summary, {escaped(name): key for name, key in own.items()}
+        found = convergence_plots(reader, summary, own)
+        plots += [each._replace(model=f"{each.model}, {solver}") for each in found if each.marks]
+    return sorted(plots, key=lambda plot: plot.model)
+
+
+def curves_of(reader: Reader, models: list[str], settings: Keys, share: int) -> dict[int, Curve]:
+    """By place, the trace of each model at its own setting, where there is one.
+
+    It is thinned so that `share` such sets of curves fit on a page.
+    """
+    pieces = []
+    for batch, owners, keys in _rows_of_models(reader, models, _TRACED, "traces"):
+        if (wanted := keys == settings[owners]).any():
+            pieces.append(plain(batch.filter(wanted)))
+    if not pieces:
+        return {}
+    traces = pa.Table.from_batches(pieces).combine_chunks()
+    owners, most, curves = (
+        indices_in(traces["model"], models),
+        _points_each(share * len(models)),
+        {},
+    )
+    for place in np.unique(owners).tolist():
+        rows = np.flatnonzero(owners == place)
+        trace = traces.take(rows[evenly_spaced(len(rows), most)])
+        curves[place] = Curve(
+            name="",
+            iteration=trace["iteration"].to_pylist(),
+            objective=rounded(as_floats(trace["objective"]), 9),
+            infeasibility=rounded(as_floats(trace["infeasibility"]), 2),
+            kkt=rounded(as_floats(trace["kkt"]), 2),
+            status="".join(trace["status"].to_pylist()),
         )
-        plots += [each | {"model": f"{each['model']}, {solver}"} for each in found if each["marks"]]
-    return sorted(plots, key=lambda plot: plot["model"])
+    return curves
 
 
-def most_informative_plot(plots: list[FigureData]) -> int:
-    """The index of the plot to show first: that in which the marked settings' final objectives are
-    furthest apart, or else that with the most iterations at which some setting stops."""
+def _points_each(curves: int) -> int:
+    return min(_POINTS_IN_ALL // curves, _MOST_POINTS)
 
-    def merit(plot: FigureData) -> tuple[float, int, int]:
-        x, objectives = plot["iteration"], np.nan_to_num(np.array(plot["objective"], dtype=float))
-        ends = np.interp([at for _, at in plot["marks"]] or [0], x, objectives)
+
+def _most_informative(plots: list[Plot]) -> int:
+    """The index of the plot in which the marked settings' final objectives are furthest apart, or
+    else of that with the most iterations at which some setting stops."""
+
+    def merit(plot: Plot) -> tuple[float, int, int]:
+        x, objectives = plot.curves[0].iteration, np.array(plot.curves[0].objective, dtype=float)
+        ends = np.interp([at for _, at in plot.marks] or [0], x, np.nan_to_num(objectives))
         apart = np.ptp(ends) / max(1, np.abs(ends).max())
-        return round(apart, 3), len({stop[0] for stop in plot["stops"]}), len(x)
+        return round(apart, 3), len({stop[0] for stop in plot.stops}), len(x)
 
-    return max(range(len(plots)), key=lambda place: merit(plots[place]), default=0)
+    return max(range(len(plots)), key=lambda place: merit(plots[place]))
+
+
+def _paths_of(reader: Reader, marked: dict[str, np.uint64]) -> dict[np.uint64, list[str]]:
+    """The names of the marked settings, by the key of their path."""
+    paths: dict[np.uint64, np.uint64] = {}
+    wanted = np.unique(np.array(list(marked.values()), dtype=np.uint64))
+    for _, (batch, _, keys) in runs_with(reader, wanted, ["path"]):
+        paths.update(zip(keys, keys_of(batch["path"]), strict=True))
+        if len(paths) == len(wanted):
+            break
+    names = defaultdict(list)
+    for name, key in marked.items():
+        names[paths[key]].append(name)
+    return dict(names)
 
 
 def _rows_of_models(
@@ -113,22 +173,17 @@ def _rows_of_models(
 
 
 def _longest_runs(
-    reader: Reader, models: list[str], focus: np.uint64, traced: SortedKeys | None
+    reader: Reader, models: list[str], home: np.uint64, traced: SortedKeys | None
 ) -> tuple[Keys, Keys]:
     """For each model, the keys of the setting to draw and of its path.
 
-    That is the longest traced run, on the path of the setting `focus` if any is.
+    That is the longest traced run, on the path `home` if any is.
     """
-    home = np.zeros(0, dtype=np.uint64)
-    for batch, _, keys in rows_of(reader, ["path"]):
-        home = keys_of(batch["path"])[keys == focus]
-        if len(home):
-            break
     merits = np.zeros(len(models))
     settings, paths = np.zeros((2, len(models)), dtype=np.uint64)
     for batch, model, keys in _rows_of_models(reader, models, ["path", "iterations", "claim"]):
         path = keys_of(batch["path"])
-        merit = np.nan_to_num(as_floats(batch["iterations"]) + 2.0**32 * (path == home[0]))
+        merit = np.nan_to_num(as_floats(batch["iterations"]) + 2.0**32 * (path == home))
         merit *= traced is None or traced.find(keys) >= 0
         merit *= is_true(batch["claim"].is_null())  # an executable shows no iterates
         most = merits.copy()
@@ -147,10 +202,10 @@ def _longest_runs(
 
 def _stops(
     reader: Reader, models: list[str], paths: Keys, marked: dict[str, np.uint64]
-) -> tuple[dict[int, Counter[tuple[int, str]]], dict[int, dict[int, list[str]]]]:
-    """Per model, how many settings stop at each iteration and why, and where the `marked` stop."""
+) -> tuple[dict[int, Counter[tuple[int, str]]], dict[int, dict[str, int]]]:
+    """Per model, how many settings stop where on its path and why, and where the `marked` do."""
     stops: dict[int, Counter[tuple[int, str]]] = defaultdict(Counter)
-    ends: dict[int, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
+    ends: dict[int, dict[str, int]] = defaultdict(dict)
     for batch, model, settings in _rows_of_models(reader, models, ["path", "iterations", "stop"]):
         reasons = batch["stop"].dictionary_encode()
         iterations = np.nan_to_num(as_floats(batch["iterations"])).astype(np.int64)
@@ -159,6 +214,6 @@ def _stops(
         for row in cells.group_by(cells.column_names).aggregate([([], "count_all")]).to_pylist():
             stops[row["model"]][row["at"], row["stop"]] += row["count_all"]
         for name, key in marked.items():
-            for row in np.flatnonzero(on_path & (settings == key)):
-                ends[model[row]][int(iterations[row])].append(name)
+            for row in np.flatnonzero((iterations > 0) & (settings == key)):
+                ends[model[row]][name] = int(iterations[row])
     return stops, ends

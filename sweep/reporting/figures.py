@@ -1,6 +1,5 @@
-"""The numbers behind the report's figures. The page's script draws them."""
+"""A report's figures, from the runs of a folder."""
 
-import html
 import itertools
 from typing import Any
 
@@ -10,15 +9,15 @@ from engine.support.arrays import Flags, Floats, Indices
 from sweep.analysis.columns import work_in
 from sweep.analysis.current import runs_with
 from sweep.analysis.quality import AT_REFERENCE, COSTS, costs_of, lost, succeeded
-from sweep.analysis.solvers import SolverComparison
 from sweep.analysis.statistics import data_profiles, pareto_front, performance_profiles
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
+from sweep.reporting import charts
+from sweep.reporting.charts import Series, TradeOff
+from sweep.reporting.document import Figure, Picker
 from sweep.spec.ids import keys_from
 from sweep.spec.options import UNSET
 from sweep.store.reader import Reader
-
-FigureData = dict[str, Any]
 
 _CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS = 5000, 300, 8, 10
 
@@ -26,11 +25,6 @@ _CLOUD, _STEPS, _BINS, _MAPPED_CONTROLS = 5000, 300, 8, 10
 def rounded(values: Any, digits: int = 4) -> list[float | None]:
     """The values cut to a few digits for JSON, with None for NaN and infinity, which JSON lacks."""
     return [float(f"{value:.{digits}g}") if np.isfinite(value) else None for value in values]
-
-
-def escaped(name: str) -> str:
-    """A name made safe for Plotly, which reads HTML tags in its texts. Users name their solvers."""
-    return html.escape(name, quote=False)
 
 
 def evenly_spaced(count: int, most: int) -> Indices:
@@ -44,8 +38,13 @@ def sample_of_ranking(summary: Summary, most: int) -> dict[int, str]:
     return {int(order[rank]): f"#{rank + 1}" for rank in evenly_spaced(len(order), most)}
 
 
-def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str) -> FigureData:
-    """The performance, data and quality profiles of the named settings."""
+def runs_for_profiles(
+    reader: Reader, summary: Summary, names: dict[int, str], work: str
+) -> tuple[Flags, Floats, Floats]:
+    """For each named setting and model: whether it succeeded, its work, and the objective lost.
+
+    The last is only for the models that have a best objective.
+    """
     shape, columns = (len(names), len(reader.models)), [*COSTS, "label", "converged", work]
     costs, amounts, solved = np.full(shape, np.inf), np.full(shape, np.nan), np.zeros(shape, bool)
     for rows, (batch, models, _) in runs_with(reader, summary.keys[list(names)], columns):
@@ -53,39 +52,39 @@ def profiles(reader: Reader, summary: Summary, names: dict[int, str], work: str)
         solved[rows, models] = succeeded(batch, summary.labelled)
     gap = reader.snapshot.gap or AT_REFERENCE
     losses = np.maximum(lost(costs, summary.best, gap), gap)[:, np.isfinite(summary.best)]
-    quality = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
-    return _work_profiles(names, solved, amounts) | {"quality": quality}
+    return solved, amounts, losses
 
 
-def solver_profiles(sides: SolverComparison) -> FigureData:
-    """Performance and data profiles that compare solvers by the points that they return.
-
-    They replace those of `profiles`, whose labels compare a run only with its own solver's path.
-    """
-    times = _work_profiles(sides.names, sides.solved, sides.milliseconds)
-    return _work_profiles(sides.names, sides.solved, sides.iterations) | {
-        "time": times["performance"]
-    }
-
-
-def _work_profiles(names: dict[int, str], solved: Flags, work: Floats) -> FigureData:
+def work_profiles(
+    names: list[str], solved: Flags, work: Floats, unit: str, of: str = "models"
+) -> list[Figure]:
+    """The performance profile and the data profile. There is a row for each name."""
     costs = np.where(solved & ~np.isnan(work), work, np.inf)
-    return {
-        "performance": _lines(names, performance_profiles(costs)),
-        "data": _lines(names, data_profiles(np.maximum(costs, 1))),
-    }
+    profiles = (
+        ("performance", performance_profiles(costs), f"{unit} over the least"),
+        ("data", data_profiles(np.maximum(costs, 1)), unit),
+    )
+    return [
+        Figure(name, charts.profile(_lines(names, curves), names, f"{title} ({name} profile)", of))
+        for name, curves, title in profiles
+    ]
 
 
-def _lines(names: dict[int, str], curves: list[tuple[Floats, Floats]]) -> list[FigureData]:
+def quality_profile(names: list[str], losses: Floats) -> Figure:
+    lines = _lines(names, data_profiles(np.where(losses < 1, losses, np.inf)))
+    return Figure("quality", charts.profile(lines, names, "objective lost, at most", form="~%"))
+
+
+def _lines(names: list[str], curves: list[tuple[Floats, Floats]]) -> list[Series]:
     """The curves as lines to draw. Curves that coincide become one line, under all their names."""
     merged: dict[tuple[Any, ...], list[str]] = {}
-    for name, curve in zip(names.values(), curves, strict=True):
+    for name, curve in zip(names, curves, strict=True):
         points = (tuple(rounded(each[evenly_spaced(len(each), _STEPS)])) for each in curve)
-        merged.setdefault(tuple(points), []).append(escaped(name))
-    return [{"name": " = ".join(same), "x": x, "y": y} for (x, y), same in merged.items()]
+        merged.setdefault(tuple(points), []).append(name)
+    return [Series(" = ".join(same), x, y) for (x, y), same in merged.items()]
 
 
-def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> FigureData:
+def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None) -> TradeOff:
     """The scatter plot of each setting's work, or objective lost, against its error rate, with the
     Pareto front. Settings at the same point are drawn once."""
     errors, aims, order = summary.error_rates, summary.work, summary.ranking
@@ -105,26 +104,24 @@ def trade_off(summary: Summary, names: dict[int, str], found: Calibration | None
     )
     cloud = order[np.sort(firsts)]
 
-    def series(places: Indices, name: str = "") -> FigureData:
+    def series(places: Indices, name: str) -> Series:
         places = places[evenly_spaced(len(places), _CLOUD)]
-        labels = [escaped(summary.name_of(place)) for place in places]
-        return {
-            "name": escaped(name),
-            "x": rounded(errors[places]),
-            "y": rounded(aims[places]),
-            "text": labels,
-        }
+        labels = [summary.name_of(place) for place in places]
+        return Series(name, rounded(errors[places]), rounded(aims[places]), labels)
 
-    return {
-        "cloud": series(cloud[allowed[cloud]], "settings"),
-        "barred": series(cloud[~allowed[cloud]]),
-        "front": series(front, "front" if found is None else "training front"),
-        "named": [series(np.array([place]), name) for place, name in names.items()],
-        "thinned": len(cloud) > _CLOUD,
-    }
+    barred = "too much work" if found and found.work_budget is not None else "loses objective"
+    return TradeOff(
+        cloud=series(cloud[allowed[cloud]], "settings"),
+        barred=series(cloud[~allowed[cloud]], barred),
+        front=series(front, "front" if found is None else "training front"),
+        named=[series(np.array([place]), name) for place, name in names.items()],
+        is_thinned=len(cloud) > _CLOUD,
+    )
 
 
-def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
+def heat_maps(
+    summary: Summary, found: Calibration | None, unit: str, error: str
+) -> tuple[list[Figure], Picker]:
     """Heat maps of mean work and error rate, for pairs of the most influential controls."""
     mapped = summary.solver_of == 0  # means over several solvers would say little
     if found is not None:  # its rivals lie outside the space that was searched
@@ -152,20 +149,21 @@ def heat_maps(summary: Summary, found: Calibration | None) -> FigureData:
         )
 
     names = sorted(binned, key=explained, reverse=True)[:_MAPPED_CONTROLS]
-    maps = []
-    for across, up in itertools.combinations(names, 2):
+    pairs = list(itertools.combinations(names, 2))
+    work = Figure("heat-work", charts.grid("#6bb5e3") | {"title": unit})
+    errors = Figure("heat-error", charts.grid("#f0a06a") | {"title": f"{error}, in %"})
+    for across, up in pairs:
         (columns, x), (rows, y) = binned[across], binned[up]
         cells, size = rows * len(x) + columns, len(x) * len(y)
         with np.errstate(invalid="ignore"):
             counts = np.bincount(cells, minlength=size)
-            means = {
-                key: np.bincount(cells, values, size) / counts for key, values in measures.items()
-            }
-        grids = {
-            key: [rounded(row) for row in mean.reshape(len(y), -1)] for key, mean in means.items()
-        }
-        maps.append({"across": escaped(across), "up": escaped(up), "x": x, "y": y, **grids})
-    return {"maps": maps}
+            means = [np.bincount(cells, values, size) / counts for values in measures.values()]
+        axes = (across, x), (up, y[::-1])
+        works, rates = (mean.reshape(len(y), -1)[::-1] for mean in means)
+        work.variants.append(charts.cells([rounded(row) for row in works], *axes))
+        errors.variants.append(charts.cells([rounded(100 * row) for row in rates], *axes, 0, ".2g"))
+    picker = Picker("pair", "Controls", [" × ".join(pair) for pair in pairs])
+    return [work, errors] * bool(pairs), picker
 
 
 def _bins(summary: Summary, name: str, mapped: Flags) -> tuple[Indices, list[str]]:
@@ -180,16 +178,17 @@ def _bins(summary: Summary, name: str, mapped: Flags) -> tuple[Indices, list[str
     bins = np.where(ranks < 0, 0, automatic + ranks * count // max(explicit, 1))
     labels = []
     for number in range(bins[-1] + 1):
-        words = (escaped(summary.typed(name, end)) for end in distinct[bins == number][[0, -1]])
+        words = (summary.typed(name, end) for end in distinct[bins == number][[0, -1]])
         labels.append(" to ".join(dict.fromkeys(words)))
     return bins[places], labels
 
 
-def stop_reasons(summary: Summary, names: dict[int, str]) -> FigureData:
+def stop_reasons(summary: Summary, names: dict[int, str]) -> Figure:
     """For each named setting, how many runs ended by each stop."""
-    present = [stop for stop in summary.stop_names if stop in summary.stops]
-    counts = {stop: summary.stops[stop][list(names)].tolist() for stop in present}
-    return {
-        "settings": list(map(escaped, names.values())),
-        "counts": [(stop, runs) for stop, runs in counts.items() if any(runs)],
-    }
+    counts = {stop: each[list(names)] for stop, each in summary.stops.items()}
+    stops = [stop for stop in summary.stop_names if stop in counts and counts[stop].any()]
+    rows = np.column_stack([counts[stop] for stop in stops]).tolist()
+    content = charts.cells(
+        rows, ("reason for stopping", stops), (None, list(names.values())), 0, "d"
+    )
+    return Figure("stops", charts.grid("#6bb5e3") | content | {"title": "models"})

@@ -1,28 +1,39 @@
-function save(name, type, content) {
+const byId = (id) => document.getElementById(id);
+const { config, figures } = JSON.parse(byId("figures").textContent);
+const plots = [...document.querySelectorAll(".plot")];
+
+// A plot is drawn anew whenever its width or its picker no longer agrees with what it shows.
+async function draw(plot) {
+  const width = plot.clientWidth;
+  const choice = plot.closest("section").querySelector("select")?.selectedIndex;
+  const wanted = `${width} ${choice}`;
+  if (!width || plot.dataset.drawn === wanted) return;
+  const { spec, variants } = figures[plot.id];
+  const sized = { view: { continuousWidth: width, discreteWidth: width }, params: [{ name: "room", value: width }] };
+  // Off the page, so that it keeps its height meanwhile. With `ast`, Vega needs no eval.
+  const box = document.createElement("div");
+  const whole = structuredClone({ ...spec, ...variants[choice], config: { ...config, ...sized } });
+  const { view } = await vegaEmbed(box, whole, { mode: "vega-lite", renderer: "svg", ast: true, actions: false });
+  plot.view?.finalize();
+  plot.replaceChildren(box);
+  plot.view = view;
+  plot.dataset.drawn = wanted;
+}
+
+let drawing = Promise.resolve();
+function drawAll() {
+  for (const plot of plots) drawing = drawing.then(() => draw(plot)).catch(console.error);
+}
+
+async function save({ save: type, name }) {
+  await drawing;
+  const content = type === "svg"
+    ? await byId(name).view.toSVG()
+    : [...byId(name).querySelectorAll("tr")].map((row) => `${row.dataset.csv}\r\n`).join("");
   const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob([content], { type }));
-  link.download = name;
+  link.href = URL.createObjectURL(new Blob([content], { type: type === "svg" ? "image/svg+xml" : "text/csv" }));
+  link.download = `${name}.${type}`;
   link.click();
-}
-
-// A spreadsheet runs a cell that begins like a formula, unless it is marked as text.
-const csvText = (text) => `"${(/^\s*[=+\-@]|^[\t\r]/.test(text) ? "'" + text : text).replaceAll('"', '""')}"`;
-
-// A figure with a count or an interval becomes several columns of plain numbers.
-function saveTable(name) {
-  const table = byId(name).querySelector("table");
-  const headers = [...table.tHead.rows[0].cells];
-  const more = headers.map((header) => JSON.parse(header.dataset.more));
-  const names = headers.flatMap(({ textContent }, place) => [textContent, ...more[place].map((part) => `${textContent} ${part}`)]);
-  const field = (cell, place) => cell.dataset.values ?? (cell.textContent ? csvText(cell.textContent) : ",".repeat(more[place].length));
-  const rows = [names.map(csvText), ...[...table.tBodies[0].rows].map((row) => [...row.cells].map(field))];
-  save(`${name}.csv`, "text/csv", rows.map((row) => row.join(",") + "\r\n").join(""));
-}
-
-async function saveFigure(name) {
-  const plot = byId(name);
-  const size = { width: plot.clientWidth, height: plot.clientHeight };
-  save(`${name}.svg`, "image/svg+xml", await Plotly.toImage(plot, { format: "svg", imageDataOnly: true, ...size }));
 }
 
 function sortBy(header) {
@@ -31,7 +42,7 @@ function sortBy(header) {
   for (const other of header.parentNode.cells) other.ariaSort = null;
   header.ariaSort = sign > 0 ? "ascending" : "descending";
   const text = (row) => row.cells[header.cellIndex].textContent;
-  const figure = (row) => parseFloat(row.cells[header.cellIndex].dataset.values ?? Infinity);
+  const figure = (row) => parseFloat(row.cells[header.cellIndex].dataset.value ?? Infinity);
   body.append(...[...body.rows].sort((a, b) => sign * (figure(a) - figure(b) || text(a).localeCompare(text(b)))));
 }
 
@@ -44,24 +55,11 @@ function sayWhatScrolls() {
   }
 }
 
+document.addEventListener("click", ({ target }) => {
+  if (target.dataset.save) save(target.dataset);
+  else if (target.closest("th")) sortBy(target.closest("th"));
+});
+for (const event of ["resize", "change", "pageshow"]) window.addEventListener(event, drawAll);
 window.addEventListener("resize", sayWhatScrolls);
 sayWhatScrolls();
-document.addEventListener("click", ({ target }) => {
-  if (target.dataset.csv) saveTable(target.dataset.csv);
-  else if (target.dataset.svg) saveFigure(target.dataset.svg);
-  else if (target.tagName === "TH") sortBy(target);
-});
-const { profiles, tradeOff, unit } = numbers;
-drawProfile("performance", profiles.performance, `${unit} over the least (performance profile)`);
-drawProfile("data", profiles.data, `${unit} (data profile)`);
-if (profiles.time) drawProfile("time", profiles.time, "time over the least (performance profile)");
-if (numbers.losses) drawProfile("quality", profiles.quality, "objective lost, at most", { tickformat: "~%" });
-drawTradeOff("trade-off", tradeOff[0], tradeOff[1] ? "training models" : "");
-if (tradeOff[1]) drawTradeOff("trade-off-held-out", tradeOff[1], "held-out models");
-drawStops(numbers.stops);
-for (const [id, drawChoice] of [["pair", drawHeat], ["model", drawConvergence]]) {
-  if (byId(id)) {
-    byId(id).addEventListener("change", drawChoice);
-    drawChoice();
-  }
-}
+drawAll();

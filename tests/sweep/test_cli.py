@@ -85,7 +85,7 @@ def test_init_writes_a_spec_that_runs_and_never_overwrites(cli, tmp_path, monkey
     [
         (["--help"], {"numpy", "ray", "casadi"}),
         (["--version"], {"numpy", "ray", "casadi"}),
-        (["solve", "builtin:hs6"], {"ray", "plotly", "pyarrow"}),
+        (["solve", "builtin:hs6"], {"ray", "vl_convert", "pyarrow"}),
     ],
 )
 def test_commands_import_only_what_they_need(words, absent):

@@ -1,0 +1,291 @@
+"""What the report of one folder holds: a sweep's ranking, or a calibration's result."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from engine.support.errors import InputError
+from sweep.analysis.counts import errors_in
+from sweep.analysis.current import Current
+from sweep.analysis.shared_runs import shared_runs, unfinished_in_words
+from sweep.analysis.solvers import side_by_side, solvers_table
+from sweep.analysis.summary import Summary
+from sweep.analysis.tables import Table, effects_in_words, failures_table, ranking_table
+from sweep.calibration.outcome import Calibration
+from sweep.calibration.tables import calibration_tables, models_table
+from sweep.reporting import charts, figures, method
+from sweep.reporting.convergence import (
+    MOST_MODELS,
+    convergence_plots,
+    convergence_section,
+    plots_by_solver,
+)
+from sweep.reporting.convergence_chart import Plot
+from sweep.reporting.document import Document, Figure, Section
+from sweep.spec.ids import keys_from
+from sweep.store.snapshot import CALIBRATION
+
+_RANKED, _FEATURED = 200, 6
+_OPENING_TABLES = ("held-out", "guarantee")
+
+Names = dict[int, str]
+"""The settings that figures show, by their places in a summary."""
+
+
+def document_of(current: Current) -> Document:
+    found = _read_calibration(current)
+    return _of_sweep(current) if found is None else _of_calibration(current, found)
+
+
+def _of_sweep(current: Current) -> Document:
+    reader, runs, unfinished, scope = shared_runs(current)
+    if not runs:
+        raise InputError(" ".join([*unfinished, f"{current.folder}: holds no runs yet"]))
+    summary = Summary(reader)
+    errors = errors_in(current) if scope else summary.errors
+    finding, names = _finding(summary), figures.sample_of_ranking(summary, _FEATURED)
+    if errors:
+        finding.append(f"{errors.total():,} runs failed; the last table lists them.")
+    tables = [ranking_table(summary, _RANKED)]
+    if summary.solvers[1:]:
+        # Solvers are compared by the points that they return: a label knows only its own path.
+        sides = side_by_side(reader, summary)
+        names, labels = sides.names, list(sides.names.values())
+        tables.insert(0, solvers_table(summary, sides))
+        counts = zip(labels, sides.solved.sum(axis=1), strict=True)
+        solved = "; ".join(f"{count:,} by {name}" for name, count in counts)
+        finding.insert(0, f"Models solved, of {len(reader.models):,}: {solved}.")
+        time, _ = figures.work_profiles(labels, sides.solved, sides.milliseconds, "time")
+        *_, losses = figures.runs_for_profiles(reader, summary, names, "iterations")
+        profiles = [
+            *figures.work_profiles(labels, sides.solved, sides.iterations, "iterations"),
+            replace(time, name="time"),
+            figures.quality_profile(labels, losses),
+        ]
+        which = "models that each solver solves, at the setting that solves most"
+        profiled = _profile_section(profiles, which)
+        plots = plots_by_solver(reader, summary, names)
+    else:
+        profiled = _profiles(reader, summary, names, None)
+        plots = convergence_plots(reader, summary, {"#1": summary.keys[summary.ranking[0]]})
+    key = {name: summary.name_of(place) for place, name in names.items()}
+    return Document(
+        title=Path(current.folder.root).name,
+        subject=_subject(reader, len(summary.keys), int(summary.runs.sum())),
+        unfinished=unfinished,
+        finding=scope + finding if unfinished else finding + scope,
+        notes=[*current.notices(runs), *method.labels_in_words(current.snapshot)],
+        parts=[
+            *tables,
+            replace(_trade_offs([summary], [names], None), key=key),
+            _convergence(reader, plots, "model" + " and solver" * bool(summary.solvers[1:])),
+            profiled,
+            _heat_maps(summary, None),
+            _stops(summary, names, "Models"),
+            failures_table(errors, _RANKED),
+        ],
+        method=" ".join([*unfinished, method.of_sweep(reader, summary)]),
+        snapshots=[current.snapshot],
+    )
+
+
+def _of_calibration(reader: Current, found: Calibration) -> Document:
+    """There is no ranking over all models here, since it would recommend a setting in sample."""
+    tables, unfinished = calibration_tables(found), unfinished_in_words(reader)
+    runs, finding = reader.count("runs"), found.finding
+    parts: list[Section | Table] = [*tables]
+    if unfinished:
+        lead = "The calibration had ended, so its result stands. Figures need the missing runs."
+        finding = [lead, *finding]
+    else:
+        parts = _calibration_parts(reader, found, tables)
+    return Document(
+        title=Path(reader.folder.root).name,
+        subject=_subject(reader, found.settings_tried, runs),
+        unfinished=unfinished,
+        finding=finding,
+        is_bad_news=not found.meets_budget,
+        notes=[*reader.notices(runs), *method.labels_in_words(reader.snapshot)],
+        parts=parts,
+        method=method.of_calibration(reader, found),
+        snapshots=[reader.snapshot],
+    )
+
+
+def _calibration_parts(
+    reader: Current, found: Calibration, tables: list[Table]
+) -> list[Section | Table]:
+    rivals = {name: each.setting for name, each in found.rivals.items() if each.setting}
+    listed = None
+    if reader.settings is not None:
+        listed = np.union1d(reader.settings.keys, keys_from(rivals.values()))
+    tested = reader.narrowed(found.held_out, listed)
+    sides = [Summary(reader.narrowed(found.training), found.work), Summary(tested, found.work)]
+    wanted = keys_from(each.setting for each in (found.tuned, *found.front))
+    usual = keys_from([found.contender("defaults").setting])
+    if not all(np.isin(np.append(wanted, usual), side.keys).all() for side in sides):
+        raise InputError(f"{reader.folder}: lacks runs that {CALIBRATION} names; calibrate again")
+    names = [
+        {
+            side.place_of(each): name
+            for name, each in rivals.items()
+            if keys_from([each]) in side.keys
+        }
+        for side in sides
+    ]
+    errors = sides[0].errors + sides[1].errors
+    if found.failed:
+        errors += Summary(reader.narrowed(found.failed)).errors
+    marked = {"tuned": wanted[0], "defaults": usual[0]}
+    plots = convergence_plots(reader, sides[0], marked, names_run=False)
+    return [
+        *(each for each in tables if each.name in _OPENING_TABLES),
+        _trade_offs(sides, names, found),
+        *(each for each in tables if each.name not in _OPENING_TABLES),
+        models_table(found, reader, MOST_MODELS),
+        _convergence(reader, plots, "model", ", with tight tolerances"),
+        _profiles(tested, sides[1], names[1], found),
+        _heat_maps(sides[0], found),
+        _stops(sides[1], names[1], "Held-out models"),
+        failures_table(errors, _RANKED),
+    ]
+
+
+def _subject(reader: Current, settings: int, runs: int) -> str:
+    return (
+        f"a {reader.snapshot.kind} of {len(reader.models):,} models and {settings:,} settings, "
+        f"{runs:,} runs"
+    )
+
+
+def _error_name(summary: Summary) -> str:
+    return "false convergence" if summary.labelled else "runs that did not converge"
+
+
+def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | None) -> Section:
+    """A sweep has one side, and a calibration its training and its held-out models."""
+    points = [figures.trade_off(*pair, found) for pair in zip(sides, names, strict=True)]
+    error, featured = _error_name(sides[0]), list(names[-1].values())
+    unit = "iterations" if found is None else found.unit if found.work_budget is None else None
+    budget = found.budget if found else None
+    axes = charts.trade_off_axes(points, error, unit, budget)
+    specs = [charts.trade_off(each, axes, featured, budget, each is points[0]) for each in points]
+    drawn = [Figure("trade-off", specs[0])]
+    if found:
+        drawn = [
+            Figure("trade-off", specs[0] | {"title": "training models"}),
+            Figure("trade-off-held-out", specs[1] | {"title": "held-out models"}),
+        ]
+    return Section(
+        f"{'Work' if unit else 'Objective'} against {error}",
+        "Each point is a setting, or several with the same figures. Lower left is better. The "
+        "horizontal scale is a square root, to spread out small rates."
+        + " Only an even sample of the points is drawn."
+        * any(each.is_thinned for each in points),
+        drawn,
+    )
+
+
+def _convergence(reader: Current, plots: list[Plot], each: str, run: str = "") -> Section:
+    return convergence_section(
+        plots,
+        f"A path for each {each}, and how many settings stop at each of its iterations. The "
+        f"status is that of the longest traced run{run}."
+        + " Of two paths, the stops are counted on the first."
+        * any(plot.curves[1:] for plot in plots)
+        + f" Only the first {MOST_MODELS} models are drawn." * (len(reader.models) > MOST_MODELS),
+    )
+
+
+def _profiles(
+    reader: Current, summary: Summary, names: Names, found: Calibration | None
+) -> Section:
+    work, unit = (found.work, found.unit) if found else ("iterations", "iterations")
+    solved, amounts, losses = figures.runs_for_profiles(reader, summary, names, work)
+    profiles = figures.work_profiles(labels := list(names.values()), solved, amounts, unit)
+    if found.weighs_losses if found else summary.paths_vary:
+        profiles.append(figures.quality_profile(labels, losses))
+    verb = "is accurate" if summary.labelled else "converges"
+    if found:
+        return _profile_section(profiles, f"held-out models on which a setting {verb}")
+    spread = " The settings are spread evenly over the ranking."
+    return _profile_section(profiles, f"models on which a setting {verb}", spread)
+
+
+def _profile_section(profiles: list[Figure], which: str, more: str = "") -> Section:
+    return Section(
+        "Profiles",
+        f"The share of {which}: within a factor of the least work among these settings, and within "
+        "a fixed amount of work."
+        + " Then the share on which it loses at most so much of the best objective that any path "
+        "or the reference reached."
+        * (profiles[-1].name == "quality")
+        + f" Higher is better.{more}",
+        profiles,
+    )
+
+
+def _heat_maps(summary: Summary, found: Calibration | None) -> Section:
+    unit = found.unit if found else "iterations"
+    maps, picker = figures.heat_maps(summary, found, unit, _error_name(summary))
+    if not maps:
+        return Section("Pairs of controls", "Heat maps need two controls that vary.")
+    note = (
+        "Each cell is the mean over the settings in it"
+        + ", on the training models" * bool(found)
+        + f", for {summary.solvers[0]} alone" * bool(summary.solvers[1:])
+        + "; a grey one with a dash has none. The controls that explain most come first."
+    )
+    return Section("Pairs of controls", note, maps, picker)
+
+
+def _stops(summary: Summary, names: Names, models: str) -> Section:
+    note = f"{models} by the reason for stopping."
+    return Section("Why runs stop", note, [figures.stop_reasons(summary, names)])
+
+
+def _read_calibration(reader: Current) -> Calibration | None:
+    """The folder's calibration, or None if it holds none or that is not finished."""
+    if reader.snapshot.kind != "calibration" or reader.awaits_calibration:
+        return None
+    try:
+        return Calibration.model_validate_json(reader.document(CALIBRATION) or b"")
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"]
+        raise InputError(f"{reader.folder.shown(CALIBRATION)}: damaged ({cause})") from None
+
+
+def _finding(summary: Summary) -> list[str]:
+    """The sentences that open a sweep's report."""
+    order, verb = summary.ranking, "is accurate" if summary.labelled else "converges"
+
+    def performance(place: int) -> str:
+        effort = f", in {summary.work[place]:.1f} iterations on average" * bool(
+            np.isfinite(summary.work[place])
+        )
+        lost = (
+            f", and loses {summary.lost[place]:.2%} of the best known objective"
+            * summary.paths_vary
+        )
+        return f"{verb} on {summary.successes[place]} of {summary.runs[place]} models{effort}{lost}"
+
+    if (count := len(summary.keys)) == 1:
+        sentences = [f"The one setting {performance(order[0])}."]
+    elif len(order) == 1:
+        sentences = [
+            f"Each of the {count:,} settings {performance(order[0])}.",
+            *effects_in_words(summary),
+        ]
+    else:
+        sentences = [
+            f"The best of {count:,} settings {performance(order[0])}.",
+            f"It is {summary.name_of(order[0])}. The worst {performance(order[-1])}.",
+            *effects_in_words(summary),
+        ]
+    if not summary.labelled:
+        sentences.append(
+            "Nothing here checks those claims of convergence; labels = true in the spec would."
+        )
+    return sentences

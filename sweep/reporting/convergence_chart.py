@@ -1,0 +1,248 @@
+"""The convergence plot of a model, as Vega-Lite: panels over one axis of iterations."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from engine.convergence.names import STATUSES
+from sweep.reporting.charts import COLOURS, Values, legend, quantity, wrapped
+from sweep.reporting.document import VegaLite
+from sweep.reporting.vega import INK
+
+_FLOOR = 1e-16
+"""A logarithmic axis has no zero, so exact values are drawn at the rounding level."""
+_STATUS_COLOURS = ["#56b4e9", "#93cff2", "#b5e2cf", "#f6dfa6", "#eceef1"]
+_STOP_COLOURS = [
+    *("#0b3c5d", "#9fd3f2", "#d55e00", "#ffffff", "#7fb069", "#000000"),
+    *("#f0e442", "#6a4c9c", "#cc79a7", "#8c510a", "#999999", "#1b5e54"),
+]
+"""The first few, which go to the commonest reasons, differ in lightness."""
+
+
+class Curve(NamedTuple):
+    """The trace of one run."""
+
+    name: str
+    iteration: list[int]
+    objective: Values
+    infeasibility: Values
+    kkt: Values
+    status: str
+
+
+class Plot(NamedTuple):
+    model: str
+    subtitle: str
+    curves: list[Curve]
+    marks: list[tuple[str, int]]
+    """The iterations at which some named settings stop."""
+    stops: Sequence[tuple[int, str, int]] = ()
+    """How many settings stop at an iteration of the first curve, for a reason."""
+
+
+def variant(plot: Plot) -> VegaLite:
+    """What `convergence` needs to draw this plot."""
+    objectives = [y for curve in plot.curves for y in curve.objective if y is not None] or [0]
+    low, high = min(objectives), max(objectives)
+    margin = 0.06 * (high - low) or 0.01 * abs(high) or 1
+    ends = [*(curve.iteration[-1] for curve in plot.curves), *(at for _, at in plot.marks)]
+    ranges: dict[str, Any] = {
+        "last": max([*ends, *(at for at, _, _ in plot.stops)]),
+        "reasons": sorted({reason for _, reason, _ in plot.stops}),
+        "objective": [max(low - margin, -1e300), min(high + margin, 1e300)],
+    }
+    for name in ("infeasibility", "kkt"):
+        values = [y for curve in plot.curves for y in getattr(curve, name) if y is not None]
+        powers = [math.log10(min(max(y, _FLOOR), 1e290)) for y in values or [1]]
+        first, last = math.floor(min(powers)), math.floor(max(powers)) + 1
+        step = math.ceil((last - first) / 4)
+        ranges[name] = [first // step * step, -(-last // step) * step, step]
+    titles = [[wrapped(plot.model, size), wrapped(plot.subtitle, size + 8)] for size in (44, 100)]
+    return {
+        "params": [{"name": "ranges", "value": ranges}, {"name": "titles", "value": titles}],
+        "datasets": {
+            "curves": [each._asdict() | {"name": wrapped(each.name)} for each in plot.curves],
+            "marks": [
+                {"text": f"{name if len(name) < 28 else name[:26] + '…'}: stop at {at}", "at": at}
+                for name, at in plot.marks
+            ],
+            "stops": [{"stop": plot.stops}],
+        },
+    }
+
+
+def convergence(plots: list[Plot]) -> VegaLite:
+    """The frame for each of these plots. A reason for stopping has one colour in all of them."""
+    reasons = Counter(reason for plot in plots for _, reason, _ in plot.stops)
+    panels = [
+        _panel("objective", 120),
+        _panel("infeasibility", 70),
+        _panel("kkt", 70),
+        _status_band(max(len(plot.curves) for plot in plots), is_last=not reasons),
+        *[_stop_bars([reason for reason, _ in reasons.most_common()])] * bool(reasons),
+    ]
+    text, subtitle = ({"expr": f"titles[room < 700 ? 0 : 1][{line}]"} for line in range(2))
+    return {
+        "title": {"text": text, "subtitle": subtitle},
+        "vconcat": panels,
+        "resolve": {"scale": {"fill": "independent"}},
+    }
+
+
+def _iterations(field: str, is_labelled: bool = False) -> VegaLite:
+    scale = {"domain": {"expr": "[0.5, ranges.last + 0.5]"}}
+    count = {"expr": "min(ranges.last, room / 50)"}
+    axis = {"grid": False, "format": "d", "tickCount": count, "tickMinStep": 1}
+    if is_labelled:
+        return quantity(field, "iteration", scale, **axis)
+    return quantity(field, None, scale) | {"axis": None}
+
+
+def _of_curves(column: str, *steps: VegaLite) -> VegaLite:
+    return {
+        "data": {"name": "curves"},
+        "transform": [
+            {"window": [{"op": "row_number", "as": "turn"}]},
+            {"calculate": "split(datum.status, '')", "as": "status"},
+            {"calculate": "length(datum.iteration)", "as": "points"},
+            {"flatten": ["iteration", column]},
+            {"window": [{"op": "row_number", "as": "place"}], "groupby": ["turn"]},
+            *steps,
+        ],
+    }
+
+
+def _panel(name: str, height: int) -> VegaLite:
+    if name == "objective":
+        value = "datum.objective"
+        y = quantity("y", name, {"domain": {"expr": "ranges.objective"}}, tickCount=4)
+        y["axis"]["labelExpr"] = "format(datum.value, abs(datum.value) < 1e7 ? ',.9~g' : '.8~e')"
+    else:
+        value = f"datum.{name} === null ? null : log(max(datum.{name}, {_FLOOR})) / LN10"
+        low, high, step = (f"ranges.{name}[{at}]" for at in range(3))
+        y = quantity(
+            "y",
+            name,
+            {"domain": {"expr": f"[{low} - {step} / 4, {high}]"}},
+            values={"expr": f"sequence({low}, {high} + 1, {step})"},
+            labelExpr="datum.value ? '1e' + format(datum.value, 'd') : '1'",
+        )
+
+    def by_curve(looks: list[Any]) -> VegaLite:
+        scale = {"domain": {"expr": "pluck(data('curves'), 'name')"}, "range": looks}
+        return {"field": "name", "scale": scale, "legend": legend(24)}
+
+    position = {"x": _iterations("iteration"), "y": y, "color": by_curve(COLOURS)}
+    rows = _of_curves(name, {"calculate": value, "as": "y"})
+    marks = {"data": {"name": "marks"}, "encoding": {"x": _iterations("at")}}
+    # Each label has a line of its own, and leans towards the middle.
+    label = {
+        "type": "text",
+        "y": {"expr": "6 - 13 * datum.line"},
+        "align": {"expr": "datum.at > (ranges.last + 1) / 2 ? 'right' : 'left'"},
+    }
+    labels = {
+        "data": {"name": "marks"},
+        "transform": [{"window": [{"op": "row_number", "as": "line"}]}],
+        "mark": label,
+        "encoding": {"x": _iterations("at"), "text": {"field": "text"}},
+    }
+    # A long curve has just enough markers to be found in the key.
+    every = "datum.points <= room / 9 ? 1 : ceil(datum.points / 8)"
+    shown = {"test": f"datum.place % ({every}) === 0", "value": 1}
+    points = {
+        "shape": by_curve(["circle", "square"]),
+        "size": {"condition": {"test": "datum.turn > 1", "value": 45}, "value": 16},
+        "strokeOpacity": {"condition": shown, "value": 0},
+        "tooltip": [{"field": "iteration"}, {"field": name}],
+    }
+    dashes = {
+        "strokeDash": {"condition": {"test": "datum.turn > 1", "value": [5, 3]}, "value": [1, 0]}
+    }
+    return {
+        "height": height,
+        "layer": [
+            marks | {"mark": {"type": "rule", "strokeDash": [2, 3], "color": INK}},
+            rows | {"mark": {"type": "line", "strokeWidth": 1.5}, "encoding": position | dashes},
+            rows | {"mark": {"type": "point", "opacity": 1}, "encoding": position | points},
+            *[labels] * (name == "objective"),
+        ],
+    }
+
+
+def _status_band(curves: int, is_last: bool) -> VegaLite:
+    """A row for each curve. A status is written wherever it lasts long enough for a letter."""
+    own = {"groupby": ["turn"]}
+    rows = _of_curves(
+        "status",
+        {"window": [{"op": "lag", "field": f, "as": f"{f}_0"} for f in ("iteration", "status")]}
+        | own,
+        {"calculate": "datum.status === datum.status_0 ? 0 : 1", "as": "is_new"},
+        {"window": [{"op": "sum", "field": "is_new", "as": "stretch"}]} | own,
+        {"calculate": "(datum.iteration_0 || 0) + 0.5", "as": "from"},
+        {"calculate": "datum.iteration + 0.5", "as": "to"},
+        {
+            "aggregate": [
+                {"op": "min", "field": "from", "as": "from"},
+                {"op": "max", "field": "to", "as": "to"},
+            ],
+            "groupby": ["turn", "stretch", "status"],
+        },
+        {"calculate": "(datum.from + datum.to) / 2", "as": "middle"},
+    )
+    key = "length(data('curves')) > 1 ? ['status ○', 'status □'][datum.value - 1] : 'status'"
+    axis = {"labelExpr": key, "ticks": False, "domain": False}
+    y = {"field": "turn", "type": "ordinal", "title": None, "axis": axis}
+    fill = {"domain": list(STATUSES), "range": _STATUS_COLOURS}
+    band = {
+        "x": _iterations("from", is_last),
+        "x2": {"field": "to"},
+        "fill": {"field": "status", "scale": fill, "legend": None},
+        "tooltip": {"field": "status"},
+    }
+    return rows | {
+        "height": 16 * curves,
+        "encoding": {"y": y},
+        "layer": [
+            {"mark": {"type": "rect", "stroke": "#fff", "strokeWidth": 0.5}, "encoding": band},
+            {
+                "transform": [
+                    {"filter": "(datum.to - datum.from) * (room - 70) > 6 * ranges.last"}
+                ],
+                "mark": "text",
+                "encoding": {"x": _iterations("middle", is_last), "text": {"field": "status"}},
+            },
+        ],
+    }
+
+
+def _stop_bars(reasons: list[str]) -> VegaLite:
+    half = "max(0.4, ranges.last / room)"
+    parts = {"at": "datum.stop[0]", "reason": "datum.stop[1]", "settings": "datum.stop[2]"}
+    parts |= {"from": f"datum.at - {half}", "to": f"datum.at + {half}"}
+    scale = {"domainMin": 0, "zero": True, "nice": True}
+    return {
+        "height": 70,
+        "data": {"name": "stops"},
+        "transform": [
+            {"flatten": ["stop"]},
+            *({"calculate": value, "as": name} for name, value in parts.items()),
+            {"stack": "settings", "groupby": ["at"], "as": ["below", "above"]},
+        ],
+        "mark": {"type": "rect", "stroke": INK, "strokeWidth": 0.5},
+        "encoding": {
+            "x": _iterations("from", is_labelled=True),
+            "x2": {"field": "to"},
+            "y": quantity(
+                "above", "settings\nthat stop", scale, tickCount=3, tickMinStep=1, format=",d"
+            ),
+            "y2": {"field": "below"},
+            "fill": {
+                "field": "reason",
+                "scale": {"domain": reasons, "range": _STOP_COLOURS},
+                "legend": legend(max(map(len, reasons))) | {"values": {"expr": "ranges.reasons"}},
+            },
+            "tooltip": [{"field": name} for name in ("at", "reason", "settings")],
+        },
+    }

@@ -1,0 +1,95 @@
+"""The paragraph on how results were made, with the versions, the split and the seeds."""
+
+import ast
+import re
+import tomllib
+from contextlib import suppress
+
+import numpy as np
+
+from sweep.analysis.current import Current
+from sweep.analysis.shared_runs import part_of
+from sweep.analysis.statistics import SHIFT
+from sweep.analysis.summary import Summary
+from sweep.calibration.outcome import Calibration
+from sweep.spec.ids import ENGINE
+from sweep.spec.settings import describe
+from sweep.store.snapshot import Snapshot
+
+_MOST_SEEDS = 10
+
+
+def of_sweep(reader: Current, summary: Summary) -> str:
+    settings, models = len(summary.keys), len(reader.models)
+    seeds = np.unique(summary.values_of("startseed"))
+    listed = ", ".join(f"{seed:.0f}" for seed in seeds[:_MOST_SEEDS])
+    starts = f"Starts have the seeds {listed}{', …' * (len(seeds) > _MOST_SEEDS)}; 0 is the "
+    return " ".join(
+        [
+            f"{part_of(settings, settings, 'setting')} of {_solvers(summary.solvers)} ran on "
+            f"{part_of(models, models, 'model')}. No model was held out.",
+            *_sample_in_words(reader.snapshot),
+            f"{starts}model's own." if seeds.any() else "Each run has its model's own start.",
+            *labels_in_words(reader.snapshot),
+            f"Mean work is a geometric mean of iterations, shifted by {SHIFT:g}.",
+            versions_in_words(reader.snapshot),
+        ]
+    )
+
+
+def of_calibration(reader: Current, found: Calibration) -> str:
+    goal = f"the least work, in {found.unit},"
+    if found.work_budget is not None:
+        goal = f"the best objective in {found.work_budget:g} times the defaults' {found.unit},"
+    sentences = [
+        f"The models were split at random, with seed {found.seed}, into {len(found.training):,} "
+        f"for training and {len(found.held_out):,} held out. Related models stay on one side, and "
+        f"those held out form {found.held_out_groups:,} groups.",
+        f"{found.settings_tried:,} settings of {_solvers([found.solver])} were tried on the "
+        f"training models, for {goal} with at most {100 * found.budget:g}% false convergence.",
+        *_sample_in_words(reader.snapshot),
+    ]
+    if found.fixed:
+        sentences.append(f"The defaults include {describe(found.fixed)}.")
+    if found.guarantee:
+        sentences.append(
+            "Candidates were then tested on the held-out groups, in an order fixed beforehand, at "
+            f"{100 * found.guarantee.confidence:g}% confidence."
+        )
+    if found.failed:
+        sentences.append(f"Left out because runs failed: {', '.join(found.failed)}.")
+    sentences += labels_in_words(reader.snapshot)
+    sentences.append(f"Mean work is a geometric mean, shifted by {SHIFT:g}.")
+    return " ".join([*sentences, versions_in_words(reader.snapshot)])
+
+
+def labels_in_words(snapshot: Snapshot) -> list[str]:
+    if snapshot.gap is None:
+        return []
+    return [
+        f"A stop is accurate if its point is feasible and within {snapshot.gap:g} (relative) of "
+        "the best feasible objective that its path reaches. False convergence is a claim that is "
+        "not accurate, or giving up on a path that has an accurate point."
+    ]
+
+
+def versions_in_words(snapshot: Snapshot, runs: str = "The runs") -> str:
+    versions = (f"{name} {each}" for name, each in (snapshot.platform | snapshot.engine).items())
+    return f"{runs} were made with {', '.join(versions)}."
+
+
+def _solvers(names: list[str]) -> str:
+    return ", ".join("slp-sweep's SLP engine" if name == ENGINE else name for name in names)
+
+
+def _sample_in_words(snapshot: Snapshot) -> list[str]:
+    """The seed of the spec's sample, which is stored only in its text: TOML, or a dictionary's."""
+    text = "".join(snapshot.specs[-1:])
+    for parse in (tomllib.loads, lambda text: ast.literal_eval(re.sub("<[^<>]*>", "0", text))):
+        with suppress(ValueError, SyntaxError, TypeError, AttributeError, RecursionError):
+            sample = {key.lower(): value for key, value in parse(text).items()}.get("sample")
+            if not sample:
+                return []
+            seed = {key.lower(): value for key, value in sample.items()}.get("seed", 0)
+            return [f"The spec's sample is of scrambled Sobol points, with seed {seed}."]
+    return ["The seed of any sample is in the spec."] * bool(re.search("(?i)sample", text))

@@ -227,7 +227,7 @@ def trade_off(
 
 def grid(colour: str) -> VegaLite:
     """Shaded cells with their values. `cells` gives it its content."""
-    size = "clamp((room - 70) / length(domain('x')) / 2.6, 9, 11)"
+    size = "clamp(bandwidth('x') / 2.8, 9, 11)"
     shade = {"field": "shade", "type": "quantitative", "legend": None}
     return {
         "data": {"name": "cells"},
@@ -272,7 +272,7 @@ def cells(
     span = max(*known, 1.05 * low + 0.01) - low
 
     (x_title, columns), (y_title, rows) = across, up
-    rows = [wrapped(each, 14) for each in rows]
+    rows = [wrapped(each, 16).replace(" to ", " to\n") for each in rows]
     lines = max(each.count("\n") + 1 for each in rows)
     # Cells go by number, since two labels may read the same.
     x: VegaLite = {"labelExpr": "columns[datum.value]", "title": x_title and wrapped(x_title)}

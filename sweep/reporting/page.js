@@ -4,11 +4,12 @@ const plots = [...document.querySelectorAll(".plot")];
 
 // A plot is drawn anew whenever its width or its picker no longer agrees with what it shows.
 async function draw(plot) {
-  const width = plot.clientWidth;
   const choice = plot.closest("section").querySelector("select")?.selectedIndex;
-  const wanted = `${width} ${choice}`;
-  if (!width || plot.dataset.drawn === wanted) return;
+  const wanted = `${plot.clientWidth} ${choice}`;
+  if (!plot.clientWidth || plot.dataset.drawn === wanted) return;
   const { spec, variants } = figures[plot.id];
+  // Where there is room, it is drawn narrower and enlarged, text and all.
+  const width = Math.round(Math.max(Math.min(plot.clientWidth, 400), plot.clientWidth / 1.25));
   const sized = { view: { continuousWidth: width, discreteWidth: width }, params: [{ name: "room", value: width }] };
   // Off the page, so that it keeps its height meanwhile. With `ast`, Vega needs no eval.
   const box = document.createElement("div");

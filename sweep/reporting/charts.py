@@ -73,24 +73,24 @@ def _log_axis(field: str, title: str, low: float, high: float, form: str = ",~g"
     return quantity(field, wrapped(title, 48), scale, values=log_ticks(low, high), format=form)
 
 
-class _Look(NamedTuple):
+class _SeriesLook(NamedTuple):
     colour: str
     shape: str
     dash: Sequence[float] = (1, 0)
 
 
-def _looks(names: Iterable[str], featured: Sequence[str]) -> dict[str, _Look]:
+def _looks(names: Iterable[str], featured: Sequence[str]) -> dict[str, _SeriesLook]:
     """A setting looks the same in every figure. A joint name, "a = b", looks like its first."""
 
-    def look(name: str) -> _Look:
+    def look(name: str) -> _SeriesLook:
         starts = (at for at, each in enumerate(featured) if f"{name} = ".startswith(f"{each} = "))
         at = next(starts, -1) % len(COLOURS)
-        return _Look(COLOURS[at], _SHAPES[at], _DASHES[at])
+        return _SeriesLook(COLOURS[at], _SHAPES[at], _DASHES[at])
 
     return {name: look(name) for name in names}
 
 
-def _by_name(looks: dict[str, _Look], part: str) -> VegaLite:
+def _by_name(looks: dict[str, _SeriesLook], part: str) -> VegaLite:
     """A channel that gives each series this part of its look."""
     scale = {
         "domain": list(map(wrapped, looks)),
@@ -194,9 +194,9 @@ def trade_off(
 ) -> VegaLite:
     """A scatter plot. With `is_front`, its front is that of these very points, and has steps."""
     plain = (
-        (side.cloud, _Look(_GREY, _DOT), 90),
-        (side.barred, _Look("#b08d1e", _PLUS), 30),
-        (side.front, _Look(INK, "stroke"), 30),
+        (side.cloud, _SeriesLook(_GREY, _DOT), 90),
+        (side.barred, _SeriesLook("#b08d1e", _PLUS), 30),
+        (side.front, _SeriesLook(INK, "stroke"), 30),
     )
     looks = {series.name: look for series, look, _ in plain if series.x}
     looks |= _looks((each.name for each in side.named), featured)

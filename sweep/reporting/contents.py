@@ -23,7 +23,7 @@ from sweep.reporting.convergence import (
     plots_by_solver,
 )
 from sweep.reporting.convergence_chart import Plot
-from sweep.reporting.document import Document, Figure, Section
+from sweep.reporting.document import Document, Figure, FigureGroup
 from sweep.spec.ids import keys_from
 from sweep.store.snapshot import CALIBRATION
 
@@ -95,7 +95,7 @@ def _of_calibration(reader: Current, found: Calibration) -> Document:
     """There is no ranking over all models here, since it would recommend a setting in sample."""
     tables, unfinished = calibration_tables(found), unfinished_in_words(reader)
     runs, finding = reader.count("runs"), found.finding
-    parts: list[Section | Table] = [*tables]
+    parts: list[FigureGroup | Table] = [*tables]
     if unfinished:
         lead = "The calibration had ended, so its result stands. Figures need the missing runs."
         finding = [lead, *finding]
@@ -116,7 +116,7 @@ def _of_calibration(reader: Current, found: Calibration) -> Document:
 
 def _calibration_parts(
     reader: Current, found: Calibration, tables: list[Table]
-) -> list[Section | Table]:
+) -> list[FigureGroup | Table]:
     rivals = {name: each.setting for name, each in found.rivals.items() if each.setting}
     listed = None
     if reader.settings is not None:
@@ -164,7 +164,7 @@ def _error_name(summary: Summary) -> str:
     return "false convergence" if summary.labelled else "runs that did not converge"
 
 
-def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | None) -> Section:
+def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | None) -> FigureGroup:
     """A sweep has one side, and a calibration its training and its held-out models."""
     points = [figures.trade_off(*pair, found) for pair in zip(sides, names, strict=True)]
     error, featured = _error_name(sides[0]), list(names[-1].values())
@@ -178,7 +178,7 @@ def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | N
             Figure("trade-off", specs[0] | {"title": "training models"}),
             Figure("trade-off-held-out", specs[1] | {"title": "held-out models"}),
         ]
-    return Section(
+    return FigureGroup(
         f"{'Work' if unit else 'Objective'} against {error}",
         "Each point is a setting, or several with the same figures. Lower left is better. The "
         "horizontal scale is a square root, to spread out small rates."
@@ -188,7 +188,7 @@ def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | N
     )
 
 
-def _convergence(reader: Current, plots: list[Plot], each: str, run: str = "") -> Section:
+def _convergence(reader: Current, plots: list[Plot], each: str, run: str = "") -> FigureGroup:
     return convergence_section(
         plots,
         f"A path for each {each}, and how many settings stop at each of its iterations. The "
@@ -201,7 +201,7 @@ def _convergence(reader: Current, plots: list[Plot], each: str, run: str = "") -
 
 def _profiles(
     reader: Current, summary: Summary, names: Names, found: Calibration | None
-) -> Section:
+) -> FigureGroup:
     work, unit = (found.work, found.unit) if found else ("iterations", "iterations")
     solved, amounts, losses = figures.runs_for_profiles(reader, summary, names, work)
     profiles = figures.work_profiles(labels := list(names.values()), solved, amounts, unit)
@@ -214,8 +214,8 @@ def _profiles(
     return _profile_section(profiles, f"models on which a setting {verb}", spread)
 
 
-def _profile_section(profiles: list[Figure], which: str, more: str = "") -> Section:
-    return Section(
+def _profile_section(profiles: list[Figure], which: str, more: str = "") -> FigureGroup:
+    return FigureGroup(
         "Profiles",
         f"The share of {which}: within a factor of the least work among these settings, and within "
         "a fixed amount of work."
@@ -227,23 +227,23 @@ def _profile_section(profiles: list[Figure], which: str, more: str = "") -> Sect
     )
 
 
-def _heat_maps(summary: Summary, found: Calibration | None) -> Section:
+def _heat_maps(summary: Summary, found: Calibration | None) -> FigureGroup:
     unit = found.unit if found else "iterations"
     maps, picker = figures.heat_maps(summary, found, unit, _error_name(summary))
     if not maps:
-        return Section("Pairs of controls", "Heat maps need two controls that vary.")
+        return FigureGroup("Pairs of controls", "Heat maps need two controls that vary.")
     note = (
         "Each cell is the mean over the settings in it"
         + ", on the training models" * bool(found)
         + f", for {summary.solvers[0]} alone" * bool(summary.solvers[1:])
         + "; a grey one with a dash has none. The controls that explain most come first."
     )
-    return Section("Pairs of controls", note, maps, picker)
+    return FigureGroup("Pairs of controls", note, maps, picker)
 
 
-def _stops(summary: Summary, names: Names, models: str) -> Section:
+def _stops(summary: Summary, names: Names, models: str) -> FigureGroup:
     note = f"{models} by the reason for stopping."
-    return Section("Why runs stop", note, [figures.stop_reasons(summary, names)])
+    return FigureGroup("Why runs stop", note, [figures.stop_reasons(summary, names)])
 
 
 def _read_calibration(reader: Current) -> Calibration | None:

@@ -12,7 +12,7 @@ from sweep.analysis.current import Rows, rows_of, runs_with
 from sweep.analysis.summary import Summary
 from sweep.keys import DistinctKeys, SortedKeys
 from sweep.reporting.convergence_chart import Curve, Plot, convergence, variant
-from sweep.reporting.document import Figure, Picker, Section
+from sweep.reporting.document import Figure, FigureGroup, Picker
 from sweep.reporting.figures import evenly_spaced, rounded
 from sweep.spec.ids import Keys
 from sweep.store.reader import Reader
@@ -23,13 +23,13 @@ _POINTS_IN_ALL, _MOST_POINTS = 80_000, 400
 _TRACED = ["model", "setting", "iteration", "objective", "infeasibility", "kkt", "status"]
 
 
-def convergence_section(plots: list[Plot], note: str, first: int | None = None) -> Section:
+def convergence_section(plots: list[Plot], note: str, first: int | None = None) -> FigureGroup:
     """The plots behind a picker, which opens at `first` or else at the most informative one."""
     title = "Convergence, model by model"
     if not plots:
-        return Section(title, "These plots need traces, and none were kept.")
+        return FigureGroup(title, "These plots need traces, and none were kept.")
     first = _most_informative(plots) if first is None else first
-    return Section(
+    return FigureGroup(
         title,
         note,
         [Figure("convergence", convergence(plots), list(map(variant, plots)))],

@@ -208,7 +208,7 @@ def _status_band(curves: int, is_last: bool) -> VegaLite:
             {"mark": {"type": "rect", "stroke": "#fff", "strokeWidth": 0.5}, "encoding": band},
             {
                 "transform": [
-                    {"filter": "(datum.to - datum.from) * (room - 70) > 6 * ranges.last"}
+                    {"filter": "(datum.to - datum.from) * (room - 90) > 8 * ranges.last"}
                 ],
                 "mark": "text",
                 "encoding": {"x": _iterations("middle", is_last), "text": {"field": "status"}},

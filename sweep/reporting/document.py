@@ -16,12 +16,12 @@ class Figure:
     name: str
     spec: VegaLite
     variants: list[VegaLite] = field(default_factory=list)
-    """For each option of its section's picker, the keys of `spec` that the option replaces."""
+    """For each option of its group's picker, the keys of `spec` that the option replaces."""
 
 
 @dataclass(frozen=True)
 class Picker:
-    """A choice among the variants of a section's figures, such as one for each model."""
+    """A choice among the variants of a group's figures, such as one for each model."""
 
     name: str
     label: str
@@ -30,7 +30,7 @@ class Picker:
 
 
 @dataclass(frozen=True)
-class Section:
+class FigureGroup:
     """Figures under a title and a note."""
 
     title: str
@@ -49,7 +49,7 @@ class Document:
     finding: list[str]
     """Its first sentence is the heading."""
     notes: list[str]
-    parts: list[Section | Table]
+    parts: list[FigureGroup | Table]
     method: str
     snapshots: list[Snapshot]
     unfinished: list[str] = field(default_factory=list)

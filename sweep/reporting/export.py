@@ -8,7 +8,7 @@ from pathlib import Path
 from engine.support.errors import InputError, some_of
 from sweep.analysis.tables import Table
 from sweep.reporting import vega
-from sweep.reporting.document import Document, Figure, Section, VegaLite
+from sweep.reporting.document import Document, Figure, FigureGroup, VegaLite
 from sweep.reporting.table_files import csv_lines, latex_table, latex_text
 from sweep.store.folder import Location
 from sweep.uris import public_part
@@ -28,7 +28,7 @@ _PREAMBLE = r"""% Run pdflatex twice, which aligns the columns of long tables.
 
 def write_export(document: Document, out: Path) -> None:
     """Replace any earlier export in `out`, and leave all its other files alone."""
-    parts = [part for part in document.parts if isinstance(part, Section) or part.rows]
+    parts = [part for part in document.parts if isinstance(part, FigureGroup) or part.rows]
     texts = {"method.txt": document.method + "\n", "method.tex": latex_text(document.method) + "\n"}
     texts["report.tex"] = "\n\n".join(_whole_report(document, parts)) + "\n"
     figures: dict[str, VegaLite] = {}
@@ -75,7 +75,7 @@ def _make_room(out: Path, names: set[str]) -> None:
     listing.write_text("\n".join(sorted(names)), "utf-8")
 
 
-def _files_of(figure: Figure, section: Section) -> dict[str, VegaLite]:
+def _files_of(figure: Figure, section: FigureGroup) -> dict[str, VegaLite]:
     """By name without its ending. A figure with a picker has a folder, with a file per option."""
     if section.picker is None:
         return {f"figures/{figure.name}": figure.spec}
@@ -90,7 +90,7 @@ def _files_of(figure: Figure, section: Section) -> dict[str, VegaLite]:
     return files
 
 
-def _whole_report(document: Document, parts: list[Section | Table]) -> Iterator[str]:
+def _whole_report(document: Document, parts: list[FigureGroup | Table]) -> Iterator[str]:
     """The paragraphs of a document that includes the other files, with their titles and notes."""
     yield _PREAMBLE
     heading, *sentences = [*document.unfinished, *document.finding, *document.notes]

@@ -9,7 +9,7 @@ from sweep.analysis.current import Current
 from sweep.analysis.tables import Table
 from sweep.reporting import table_files, vega
 from sweep.reporting.contents import document_of
-from sweep.reporting.document import Document, Section
+from sweep.reporting.document import Document, FigureGroup
 from sweep.reporting.export import export_folder, write_export
 from sweep.store.folder import Location
 from sweep.store.reader import restart_if_a_part_goes
@@ -52,7 +52,7 @@ def as_page(document: Document) -> bytes:
     figures = {
         figure.name: {"spec": figure.spec, "variants": figure.variants}
         for part in document.parts
-        if isinstance(part, Section)
+        if isinstance(part, FigureGroup)
         for figure in part.figures
     }
     page = environment.get_template("page.html").render(

@@ -69,7 +69,7 @@ def name_spec(transaction: Transaction, spec: Spec) -> None:
     """The snapshot holds the last spec's text. Earlier ones become files, or it would grow."""
     for text in (text for text in transaction.snapshot.specs if text != spec.text):
         transaction.attach("spec.toml", text.encode(errors="replace"))
-    transaction.update(specs=[spec.text])
+    transaction.update(specs=[spec.text], spec_table=spec.table_as_json())
 
 
 def drop_and_widen(

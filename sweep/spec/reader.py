@@ -1,23 +1,22 @@
 """Read a spec, and check everything that can be checked before solving."""
 
-import math
+import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
-from engine.controls import Given, parse_controls
-from engine.controls.domains import Count
-from engine.controls.foreign import without_engine_controls
+from engine.controls import Given
 from engine.library import CATALOGUE
 from engine.loading.references import BUILTIN
-from engine.support.errors import InputError, Notice, Say, located, some_of
+from engine.support.errors import InputError, Notice, Say, located
 from engine.support.text import read_text, read_toml
-from sweep.spec.axes import Axis, check_size, grid_of, parse_axes, sample_of
+from sweep.spec.axes import Axis, check_size
+from sweep.spec.expansion import expand, parse_overrides
 from sweep.spec.functions import find_callback
 from sweep.spec.ids import ENGINE, solver_code
 from sweep.spec.models import find_models
@@ -30,6 +29,12 @@ from sweep.spec.sources import Source
 from sweep.uris import public_part
 
 SpecLike = str | os.PathLike[str] | Mapping[str, Any]
+
+KEPT_KEYS = (
+    *("preset", "fixed", "grid", "sample", "setting", "calibrate"),
+    *("traces", "labels", "gap", "watchdog"),
+)
+"""Those that name no file, so that a folder can keep them as they are."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,17 @@ class Spec:
     calibrate: CalibrateTable = field(default_factory=CalibrateTable)
     solvers: list[Source] = field(default_factory=list)
     """The solvers other than the engine. A setting names its own; a lone one is in `fixed` too."""
+    table: TomlTable = field(default_factory=dict)
+    """What a folder needs to run it again: the `KEPT_KEYS`, the content of `controls`, the names
+    under `solver`, and any `overrides` that `check --update` has accepted."""
+
+    def table_as_json(self) -> str:
+        return json.dumps(self.table, default=_as_json_value)
+
+    def with_budget(self, budget: float) -> "Spec":
+        options = self.calibrate.model_copy(update={"budget": budget})
+        table = self.table | {"calibrate": _as_table(options)}
+        return replace(self, calibrate=options, table=table)
 
 
 def read_spec(
@@ -82,38 +98,86 @@ def read_spec(
         file = SpecFile.parse(data)
         with located("solver"):
             solvers = find_solvers(file.solver, folder)
-        names = [each.name for each in solvers]
-        fixed, settings, axes = _controls(file, folder, solvers)
-        check_controls([*fixed, *settings.given], solvers)
-        check_size(len(names) * len(settings))
-        own = [solver_defaults(n, settings.options) | {"solver": solver_code(n)} for n in names]
-        if names[1:]:
-            settings = reduce(Settings.followed_by, map(settings.over(fixed).over, own))
-        elif names != [ENGINE]:
-            fixed = own[0] | fixed
-        with located("calibrate: work"):
-            work = column_of_work(file.calibrate.work, solvers)
+        parser = OptionParser(solvers)
+        with located("controls"):
+            shared = (
+                parser.file(folder / os.path.expanduser(file.controls)) if file.controls else {}
+            )
+        found = _without_models(file, solvers, parser, shared)
         with located("callback"):
             callback = find_callback(file.callback, folder) if file.callback else None
         solutions = folder / os.path.expanduser(file.reference) if file.reference else None
         with located("reference"):
             known = read_references(solutions) if solutions else {}
         models = find_models(file, folder, watchdog or file.watchdog, say, refresh)
-    return Spec(
+    return replace(
+        found,
         text=text,
         models=models,
-        settings=settings.over(fixed).distinct(),
         references=_references(models, known, solutions),
         callback=callback,
+        watchdog=watchdog or file.watchdog,
+    )
+
+
+def spec_from_table(table: TomlTable, solvers: list[Source]) -> Spec:
+    """The spec that has this `table`, as yet without models or a callback."""
+    kept = {key: table[key] for key in KEPT_KEYS if key in table}
+    file = SpecFile.parse(kept | {"models": [""], "controls": "controls"})
+    parser = OptionParser(solvers)
+    shared = parser.flattened(table.get("controls") or {})
+    spec = _without_models(file, solvers, parser, shared)
+    if not table.get("overrides"):
+        return spec
+    overrides, options = parse_overrides(table["overrides"], spec.settings, solvers)
+    settings = spec.settings.over({}, options).under(overrides).distinct()
+    return replace(spec, settings=settings, fixed=spec.fixed | overrides, table=table)
+
+
+def _without_models(
+    file: SpecFile, solvers: list[Source], parser: OptionParser, shared: TomlTable
+) -> Spec:
+    """`shared` is what the file of `controls` holds."""
+    names = [each.name for each in solvers]
+    fixed, settings, axes = expand(file, names, parser, shared)
+    check_controls([*fixed, *settings.given], solvers)
+    check_size(len(names) * len(settings))
+    own = [solver_defaults(n, settings.options) | {"solver": solver_code(n)} for n in names]
+    if names[1:]:
+        settings = reduce(Settings.followed_by, map(settings.over(fixed).over, own))
+    elif names != [ENGINE]:
+        fixed = own[0] | fixed
+    with located("calibrate: work"):
+        work = column_of_work(file.calibrate.work, solvers)
+    table = {key: getattr(file, key) for key in KEPT_KEYS} | {"controls": shared, "solver": names}
+    return Spec(
+        text="",
+        models=[],
+        settings=settings.over(fixed).distinct(),
+        references={},
         traces=file.traces == "all",
         labels=file.labels,
         gap=file.gap,
-        watchdog=watchdog or file.watchdog,
+        watchdog=file.watchdog,
         fixed=fixed,
         axes=axes,
         calibrate=file.calibrate.model_copy(update={"work": work}),
         solvers=[each for each in solvers if each.name != ENGINE],
+        table=table | {"calibrate": _as_table(file.calibrate)},
     )
+
+
+def _as_table(options: CalibrateTable) -> TomlTable:
+    return options.model_dump(exclude_none=True)
+
+
+def _as_json_value(value: object) -> object:
+    """For what only a spec that is passed as a dictionary can hold."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Set):
+        return sorted(map(str, value))
+    return float(value) if isinstance(value, SupportsFloat) else str(value)
 
 
 def _as_toml_values(value: Any) -> Any:
@@ -129,87 +193,6 @@ def _as_toml_values(value: Any) -> Any:
     elif hasattr(value, "tolist"):
         value = value.tolist()
     return list(map(_as_toml_values, value)) if isinstance(value, list | tuple | range) else value
-
-
-def _controls(
-    file: SpecFile, folder: Path, solvers: list[Source]
-) -> tuple[Given, Settings, list[Axis]]:
-    """The controls that all settings share, the settings without those, and the axes."""
-    parser, flat = OptionParser(solvers), dict[str, Any]()
-    with located("controls"):
-        shared = parser.file(folder / os.path.expanduser(file.controls)) if file.controls else {}
-    for name in ("fixed", "grid", "sample"):
-        with located(f"[{name}]"):
-            flat[name] = parser.flattened(getattr(file, name))
-    flat["setting"] = _each_setting(parser.flattened, file.setting)
-    file, options = file.model_copy(update=flat), parser.declare()
-    with located("controls"):
-        fixed = parser.setting(shared)
-    if ENGINE not in (names := [each.name for each in solvers]):
-        fixed = without_engine_controls(fixed, file.controls, some_of(names))
-    fixed |= _fixed(file, parser)
-    settings, axes = _settings(file, parser)
-    return fixed, settings.over({}, options), axes
-
-
-def _each_setting(parse: Callable[[TomlTable], Any], tables: list[TomlTable]) -> list[Any]:
-    parsed = []
-    for number, table in enumerate(tables, start=1):
-        with located(f"[[setting]] number {number}"):
-            parsed.append(parse(table))
-    return parsed
-
-
-def _fixed(file: SpecFile, parser: OptionParser) -> Given:
-    """[fixed] and `preset`."""
-    with located("[fixed]"):
-        own = parser.setting(file.fixed)
-    if file.preset is not None:
-        if "preset" in own:
-            raise InputError("preset is given twice, at the top and in [fixed]")
-        own |= parse_controls({"preset": file.preset})
-    return own
-
-
-def _settings(file: SpecFile, parser: OptionParser) -> tuple[Settings, list[Axis]]:
-    """The grid crossed with the sample, followed by the listed settings; and the axes."""
-    with located("[grid]"):
-        grid = parse_axes(file.grid, counted=True, parser=parser)
-    with located("[sample]"):
-        sample, count, seed = _sample(file.sample, parser)
-    listed = _each_setting(parser.setting, file.setting)
-
-    places = dict.fromkeys(parser.setting(file.fixed), "[fixed]")
-    for place, axis in [
-        *(("[grid]", each) for each in grid),
-        *(("[sample]", each) for each in sample),
-    ]:
-        if places.setdefault(axis.name, place) != place:
-            raise InputError(f"{axis.name} is given twice, in {places[axis.name]} and in {place}")
-    check_size(math.prod(map(len, grid)) * count + len(listed))
-
-    if listed and not grid and not sample:
-        return Settings.of(listed), []
-    settings = grid_of(grid).crossed(sample_of(sample, count, seed))
-    return settings.followed_by(Settings.of(listed)) if listed else settings, [*grid, *sample]
-
-
-def _sample(table: Mapping[str, object], parser: OptionParser) -> tuple[list[Axis], int, int]:
-    """The axes of [sample], its number of points, and its seed."""
-    if not table:
-        return [], 1, 0
-    own = {key: key.lower() for key in table if key.lower() in ("n", "seed")}
-    if len(set(own.values())) < len(own):
-        raise InputError("n or seed is given twice, under two spellings")
-    numbers = {name: table[key] for key, name in own.items()}
-    rest = {key: value for key, value in table.items() if key not in own}
-    axes = parse_axes(rest, counted=False, parser=parser)
-    if "n" not in numbers or not axes:
-        raise InputError("needs n, the number of points, and at least one control")
-    with located("n"):
-        count = int(Count(1, 1e18).parse(numbers["n"]))
-    with located("seed"):
-        return axes, count, int(Count().parse(numbers.get("seed", 0)))
 
 
 def _references(

@@ -114,6 +114,8 @@ class Description(BaseModel, frozen=True, ser_json_inf_nan="strings"):
     platform: dict[str, str]
     specs: list[str] = []
     """The text of the last spec that was run here."""
+    spec_table: Annotated[str, AfterValidator(_a_table)] = "{}"
+    """As JSON, what it takes to run that spec again. See `Spec.table`."""
     models: dict[str, Stored] = {}
     callback: Stored | None = None
     solvers: dict[str, Stored] = {}

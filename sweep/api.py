@@ -7,9 +7,11 @@ from sweep.regression.baseline import record_spec
 from sweep.regression.checking import check_baseline
 from sweep.regression.findings import Comparison
 from sweep.regression.first_difference import checked_tolerances
+from sweep.regression.gate import Gate
+from sweep.regression.stored_spec import open_spec
 from sweep.reporting.notebook import default_observer
 from sweep.results import Results
-from sweep.spec.reader import SpecLike, read_spec
+from sweep.spec.reader import SpecLike
 from sweep.store.folder import Folder, Location
 
 
@@ -27,6 +29,7 @@ def run(
 ) -> Results:
     """Run what the spec asks for and `out` lacks, failed runs included.
 
+    A results folder in place of a spec stands for its last one, on its own copies of the models.
     `models`, `callback` and `solver` replace those keys of the spec.
     `workers` is the most actors to use: None for as many as pay, 0 for this process alone.
     `address` joins a running cluster. Without `share`, every setting is solved on its own.
@@ -34,10 +37,9 @@ def run(
     changed are redone, and not refused.
     """
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(
-        spec, say=observer.say, refresh=refresh, models=models, callback=callback, solver=solver
-    )
-    run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
+    given = {"models": models, "callback": callback, "solver": solver}
+    with open_spec(spec, None, observer.say, refresh, **given) as parsed:
+        run_spec(parsed, folder, workers, address, share, observer, refresh=refresh)
     return Results(folder)
 
 
@@ -59,10 +61,9 @@ def calibrate(
     from sweep.calibration.study import calibrate_spec  # SciPy's statistics are slow to import
 
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(
-        spec, say=observer.say, refresh=refresh, models=models, callback=callback, solver=solver
-    )
-    return calibrate_spec(parsed, folder, workers, address, observer, refresh)
+    given = {"models": models, "callback": callback, "solver": solver}
+    with open_spec(spec, None, observer.say, refresh, **given) as parsed:
+        return calibrate_spec(parsed, folder, workers, address, observer, refresh)
 
 
 def record(
@@ -77,10 +78,9 @@ def record(
 ) -> Results:
     """Run a spec and store it as a baseline, in place of any baseline that `out` holds."""
     folder, observer = Folder(out), default_observer()  # before any of the user's code runs
-    parsed = read_spec(
-        spec, say=observer.say, refresh=True, models=models, callback=callback, solver=solver
-    )
-    record_spec(parsed, folder, workers, address, observer)
+    given = {"models": models, "callback": callback, "solver": solver}
+    with open_spec(spec, None, observer.say, True, **given) as parsed:
+        record_spec(parsed, folder, workers, address, observer)
     return Results(folder)
 
 
@@ -95,6 +95,9 @@ def check(
     update: bool = False,
     workers: int | None = 0,
     address: str | None = None,
+    max_slowdown: float | None = None,
+    max_run_slowdown: float | None = None,
+    work: str | None = None,
 ) -> Comparison:
     """Run a baseline again, with `controls` changed, and compare. `update` accepts the changes."""
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
@@ -102,6 +105,7 @@ def check(
         baseline,
         controls or {},
         tolerances,
+        Gate(max_slowdown, max_run_slowdown, work),
         judge_only,
         update,
         workers,

@@ -44,7 +44,16 @@ def find_model(reader: Reader, typed: str) -> str:
 
 
 def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
-    """One finished run. The start of a setting's id will do, or none if there is just one."""
+    """As `find_stored_run`, but one that failed is an error."""
+    run = find_stored_run(reader, model, setting)
+    if run["stop"] == FAILED:
+        log = f"\nIts log:\n{run['log'].rstrip()}" if run.get("log") else ""
+        raise InputError(f"{reader.folder}: this run of {run['model']} failed: {run['error']}{log}")
+    return run
+
+
+def find_stored_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
+    """The start of a setting's id will do, or none if there is just one."""
     model, start = find_model(reader, model), (setting or "").strip().lower()
     wanted = (pc.field("model") == model) & pc.starts_with(pc.field("setting"), start)
     runs = reader.table("runs", where=wanted)
@@ -59,9 +68,6 @@ def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
             f"{reader.folder}: {model} has {cause if some else f'no run with {which}'}"
         )
     run: dict[str, Any] = runs.to_pylist()[0]
-    if run["stop"] == FAILED:
-        log = f"\nIts log:\n{run['log'].rstrip()}" if run.get("log") else ""
-        raise InputError(f"{reader.folder}: this run of {model} failed: {run['error']}{log}")
     return run
 
 

@@ -21,6 +21,8 @@ COLUMNS = (*COSTS, "label", "perfect_iterations")
 """The columns of `runs` that the functions here read."""
 OPTIMAL, AT_REFERENCE = 1e-5, 1e-4
 """A point counts as solved at this kkt, or at this gap to the reference objective."""
+SAME_ANSWER = 1e-6
+"""Objectives this close, relative to max(1, abs(objective)), are the same answer."""
 SIZEABLE_WORK, SIZEABLE_FALSE, SIZEABLE_LOSS = 0.02, 0.01, 0.001
 """The least differences that `matters` counts: in relative work, in the share of false stops, and
 in the share of the objective that is lost."""

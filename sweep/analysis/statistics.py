@@ -6,6 +6,13 @@ from engine.support.arrays import Floats, Indices
 
 SHIFT = 10.0
 """Keeps problems that take next to no work from dominating a geometric mean."""
+WORK_NAMES = {
+    "iterations": "iterations",
+    "lp_solves": "LP solves",
+    "lp_iterations": "simplex pivots",
+    "ticks": "ticks",
+    "seconds": "milliseconds",
+}
 
 
 def shifted_log(work: Floats) -> Floats:

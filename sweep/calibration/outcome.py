@@ -5,10 +5,11 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from sweep.analysis.intervals import FEWEST_GROUPS
+from sweep.analysis.statistics import WORK_NAMES
 from sweep.analysis.tables import as_html
 from sweep.calibration.breaches import breaches_of
 from sweep.calibration.finding import as_toml, finding
-from sweep.calibration.schema import WORK_NAMES, CalibrationData, Rate
+from sweep.calibration.schema import CalibrationData, Rate
 from sweep.calibration.tables import calibration_tables
 from sweep.store.legacy import convert_calibration
 

@@ -7,16 +7,10 @@ from pydantic import AfterValidator, BaseModel, Field
 
 from engine.controls import CONTROLS
 from sweep.analysis.intervals import MISS, exact_interval
+from sweep.analysis.statistics import WORK_NAMES
 from sweep.spec.ids import ENGINE
 from sweep.spec.options import OptionValue
 
-WORK_NAMES = {
-    "iterations": "iterations",
-    "lp_solves": "LP solves",
-    "lp_iterations": "simplex pivots",
-    "ticks": "ticks",
-    "seconds": "milliseconds",
-}
 OWN_STOP = "own stop"
 
 

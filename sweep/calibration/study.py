@@ -38,7 +38,7 @@ from sweep.execution.runner import Runner, open_runner
 from sweep.spec.ids import ENGINE, as_text
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, changed, resolved
-from sweep.spec.solvers import definition_of
+from sweep.spec.solvers import ENGINE_WORK, definition_of
 from sweep.spec.sources import Source
 from sweep.store.documents import settings_csv
 from sweep.store.folder import Folder
@@ -89,7 +89,7 @@ def without_vetoes(given: Given) -> Given:
 
 def _check_work(solver: Source, work: str) -> None:
     place = f"[calibrate]: work: of {solver.name}"
-    if work in ("lp_iterations", "lp_solves", "ticks"):
+    if work in ENGINE_WORK:
         raise InputError(f"{place}, only iterations are counted, or seconds, or a count from a log")
     if solver.is_executable and work == "iterations" and work not in definition_of(solver).counts:
         raise InputError(

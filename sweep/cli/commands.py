@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from sweep.cli.output import show
+from sweep.cli.output import complain, show
 from sweep.cli.reporting import report
 from sweep.version import VERSION
 
@@ -20,7 +20,9 @@ app = typer.Typer(
 )
 
 
-SpecArgument = Annotated[Path, Argument(metavar="SPEC", help="A TOML spec; `init` writes one.")]
+SpecArgument = Annotated[
+    str, Argument(metavar="SPEC", help="A TOML spec, as `init` writes; or results to make again.")
+]
 DirectoryArgument = Annotated[
     str, Argument(metavar="DIR", help="A results folder or an s3:// or gs:// URI.")
 ]
@@ -50,9 +52,30 @@ OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
 ]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML.")]
+Markdown = Annotated[
+    Path | None, Option(metavar="FILE", help="Also write a summary for a pull request.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead.")]
+MaxSlowdown = Annotated[
+    float | None, Option(metavar="RATIO", help="Fail if the mean work grows by more than this.")
+]
+MaxRunSlowdown = Annotated[
+    float | None, Option(metavar="RATIO", help="Fail if any run's work grows by more than this.")
+]
+Work = Annotated[
+    str | None,
+    Option(metavar="MEASURE", help="What work is.  [default: ticks, or else iterations]"),
+]
 Refresh = Annotated[
     bool, Option("--refresh", help="Build all models anew, and redo the runs of what has changed.")
 ]
+
+
+def _words(assignments: list[str] | None) -> dict[str, str]:
+    from engine.controls import split_assignments
+    from sweep.spec.options import Word
+
+    return {name: Word(value) for name, value in split_assignments(assignments or []).items()}
 
 
 def _version(asked: bool) -> None:
@@ -124,11 +147,11 @@ def run(
     """Start, resume or extend a sweep."""
     from sweep.cli import sweeping
 
-    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, refresh)
-    if dry_run:
-        sweeping.estimate(parsed, folder, not no_share, refresh)
-    else:
-        raise typer.Exit(sweeping.run(parsed, folder, workers, address, not no_share, refresh))
+    with sweeping.folder_and_spec(out, spec, watchdog, refresh) as (folder, parsed):
+        if dry_run:
+            sweeping.estimate(parsed, folder, not no_share, refresh)
+        else:
+            raise typer.Exit(sweeping.run(parsed, folder, workers, address, not no_share, refresh))
 
 
 @app.command()
@@ -165,8 +188,8 @@ def calibrate(
     """Find the least work, or the best objective, within a budget of false convergence."""
     from sweep.cli import sweeping
 
-    folder, parsed = sweeping.folder_and_spec(out, spec, watchdog, refresh, budget)
-    raise typer.Exit(sweeping.calibrate(parsed, folder, workers, address, refresh))
+    with sweeping.folder_and_spec(out, spec, watchdog, refresh, budget) as (folder, parsed):
+        raise typer.Exit(sweeping.calibrate(parsed, folder, workers, address, refresh))
 
 
 @app.command()
@@ -182,8 +205,8 @@ def record(
     from sweep.regression.baseline import record_spec
     from sweep.store.reader import Reader
 
-    folder, parsed = folder_and_spec(out, spec, watchdog, refresh=True)
-    record_spec(parsed, folder, workers, address, Display())
+    with folder_and_spec(out, spec, watchdog, refresh=True) as (folder, parsed):
+        record_spec(parsed, folder, workers, address, Display())
     show(f"Recorded {Reader(folder).count('runs'):,} runs in {folder}.")
 
 
@@ -198,27 +221,31 @@ def check(
         bool, Option("--judge-only", help="Only judge again; solve nothing.")
     ] = False,
     update: Annotated[bool, Option("--update", help="Accept the changes as the baseline.")] = False,
+    max_slowdown: MaxSlowdown = None,
+    max_run_slowdown: MaxRunSlowdown = None,
+    work: Work = None,
+    as_json: AsJson = False,
     junit: Junit = None,
+    markdown: Markdown = None,
     workers: Workers = None,
     address: Address = None,
 ) -> None:
     """Run a baseline again, and say what moved."""
-    from engine.controls import split_assignments
-    from sweep.cli.sweeping import Display, show_comparison
+    from sweep.cli.comparing import ComparisonOutput
+    from sweep.cli.sweeping import Display
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
-    from sweep.spec.options import Word
+    from sweep.regression.gate import Gate
 
-    words = split_assignments(assignments or []).items()
-    controls = {name: Word(value) for name, value in words}
+    controls, output = _words(assignments), ComparisonOutput(as_json, junit, markdown)
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
-    junit = junit and Path(os.path.expanduser(junit)).absolute()  # a callback may change directory
+    gate = Gate(max_slowdown, max_run_slowdown, work)
     found = check_baseline(
-        directory, controls, tolerances, judge_only, update, workers, address, Display()
+        directory, controls, tolerances, gate, judge_only, update, workers, address, Display()
     )
-    code = show_comparison(found, junit)
+    code = output.give(found)
     if update:
-        show("The baseline is updated.")
+        (complain if as_json else show)("The baseline is updated.")
     raise typer.Exit(0 if update else code)
 
 
@@ -229,15 +256,28 @@ def diff(
     rtol: Relative = 0.0,
     atol: Absolute = 0.0,
     outcomes_only: OutcomesOnly = False,
+    max_slowdown: MaxSlowdown = None,
+    max_run_slowdown: MaxRunSlowdown = None,
+    work: Work = None,
+    as_json: AsJson = False,
     junit: Junit = None,
+    markdown: Markdown = None,
 ) -> None:
     """Compare two results folders."""
-    from sweep.cli.sweeping import show_comparison
+    from sweep.cli.comparing import ComparisonOutput
     from sweep.regression.difference import diff
 
-    raise typer.Exit(
-        show_comparison(diff(old, new, rtol=rtol, atol=atol, outcomes_only=outcomes_only), junit)
+    found = diff(
+        old,
+        new,
+        rtol=rtol,
+        atol=atol,
+        outcomes_only=outcomes_only,
+        max_slowdown=max_slowdown,
+        max_run_slowdown=max_run_slowdown,
+        work=work,
     )
+    raise typer.Exit(ComparisonOutput(as_json, junit, markdown).give(found))
 
 
 @app.command()
@@ -248,11 +288,16 @@ def explain(
         str | None, Option(metavar="S", help="A setting's id, or its start.")
     ] = None,
     iteration: Annotated[int | None, Option(metavar="K", help="[default: the last]")] = None,
+    assignments: Assignments = None,
+    again: Annotated[
+        bool, Option("--again", help="Solve it anew, as --set does, but with no change.")
+    ] = False,
 ) -> None:
-    """Say why a run stopped, or why it went on."""
+    """Say why a run stopped, or why it went on; or what it would do with other controls."""
     from sweep.regression.explanation import explain
 
-    show(explain(directory, model, setting, iteration))
+    controls = _words(assignments) if assignments or again else None
+    show(explain(directory, model, setting, iteration, controls=controls))
 
 
 @app.command()

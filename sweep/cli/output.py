@@ -6,9 +6,12 @@ import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from sweep.uris import without_secrets
+
+if TYPE_CHECKING:
+    from sweep.analysis.tables import Table
 
 
 def printable(text: str, encoding: str | None) -> str:
@@ -35,6 +38,12 @@ def complain(text: str) -> None:
 def show_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     for line in table_lines(columns, rows):
         show(line)
+
+
+def show_titled(table: "Table") -> None:
+    show(f"\n{table.title}")
+    show_table(table.columns, table.rows)
+    show(table.note)
 
 
 def table_lines(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> Iterator[str]:

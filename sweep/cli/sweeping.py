@@ -3,33 +3,32 @@
 import sys
 import time
 from collections import Counter
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.filesize import decimal
 from rich.progress import BarColumn
 from rich.progress import Progress as Bar
 
-from engine.support.errors import InputError
 from sweep.analysis import tables
 from sweep.analysis.current import Current, stored_count
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables, models_table
-from sweep.cli.output import complain, show, show_table
+from sweep.cli.output import complain, show, show_titled
 from sweep.execution.observer import Observer
 from sweep.progress import Progress
-from sweep.regression.findings import Comparison
-from sweep.spec.reader import Spec, read_spec
+from sweep.regression.stored_spec import open_spec
+from sweep.spec.reader import Spec
 from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, inspect
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.repair import whole_parts
 from sweep.store.snapshot import IPOPT_OPTIONS, OTHER_OPTIONS, TUNED
 
-_BEST_SHOWN, _FAILURES_SHOWN, _CHANGES_SHOWN = 8, 20, 200
+_BEST_SHOWN, _FAILURES_SHOWN = 8, 20
 _TO_MEND = "Run the same command again to make what is lost."
 _LINE_SECONDS, _RAREST_LINE_SECONDS, _LINE_SHARE = 15.0, 300.0, 0.1
 """Without a terminal, progress is a line after each such share of the time so far."""
@@ -75,20 +74,13 @@ class Display(Observer):
             complain(f"Runs made in {time.monotonic() - self._began:.1f} s: {each}")
 
 
+@contextmanager
 def folder_and_spec(
-    out: str, file: Path, watchdog: float | None, refresh: bool, budget: float | None = None
-) -> tuple[Folder, Spec]:
+    out: str, file: str, watchdog: float | None, refresh: bool, budget: float | None = None
+) -> Iterator[tuple[Folder, Spec]]:
     folder = Folder(out)  # before any of the user's code can change directory
-    spec = read_spec(file, watchdog, complain, refresh)
-    if budget is not None:
-        spec = replace(spec, calibrate=spec.calibrate.model_copy(update={"budget": budget}))
-    return folder, spec
-
-
-def _show(table: tables.Table) -> None:
-    show(f"\n{table.title}")
-    show_table(table.columns, table.rows)
-    show(table.note)
+    with open_spec(file, watchdog, complain, refresh) as spec:
+        yield folder, spec if budget is None else spec.with_budget(budget)
 
 
 def run(
@@ -110,12 +102,12 @@ def _sum_up(out: Folder) -> bool:
     for notice in current.notices(int(summary.runs.sum())):
         complain(f"Notice: {notice}")
     if sides:
-        _show(solvers_table(summary, sides))
-    _show(tables.ranking_table(summary, _BEST_SHOWN))
+        show_titled(solvers_table(summary, sides))
+    show_titled(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)
     if summary.errors:
-        _show(tables.failures_table(summary.errors, _FAILURES_SHOWN))
+        show_titled(tables.failures_table(summary.errors, _FAILURES_SHOWN))
     show(f"\n{stored:,} runs are in {out}; `slp-sweep report` draws them.")
     if current.lost:
         complain(_TO_MEND)
@@ -160,7 +152,7 @@ def calibrate(
 
     found = calibrate_spec(spec, out, workers, address, Display(), refresh)
     for table in calibration_tables(found):
-        _show(table)
+        show_titled(table)
     reader = _show_bad_models(found, out)
     show("\n" + "\n".join(found.finding))
     own = [name for name in (IPOPT_OPTIONS, OTHER_OPTIONS) if name in reader.snapshot.documents]
@@ -175,22 +167,5 @@ def _show_bad_models(found: Calibration, out: Folder) -> Reader:
     if reader.lost:
         complain(" ".join(["Notice:", *reader.damage, _TO_MEND]))
     elif (bad := models_table(found, reader, _BEST_SHOWN, only_bad=True)).rows:
-        _show(bad.without(*bad.columns[3:6]))
+        show_titled(bad.without(*bad.columns[3:6]))
     return reader
-
-
-def show_comparison(comparison: Comparison, junit: Path | None) -> int:
-    for note in comparison.notes:
-        show(note)
-    worst_first = sorted(comparison.changes, key=lambda change: change.outcome != "worse")
-    for change in worst_first[:_CHANGES_SHOWN]:
-        show(str(change))
-    if len(worst_first) > _CHANGES_SHOWN:
-        show(f"and {len(worst_first) - _CHANGES_SHOWN:,} more; --junit lists them all")
-    show(comparison.summary)
-    if junit is not None:
-        try:
-            comparison.write_junit(junit)
-        except OSError as error:
-            raise InputError(f"{junit}: cannot be written ({error.strerror})") from None
-    return int(not comparison.passed)

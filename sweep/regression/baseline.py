@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,14 +24,13 @@ from sweep.spec.ids import as_text, solver_code
 from sweep.spec.options import spelled
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings
-from sweep.spec.sources import Source
 from sweep.store.documents import instances_file
 from sweep.store.folder import Folder, Location
 from sweep.store.inspection import holds_results, inspect
 from sweep.store.lock import LOCK, locked
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED, keys_of
-from sweep.store.snapshot import INSTANCES, MANIFEST, Snapshot, Stored, model_file, read_files
+from sweep.store.snapshot import INSTANCES, MANIFEST, Snapshot, Stored, read_files
 from sweep.store.transaction import Store, create
 
 
@@ -84,6 +82,7 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
         transaction.update(
             **made_by,
             specs=new.specs,
+            spec_table=new.spec_table,
             planned=new.planned,
             models={m.name: Stored.of(m, folder, new.models[m.name].reference) for m in models},
             callback=new.callback,
@@ -176,31 +175,3 @@ def settings_of(baseline: Reader) -> Settings:
     with located(baseline.folder.shown(MANIFEST)):
         given = Settings.of([parsed(each) for each in recorded.values()]).given
     return Settings(given, len(recorded), options, keys=keys_of(pa.array(list(recorded))))
-
-
-@contextmanager
-def spec_of(baseline: Reader, settings: Settings) -> Iterator[Spec]:
-    """The spec that a baseline stands for, on its own copies of the models."""
-    snapshot = baseline.snapshot
-    with tempfile.TemporaryDirectory(prefix="slp-sweep-") as scratch:
-
-        def unpacked(source: Source) -> Source:
-            files = read_files(baseline.folder, source)
-            for file, content in files.items():
-                Folder(scratch).write(model_file(source, file), content)
-            home = str(Path(scratch, "models", source.digest))
-            return replace(source, folder=home, size=sum(map(len, files.values())))
-
-        models, callback = snapshot.models.items(), baseline.callback_source()
-        yield Spec(
-            text=snapshot.specs[-1] if snapshot.specs else "",
-            models=[unpacked(baseline.source(name)) for name in baseline.models],
-            settings=settings.distinct(),
-            references={
-                name: each.reference for name, each in models if each.reference is not None
-            },
-            callback=unpacked(callback) if callback else None,
-            labels=snapshot.gap is not None,
-            gap=snapshot.gap or Spec.gap,
-            solvers=list(map(unpacked, baseline.solver_sources())),
-        )

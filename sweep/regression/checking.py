@@ -3,19 +3,19 @@
 The judge is tested on its own, on the recorded measurements. The path is tested by solving again.
 """
 
-import os
-from collections.abc import Iterator
+import shlex
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from engine.controls import ControlsLike, Given
+from engine.controls import CONTROLS, ControlsLike
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, some_of
 from sweep import signals
+from sweep.analysis.lookup import explain_command
 from sweep.execution.observer import Observer
 from sweep.regression.baseline import (
     fresh_run,
@@ -23,7 +23,6 @@ from sweep.regression.baseline import (
     install,
     open_baseline,
     settings_of,
-    spec_of,
 )
 from sweep.regression.batches import SpillFile, open_spill_file
 from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
@@ -36,14 +35,17 @@ from sweep.regression.first_difference import (
     change_of,
     version_notes,
 )
+from sweep.regression.gate import Gate
+from sweep.regression.pairing import criteria_for, explained_in, labelled_alike, pairs_of
 from sweep.regression.rejudging import judged_again
-from sweep.spec.ids import ENGINE, Keys
+from sweep.regression.stored_spec import spec_of
+from sweep.spec.expansion import parse_overrides
+from sweep.spec.ids import Keys
 from sweep.spec.models import rebuild_models
-from sweep.spec.option_parsing import OptionParser
-from sweep.spec.options import Options
+from sweep.spec.options import OptionValue, decoded, spelled
 from sweep.spec.reader import Spec
 from sweep.spec.settings import Settings, is_path_control
-from sweep.spec.solvers import built_in, check_controls, reread_solver
+from sweep.spec.solvers import reread_solver
 from sweep.spec.sources import Source, unbuilt
 from sweep.spec.unpacking import callback_of
 from sweep.store.folder import Folder, Location
@@ -56,6 +58,7 @@ def check_baseline(
     location: Location | Folder,
     controls: ControlsLike,
     tolerances: ComparisonTolerances,
+    gate: Gate,
     judge_only: bool,
     update: bool,
     workers: int | None,
@@ -63,7 +66,7 @@ def check_baseline(
     observer: Observer,
 ) -> Comparison:
     """Do the work of `sweep.check`, and report progress to the observer."""
-    if judge_only and (update or tolerances.outcomes_only):
+    if judge_only and (update or tolerances.outcomes_only or gate != Gate()):
         raise InputError("checking only the judge solves nothing, so it has no outcomes to use")
     baseline = open_baseline(location)
     recorded, today = settings_of(baseline), engine_versions() | platform_versions()
@@ -75,12 +78,13 @@ def check_baseline(
 
         if update:
             stack.enter_context(locked(baseline.folder))
-        old = _checked_digests(baseline, recorded.keys, new_spill())
-        spec = stack.enter_context(spec_of(baseline, recorded))
+        scope = ComparisonScope.of([baseline], criteria_for([baseline], gate.work, False, today))
+        old = _checked_digests(baseline, scope, recorded.keys, new_spill())
+        spec = stack.enter_context(spec_of(baseline, recorded, baseline.models))
         solvers = [
-            each if judge_only else _current_solver(each, comparison) for each in spec.solvers
+            each if judge_only else current_solver(each, comparison) for each in spec.solvers
         ]
-        overrides, options = _overrides(controls, recorded, solvers)
+        overrides, options = parse_overrides(controls, recorded, solvers)
         settings = recorded.over({}, options).under(overrides)
         idle = [name for name in overrides if name != "preset" and is_path_control(name, options)]
         if judge_only and idle:
@@ -88,6 +92,9 @@ def check_baseline(
                 f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
             )
         spec = replace(spec, solvers=solvers, settings=settings.distinct())
+        if overrides and spec.table:
+            accepted = spec.table.get("overrides", {}) | decoded(overrides, options)
+            spec = replace(spec, table=spec.table | {"overrides": accepted})
         edited = {} if judge_only else _edited_models(spec, comparison, observer)
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
         fresh = (
@@ -100,9 +107,18 @@ def check_baseline(
         if fresh:
             sides.append(RunDigests.of(fresh, "today's results", old.scope, new_spill()))
             runs.append(_every_run(sides[-1], settings.keys))
-        found = compare_runs(sides, runs, partial(_changes, tolerances))
-        comparison = replace(comparison, runs=found.runs, changes=found.changes)
-        comparison.unmatched.extend(found.unmatched)
+        alike = labelled_alike(baseline.snapshot.engine, today)
+        examine = partial(_changes, replace(tolerances, labels_count=alike))
+        found, runs = compare_runs(sides, runs, examine, tolerances.outcomes_only)
+        unmatched = [*comparison.unmatched, *found.unmatched]
+        comparison = replace(
+            found, notes=comparison.notes, edited=list(edited), unmatched=unmatched
+        )
+        if fresh:
+            changes = decoded(overrides, options)
+            explain = partial(explained_in, baseline) if update else _what_if(baseline, changes)
+            pairs = pairs_of(baseline, (old, sides[-1]), (runs[0], runs[-1]), explain)
+            comparison = comparison.with_pairs(pairs, gate)
         if update and edited:
             for source in edited.values():
                 source.validate()
@@ -115,24 +131,23 @@ def check_baseline(
     return comparison
 
 
-def _overrides(
-    controls: ControlsLike, recorded: Settings, solvers: list[Source]
-) -> tuple[Given, Options]:
-    """What is to be set in every setting, and all the options that the settings then have."""
-    parser = OptionParser(solvers)
-    if isinstance(controls, str | os.PathLike):
-        flat = parser.file(Path(os.path.expanduser(controls)))
-    else:
-        flat = parser.flattened(controls)
-    options, engine = parser.declare(recorded.options), np.any(np.equal(recorded.solvers, 0))
-    overrides = parser.setting(flat)
-    check_controls(overrides, [*[built_in(ENGINE)] * bool(engine), *solvers])
-    return overrides, options
+def _what_if(
+    baseline: Reader, changes: Mapping[str, OptionValue]
+) -> Callable[[str, str, str], str]:
+    """Today's runs are not kept, so the command that explains one must make it again."""
+    words = [
+        f"--set={name}={spelled(value).removesuffix('.0' if name in CONTROLS else '')}"
+        for name, value in changes.items()
+    ]
+    more = shlex.join(words or ["--again"])
+    return lambda model, old, _: f"{explain_command(baseline.folder, model, old)} {more}"
 
 
-def _checked_digests(baseline: Reader, settings: Keys, spill: SpillFile) -> RunDigests:
+def _checked_digests(
+    baseline: Reader, scope: ComparisonScope, settings: Keys, spill: SpillFile
+) -> RunDigests:
     """The baseline's digests, if it holds exactly the runs that it names, each with its trace."""
-    digests = RunDigests.of(baseline, str(baseline.folder), ComparisonScope.of(baseline), spill)
+    digests = RunDigests.of(baseline, str(baseline.folder), scope, spill)
     runs = _every_run(digests, settings)
     if (
         len(runs) != len(digests)
@@ -153,7 +168,7 @@ def _every_run(side: RunDigests, settings: Keys) -> Indices:
 def _edited_models(spec: Spec, comparison: Comparison, observer: Observer) -> dict[str, Source]:
     """Build the models again from their sources, and return those that differ from the stored ones.
 
-    Their names, and any source that no longer builds, are added to the comparison.
+    Any source that no longer builds is added to the comparison.
     """
     again = rebuild_models(spec.models, spec.watchdog, observer.say)
     failed = [source for source in again.values() if source.error]
@@ -169,11 +184,10 @@ def _edited_models(spec: Spec, comparison: Comparison, observer: Observer) -> di
         )
     now = ((each.digest, again.get(each.name, each)) for each in spec.models)
     edited = {new.name: new for digest, new in now if new.digest != digest and not new.error}
-    comparison.edited.extend(edited)
     return edited
 
 
-def _current_solver(solver: Source, comparison: Comparison) -> Source:
+def current_solver(solver: Source, comparison: Comparison) -> Source:
     """A user's solver from its source as that is now, since it is under test as the engine is.
 
     If that cannot be had, the stored copy is returned, and the comparison says so.
@@ -215,4 +229,7 @@ def _changes(
             if not path and not judge:
                 # The same judge on close measurements: the path ended, or crossed a threshold.
                 path = solved.verdict_difference("path", old, new)
+                path = path or solved.last_difference(
+                    "path" if tolerances.labels_count else "judge", old, new
+                )
         yield change_of(old, new, (judge, path), tolerances)

@@ -4,11 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from engine.support.arrays import Indices
-from engine.support.errors import InputError
-from sweep.analysis.lookup import Lookup
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.regression.batches import open_spill_file
 from sweep.regression.digests import ComparisonScope, RunDigests, compare_runs
@@ -22,7 +17,15 @@ from sweep.regression.first_difference import (
     checked_tolerances,
     version_notes,
 )
-from sweep.spec.ids import Keys, key_of, solver_code
+from sweep.regression.gate import Gate
+from sweep.regression.pairing import (
+    criteria_for,
+    explained_in,
+    labelled_alike,
+    matching_runs,
+    nothing_in_common,
+    pairs_of,
+)
 from sweep.spec.options import UNSET
 from sweep.store.folder import Location
 from sweep.store.legacy import known_to_differ
@@ -39,28 +42,33 @@ def diff(
     rtol: float = 0.0,
     atol: float = 0.0,
     outcomes_only: bool = False,
+    max_slowdown: float | None = None,
+    max_run_slowdown: float | None = None,
+    work: str | None = None,
 ) -> Comparison:
     """Compare the runs of two folders, without solving anything."""
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
+    gate = Gate(max_slowdown, max_run_slowdown, work)
     readers = earlier, later = Reader(old), Reader(new)
-    damage = [*earlier.damage, *later.damage]
-    nothing = InputError(
-        " ".join([*damage, f"{earlier.folder} and {later.folder} have no run in common"])
-    )
     settings = [StoredSettings(ControlValues.of(each)) for each in readers]
-    scope = ComparisonScope.of(earlier, later)
+    criteria = criteria_for(readers, work, settings[0].solvers != settings[1].solvers)
+    scope = ComparisonScope.of(readers, criteria)
     if not all(len(each.keys) for each in settings):
-        raise nothing
+        raise nothing_in_common(*readers)
     with open_spill_file() as old_spill, open_spill_file() as new_spill:
         before = RunDigests.of(earlier, str(earlier.folder), scope, old_spill)
         after = RunDigests.of(later, str(later.folder), scope, new_spill)
-        ours, theirs = _matching_runs(before, after, *settings)
+        ours, theirs = matching_runs(before, after, *settings)
         if not (theirs >= 0).any():
-            raise nothing
-        found = compare_runs([before, after], [ours, theirs], partial(_changes, tolerances))
+            raise nothing_in_common(*readers)
+        alike = labelled_alike(earlier.snapshot.engine, later.snapshot.engine)
+        examine = partial(_changes, replace(tolerances, labels_count=alike))
+        found, runs = compare_runs([before, after], [ours, theirs], examine, outcomes_only)
+    pairs = pairs_of(earlier, (before, after), (runs[0], runs[1]), partial(explained_in, later))
     damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
-    notes = [*damage, *_notes(earlier, later), *_fixed_notes(*settings)]
-    return replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
+    notes = [*earlier.damage, *later.damage, *_notes(earlier, later), *_fixed_notes(*settings)]
+    found = replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
+    return found.with_pairs(pairs, gate)
 
 
 def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
@@ -75,6 +83,11 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
     for name in first.solvers.keys() & second.solvers.keys():
         if first.solvers[name].differs_from(second.solvers[name]):
             yield f"The solver {name} differs between the folders."
+    if first.gap != second.gap:
+        if first.gap is None or second.gap is None:
+            yield "Only one folder has labels, so they are not compared."
+        else:
+            yield f"The gap of the labels differs: {first.gap:g} -> {second.gap:g}."
     if not (first.traces and second.traces):
         yield "Without traces on both sides, only the ends of runs can be compared."
 
@@ -99,34 +112,13 @@ def _fixed_notes(old: StoredSettings, new: StoredSettings) -> Iterator[str]:
         yield f"Fixed controls differ: {before} -> {after}."
 
 
-def _matching_runs(
-    before: RunDigests, after: RunDigests, old: StoredSettings, new: StoredSettings
-) -> tuple[Indices, Indices]:
-    """The rows of the earlier runs, model by model, and of the later run that matches each, or −1.
-
-    Settings match by the controls that vary, since a fixed control or a default may differ.
-    """
-
-    def by_values(side: StoredSettings) -> Keys:
-        keys = np.zeros_like(side.keys)
-        if old.solvers[1:] or new.solvers[1:]:
-            keys += key_of("solver", np.array([*map(solver_code, side.solvers)])[side.solver_of])
-        for name in old.controls | new.controls:
-            keys += key_of(name, side.values_of(name) + 0.0)  # 0 for −0
-        return keys
-
-    ours = np.flatnonzero((before.firsts == np.arange(len(before))) & (before.models >= 0))
-    ours = ours[np.argsort(before.models[ours], kind="stable")]
-    partners = Lookup(by_values(new))(by_values(old))[old.places(before.settings[ours])]
-    return ours, np.where(partners < 0, -1, after.find(before.models[ours], new.keys[partners]))
-
-
 def _changes(
     tolerances: ComparisonTolerances, earlier: LoadedRuns, later: LoadedRuns
 ) -> Iterator[Change | None]:
     pairing = PairedRuns(earlier, later, tolerances)
     for old, new in pairing:
-        yield change_of(old, new, [_first_difference(pairing, old, new)], tolerances)
+        found = _first_difference(pairing, old, new) or pairing.last_difference("judge", old, new)
+        yield change_of(old, new, [found], tolerances)
 
 
 def _first_difference(pairing: PairedRuns, old: Run, new: Run) -> Difference | None:

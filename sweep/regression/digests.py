@@ -18,6 +18,7 @@ from engine.support.arrays import Flags, Indices, Integers
 from engine.support.errors import InputError, some_of
 from sweep.analysis.columns import Numbering
 from sweep.analysis.lookup import Lookup
+from sweep.analysis.paired import Criteria
 from sweep.keys import DistinctKeys, RecurringKeys
 from sweep.regression.batches import (
     SpillFile,
@@ -29,7 +30,7 @@ from sweep.regression.batches import (
 from sweep.regression.findings import Change, Comparison
 from sweep.regression.first_difference import RUN_FIELDS, TRACE_FIELDS, LoadedRuns
 from sweep.regression.paths import RecordedPaths
-from sweep.spec.ids import Keys, mixed
+from sweep.spec.ids import Keys, key_of, mixed
 from sweep.store.digests import row_digests
 from sweep.store.parquet import BATCH_ROWS
 from sweep.store.reader import Reader
@@ -46,18 +47,20 @@ class ComparisonScope:
     models: list[str]
     fields: list[str]
     """The columns of `traces` that every side has."""
+    criteria: Criteria
 
     @classmethod
-    def of(cls, *readers: Reader) -> Self:
+    def of(cls, readers: Sequence[Reader], criteria: Criteria) -> Self:
         fields = list(TRACE_FIELDS) if all(each.files("traces") for each in readers) else []
         for layout in (each.layout("traces") for each in readers):
             fields = [name for name in fields if name in layout.names]
-        return cls(readers[0].models, fields)
+        return cls(readers[0].models, fields, criteria)
 
     def columns(self, dataset: str) -> list[str]:
         """The columns to read of `runs` or of `traces`."""
-        own = RUN_FIELDS if dataset == "runs" else ("iteration", *self.fields)
-        return ["model", "setting", *own]
+        if dataset == "runs":
+            return list(dict.fromkeys(["model", "setting", *RUN_FIELDS, *self.criteria.columns]))
+        return ["model", "setting", "iteration", *self.fields]
 
 
 class RunDigests:
@@ -78,7 +81,7 @@ class RunDigests:
         self.name, self.scope, self.paths, self._batches = name, scope, paths, batches
         self._numbers = Numbering(scope.models)
         pieces = map(self._read_runs, batches("runs", scope.columns("runs")))
-        self.models, self.settings, self.iterations, self.digests = map(
+        self.models, self.settings, self.iterations, self.digests, self.ends = map(
             np.concatenate, zip(*pieces, strict=True)
         )
         self._lookup = Lookup(self._identities(self.models, self.settings))
@@ -136,13 +139,13 @@ class RunDigests:
         bits = len(self.scope.models).bit_length()
         return np.asarray(((models + 1).astype(np.uint64) << (64 - bits)) | (settings >> bits))
 
-    def _read_runs(self, rows: pa.RecordBatch) -> tuple[Integers, Keys, Integers, Keys]:
-        """The model, setting, length of the trace, and digest of each row."""
+    def _read_runs(self, rows: pa.RecordBatch) -> tuple[Integers, Keys, Integers, Keys, np.ndarray]:
+        """The model, setting, length of the trace, digest and end of each row."""
         iterations = rows["iterations"].fill_null(0).to_numpy().astype(np.int32)
         if rows["claim"].null_count < rows.num_rows:  # an executable shows just its last point
             iterations[rows["claim"].is_valid().to_numpy(zero_copy_only=False)] = 1
         digests = row_digests(rows, RUN_FIELDS) + self.paths.digests(rows)
-        return *self._names(rows), iterations, digests
+        return *self._names(rows), iterations, digests, self.scope.criteria.ends(rows)
 
     def _add_traces(self, rows: pa.RecordBatch, covered: Keys) -> None:
         """Add rows of traces to their runs' digests, and their iterations to `covered`.
@@ -193,9 +196,10 @@ Examiner = Callable[..., Iterator[Change | None]]
 
 
 def compare_runs(
-    sides: Sequence[RunDigests], runs: Sequence[Indices], examine: Examiner
-) -> Comparison:
+    sides: Sequence[RunDigests], runs: Sequence[Indices], examine: Examiner, outcomes_only: bool
+) -> tuple[Comparison, list[Indices]]:
     """Compare the runs that every side holds once and whole, and report the others as unmatched.
+    Returns the rows that were compared too.
 
     `runs` has an array of rows for each side, with −1 for a missing run. Entries at the same index
     are compared with each other.
@@ -209,9 +213,10 @@ def compare_runs(
     changes = [
         Change(model, setting, like.differences, like.outcome, like.before, like.after)
         for (model, setting), like in zip(names, findings.tolist(), strict=True)
-        if like
+        if like and not (outcomes_only and like.outcome == "same")
     ]
-    return Comparison(runs=names, changes=changes, unmatched=unmatched)
+    unlisted = int(np.count_nonzero(findings)) - len(changes)
+    return Comparison(runs=names, changes=changes, unmatched=unmatched, unlisted=unlisted), runs
 
 
 def _comparable(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> tuple[list[str], Flags]:
@@ -252,6 +257,7 @@ def _changes_by_run(
 ) -> np.ndarray:
     """For each run, the change that was found in its case, or None."""
     digests = [side.digests[own] for side, own in zip(sides, runs, strict=True)]
+    digests[-1] += _label_and_ticks(sides[0].ends[runs[0]], sides[-1].ends[runs[-1]])
     differing = np.flatnonzero(np.any([each != digests[0] for each in digests[1:]], axis=0))
     keys = sides[0].models[runs[0][differing]].astype(np.uint64)
     for each in digests:
@@ -265,6 +271,16 @@ def _changes_by_run(
     of_cases[order] = list(_examine_in_groups(sides, examples, examine)) if len(order) else []
     of_runs[differing] = of_cases[cases]
     return of_runs
+
+
+def _label_and_ticks(old: np.ndarray, new: np.ndarray) -> Keys:
+    """A digest of how they differ, where both runs have them, or 0 if they do not."""
+    digests = np.zeros(len(old), dtype=np.uint64)
+    for name in ("label", "ticks"):
+        before, after = old[name], new[name]
+        apart = np.flatnonzero((before != after) & (np.minimum(before, after) >= 0))
+        digests[apart] += mixed(key_of(name, before[apart])) + key_of(name, after[apart])
+    return digests
 
 
 def _examine_in_groups(

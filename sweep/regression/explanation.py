@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
+from engine.controls import ControlsLike
 from engine.convergence.batch import TIGHTENING, Batch
 from engine.convergence.judge import Verdict
 from engine.convergence.names import FX, MTOL_A, STATUS_MEANINGS, STATUSES, UNCONVERGED, A
@@ -25,6 +26,7 @@ from sweep.analysis.lookup import find_run
 from sweep.execution.foreign import SolverOnModel
 from sweep.execution.recordings import recordings_of
 from sweep.regression.first_difference import Run
+from sweep.regression.what_if import what_if
 from sweep.spec.options import decoded, solver_options
 from sweep.spec.settings import changed, describe
 from sweep.spec.solvers import definition_of, reread_solver
@@ -67,11 +69,26 @@ class _JudgedIteration:
 
 @restart_if_a_part_goes
 def explain(
-    folder: Location, model: str, setting: str | None = None, iteration: int | None = None
+    folder: Location,
+    model: str,
+    setting: str | None = None,
+    iteration: int | None = None,
+    *,
+    controls: ControlsLike | None = None,
 ) -> str:
-    """What stopped a run, or kept it going at `iteration`, and which variables held it back."""
+    """What stopped a run, or kept it going at `iteration`, and which variables held it back.
+
+    With `controls`, even none, the run is made anew with those changed. Nothing is stored.
+    """
     reader = Reader(folder).warn_of_damage()
-    run = find_run(reader, model, setting)
+    if controls is None:
+        return _explained(reader, find_run(reader, model, setting), iteration)
+    with what_if(reader, model, setting, controls) as (fresh, lines):
+        run = find_run(fresh, fresh.models[0], None)
+        return "\n".join([*lines, "", _explained(fresh, run, iteration)])
+
+
+def _explained(reader: Reader, run: Run, iteration: int | None) -> str:
     controls = reader.controls_of(run)
     solver = next(
         (each for each in reader.solver_sources() if each.name == run.get("solver")), None

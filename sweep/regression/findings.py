@@ -1,15 +1,20 @@
-"""What a comparison found, as values, as text and as JUnit XML."""
+"""What a comparison found, as values, as text, and as JSON, Markdown and JUnit XML."""
 
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Literal
 
+from pydantic_core import to_json
+
 from engine.support.errors import some_of
+from sweep.analysis.paired import PairedComparison, Pairs
+from sweep.regression.gate import Gate
 from sweep.regression.junit import JunitCase, JunitFailure, write_suite
+from sweep.regression.markdown import as_markdown
 
 Half = Literal["judge", "path"]
 """The half of the engine to which a difference is attributed."""
@@ -76,10 +81,22 @@ class Comparison:
     notes: list[str] = field(default_factory=list)
     edited: list[str] = field(default_factory=list)
     """Models whose source now builds something else. The runs are those of the stored models."""
+    unlisted: int = 0
+    """With `outcomes_only`, how many runs reach the same answer by another way."""
+    paired: PairedComparison | None = None
+    """Runs gained and lost, work and objective. None if nothing was solved or compared."""
+    too_slow: list[str] = field(default_factory=list)
+    """A sentence for each limit on work that is exceeded, or cannot be checked."""
+
+    def with_pairs(self, pairs: Pairs, gate: Gate) -> "Comparison":
+        if not self.runs:
+            return self
+        paired = PairedComparison.of(pairs)
+        return replace(self, paired=paired, too_slow=list(gate.failures(pairs, paired)))
 
     @property
     def passed(self) -> bool:
-        return not (self.changes or self.unmatched or self.edited)
+        return not (self.changes or self.unmatched or self.edited or self.too_slow)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -87,10 +104,11 @@ class Comparison:
     @property
     def summary(self) -> str:
         """The result in a few sentences."""
+        runs = " ".join([self._summary_of_runs, *self.too_slow])
         if not self.edited:
-            return self._summary_of_runs
-        repeat = " ".join(["The recorded runs still repeat.", *self.unmatched])
-        verdict = self._summary_of_runs if self.changes else repeat
+            return runs
+        repeat = " ".join(["The recorded runs still repeat.", *self.unmatched, *self.too_slow])
+        verdict = runs if self.changes or self.unlisted else repeat
         return (
             f"The source of {some_of(self.edited)} has changed: it now builds something else than "
             f"the stored model{'s' * (len(self.edited) > 1)}. {verdict} --update takes what is new."
@@ -98,6 +116,12 @@ class Comparison:
 
     @property
     def _summary_of_runs(self) -> str:
+        if self.unlisted and not self.changes:
+            head = (
+                f"No run ends better or worse; {self.unlisted} of {len(self.runs)} reach the same "
+                "answer by another way."
+            )
+            return " ".join([head, *self.unmatched])
         if not self.changes:
             spoilt = self.unmatched and not self.runs
             head = "No run could be compared." if spoilt else f"All {len(self.runs)} runs agree."
@@ -108,20 +132,41 @@ class Comparison:
             f"the {half} changed in {count}" for half, count in sorted(halves.items())
         )
         verdict = ", ".join(f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
+        if self.unlisted:
+            verdict = (
+                f"{verdict.rpartition(', ')[0]}; {self.unlisted} more reach {_OUTCOMES['same']}"
+            )
         ending = f" {verdict}." if None not in outcomes else ""
         head = f"{len(self.changes)} of {len(self.runs)} runs differ: {blame}.{ending}"
         return " ".join([head, *self.unmatched])
 
     def __repr__(self) -> str:
-        return "\n".join([*self.notes, *map(str, self.changes), self.summary])
+        paired = self.paired.sentences if self.paired else []
+        return "\n".join([*self.notes, *map(str, self.changes), *paired, self.summary])
+
+    @property
+    def worst_first(self) -> list[Change]:
+        return sorted(self.changes, key=lambda change: change.outcome != "worse")
+
+    def as_json(self) -> str:
+        """One object with every field, but only the number of `runs`."""
+        fields = {"passed": self.passed, "summary": self.summary, **vars(self)}
+        fields["runs"] = len(self.runs)
+        return to_json(fields, inf_nan_mode="strings", bytes_mode="hex").decode()
+
+    def as_markdown(self) -> str:
+        """A summary for a pull request."""
+        changes = map(str, self.worst_first)
+        return as_markdown(self.passed, [self.summary, *self.notes], self.paired, changes)
 
     def write_junit(self, path: str | os.PathLike[str]) -> None:
         """Write JUnit XML, with a test case per run and a failing one for each edited model and
-        each entry of `unmatched`."""
-        tests, failures = (
-            len(each) + len(self.edited) + len(self.unmatched) for each in (self.runs, self.changes)
+        each entry of `unmatched` and `too_slow`."""
+        further = len(self.edited) + len(self.unmatched) + len(self.too_slow)
+        tests, failures = (len(each) + further for each in (self.runs, self.changes))
+        output = "\n".join(
+            [*self.notes, *(self.paired.sentences if self.paired else ()), self.summary]
         )
-        output = "\n".join([*self.notes, self.summary])
         write_suite(path, tests, failures, self._test_cases(), output)
 
     def _test_cases(self) -> Iterator[JunitCase]:
@@ -140,3 +185,5 @@ class Comparison:
             yield model, "source", JunitFailure("its source now builds something else", "model")
         for number, message in enumerate(self.unmatched, start=1):
             yield "slp-sweep", f"unmatched {number}", JunitFailure(message, "unmatched")
+        for number, message in enumerate(self.too_slow, start=1):
+            yield "slp-sweep", f"work {number}", JunitFailure(message, "work")

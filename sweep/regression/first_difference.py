@@ -10,6 +10,7 @@ import pyarrow as pa
 from engine.measurement import Structure
 from engine.support.arrays import Flags
 from engine.support.errors import InputError
+from sweep.analysis.quality import SAME_ANSWER
 from sweep.execution.recordings import ATTRIBUTES, Recording
 from sweep.regression.batches import concatenated_ranges
 from sweep.regression.findings import Change, Difference, Half, Outcome
@@ -18,14 +19,12 @@ from sweep.store.schema import FAILED, PATH_COLUMNS, VERDICT_COLUMNS
 from sweep.store.snapshot import Snapshot
 from sweep.version import differences
 
-SAME_ANSWER = 1e-6
-"""Objectives this close, relative to max(1, abs(objective)), are the same answer."""
-
 Run = dict[str, Any]
 """A row of `runs`."""
 _Cell = tuple[int, str, Any, Any]
 """An iteration and a field in which two traces differ, with the old value and the new."""
 
+_PATH: Half = "path"
 _DECIDED = (
     "stop",
     "iterations",
@@ -39,7 +38,7 @@ _RETURNED = ("objective", "infeasibility", "kkt", "lp_solves", "lp_iterations", 
 _PATH_FIELDS, _VERDICT_FIELDS = tuple(PATH_COLUMNS), ("codes", *VERDICT_COLUMNS)
 RUN_FIELDS = ("path", "error", "maximize", *_DECIDED, *_RETURNED)
 TRACE_FIELDS = (*_PATH_FIELDS, *_VERDICT_FIELDS)
-"""A comparison reads only these columns of `runs` and `traces`, and the recorded paths."""
+"""A run's digest is of these columns of `runs` and `traces`, and of its recorded path."""
 _POINT_FIELDS = ("x", "duals", "objective", "infeasibility", "kkt")
 _MEASURED = (
     *("assumed", "x", "duals", "step", "held", "pressure", "effect", "error", "total"),
@@ -55,15 +54,17 @@ class ComparisonTolerances:
     rtol: float = 0.0
     atol: float = 0.0
     outcomes_only: bool = False
+    labels_count: bool = True
+    """Towards the outcome. They do not if another version of their rules made one side's."""
 
     @property
     def is_exact(self) -> bool:
         return not (self.rtol or self.atol)
 
     def mismatches(self, field: str, old: np.ndarray, new: np.ndarray) -> Flags:
-        """Which entries differ beyond the tolerances. LP work counts only if those are 0."""
+        """Which entries differ beyond the tolerances. Work counts only if those are 0."""
         apart: Flags = old != new
-        if field.startswith("lp_") and not self.is_exact:
+        if field.startswith(("lp_", "ticks")) and not self.is_exact:
             return np.zeros_like(apart)
         if old.dtype.kind == new.dtype.kind == "f" and apart.any():
             apart = ~np.isclose(new, old, self.rtol, self.atol, equal_nan=True)
@@ -146,6 +147,17 @@ class PairedRuns:
                 )
         return None
 
+    def last_difference(self, half: Half, old: Run, new: Run) -> Difference | None:
+        """Of runs that agree otherwise: in the label, which is attributed to `half`, or else in
+        the ticks. Not every folder has these, and they count only where both runs do."""
+        for field, whose in (("label", half), ("ticks", _PATH)):
+            before, after = old[field], new[field]
+            if None in (before, after) or before == after:
+                continue
+            if self._tolerances.first_mismatch(field, before, after) is not None:
+                return Difference(whose, min(map(length_of, (old, new))), field, before, after)
+        return None
+
     def _earliest(self, fields: Iterable[str]) -> Iterator[tuple[int, _Cell]]:
         """Each case whose traces differ in these fields, with the first cell in which they do."""
         old, new, (ours, theirs) = self._old.traces, self._new.traces, self._rows
@@ -194,23 +206,24 @@ def change_of(
     """The change that the differences amount to, or None if there is none to report."""
     differences = tuple(sorted(filter(None, found), key=lambda each: each.iteration))
     outcome = _outcome(old, new, tolerances) if new else None
-    if not differences or (tolerances.outcomes_only and outcome == "same"):
+    if not differences:
         return None
-    after = _in_words(new) if new else ""
+    labelled = bool(new and old["label"] and new["label"] and old["label"] != new["label"])
     return Change(
         model=old["model"],
         setting=old["setting"],
         differences=differences,
         outcome=outcome,
-        before=_in_words(old),
-        after=after,
+        before=in_words(old, labelled),
+        after=in_words(new, labelled) if new else "",
     )
 
 
 def _outcome(old: Run, new: Run, tolerances: ComparisonTolerances) -> Outcome:
     """Whether the new run ends better than the old, worse, or the same.
 
-    Not failing counts most; then a feasible point; then its objective; then a conclusive stop.
+    Not failing counts most; then a feasible point; then its objective; then a conclusive stop; then
+    the label `accurate`, if both have labels.
     """
     gain = 0.0
     if old["feasible"] and new["feasible"] and not old["stop"] == new["stop"] == "unbounded":
@@ -218,21 +231,24 @@ def _outcome(old: Run, new: Run, tolerances: ComparisonTolerances) -> Outcome:
         slack = max(SAME_ANSWER, tolerances.rtol) * max(1, abs(old["objective"])) + tolerances.atol
         gain = gain if abs(gain) > slack else 0.0
 
-    def merit(run: Run, gain: float) -> tuple[bool, bool, float, bool]:
+    by_label = tolerances.labels_count and old["label"] and new["label"]
+
+    def merit(run: Run, gain: float) -> tuple[bool, bool, float, bool, bool]:
         conclusive = run["converged"] or run["stop"] in ("infeasible", "unbounded")
-        return run["stop"] != FAILED, run["feasible"], gain, conclusive
+        is_accurate = run["label"] == "accurate" or not by_label
+        return run["stop"] != FAILED, run["feasible"], gain, conclusive, is_accurate
 
     before, after = merit(old, 0.0), merit(new, gain)
     return "better" if after > before else "worse" if after < before else "same"
 
 
-def _in_words(run: Run) -> str:
+def in_words(run: Run, with_label: bool) -> str:
     """How a run ended, as a phrase."""
     if run["stop"] == FAILED:
         return FAILED
     point = f"{run['objective']:.10g}" + ("" if run["feasible"] else " (infeasible)")
     count = "" if run["iterations"] is None else f" after {run['iterations']} iterations"
-    return f"{run['stop']} at {point}{count}"
+    return f"{run['stop']} at {point}{count}" + f", {run['label']}" * with_label
 
 
 def _in_recordings(

@@ -17,7 +17,9 @@ from sweep.spec.schema import SolverDefinition, SolverTable
 from sweep.spec.sources import Origin, Source, bundle, common_folder, digest_of, files_in
 
 _BUILT_IN = (ENGINE, "ipopt")
-_WORK = ("iterations", "lp_iterations", "lp_solves", "ticks", "seconds")
+ENGINE_WORK = ("lp_iterations", "lp_solves", "ticks")
+"""These are 0 for any other solver."""
+_WORK = ("iterations", *ENGINE_WORK, "seconds")
 
 
 def find_solvers(given: object, folder: Path) -> list[Source]:

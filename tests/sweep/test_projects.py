@@ -88,7 +88,7 @@ def test_a_baseline_holds_its_data_and_check_says_when_the_source_has_changed(pr
     project = project.rename(project.with_name("moved"))
     baseline = project / "baseline"
     write(project / "plant" / "model.py", PLANT + "# a comment changes no model")
-    assert cli("check", baseline, "--workers", 0).out == "All 8 runs agree.\n"
+    assert cli("check", baseline, "--workers", 0).out.endswith(".\nAll 8 runs agree.\n")
 
     write(project / "data" / "south.csv", "6")
     checked = cli("check", baseline, "--workers", 0, "--junit", project / "junit.xml")

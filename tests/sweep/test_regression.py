@@ -94,7 +94,7 @@ def test_an_unchanged_engine_passes_on_ray_with_other_hashes_and_vector_units(tm
     result = command(
         "check", (tmp_path / "here").rename(tmp_path / "there"), "--workers", 2, env=other
     )
-    assert (result.returncode, result.stdout) == (0, "All 117 runs agree.\n")
+    assert (result.returncode, result.stdout.splitlines()[-1]) == (0, "All 117 runs agree.")
 
 
 FAULTS = {
@@ -235,7 +235,7 @@ def test_diff_speaks_of_two_sweeps_in_the_same_terms(tmp_path, cli):
         return tmp_path / name
 
     old = made("old")
-    assert cli("diff", old, made("again")).out == "All 4 runs agree.\n"
+    assert cli("diff", old, made("again")).out.endswith(".\nAll 4 runs agree.\n")
     judged = sweep.diff(old, made("short", iterlimit=2))
     assert {
         (each.differences[0].half, each.differences[0].iteration, each.outcome)

@@ -194,14 +194,15 @@ def test_a_secret_of_any_characters_works_and_is_never_shown(bucket, tmp_path, c
         cli("status", out),
         cli("run", spec, "--out", absent, "--workers", 0),
         cli("status", f"{out}&unknown=Hu5h"),
-        cli("run", out, "--out", tmp_path / "out"),
+        cli("run", out, "--out", tmp_path / "again", "--workers", 0),
         cli("status", tmp_path, out),
         cli("run", spec, "--out", out.replace("://", ":/"), "--workers", 0),
     ]
-    assert [each.code for each in endings] == [0, 0, 0, 2, 2, 2, 2, 2]
+    assert [each.code for each in endings] == [0, 0, 0, 2, 2, 0, 2, 2]
     assert endings[2].out.startswith(f"s3://{place}: a sweep")
-    with pytest.raises(InputError, match=f"^s3://{place}: a spec must be a local file"):
-        sweep.run(out, tmp_path / "out")
+    with pytest.raises(InputError, match=f"^s3://{place}/a.toml: a spec must be a local file"):
+        sweep.run(out.replace("?", "/a.toml?"), tmp_path / "out")
+    assert sweep.diff(out, tmp_path / "again")
     stored = files_in(bucket.fetch(place, tmp_path / "home")).values()
     assert [each for each in endings if "Hu5h" in each.out + each.err] == []
     assert not any(b"Hu5h" in content for content in stored)

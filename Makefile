@@ -6,7 +6,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Or each of the many processes that tests start would compile its modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-slow test-lowest lint format docs baseline mutants
+.PHONY: demo quick test test-slow test-lowest gate lint format docs baseline mutants
 
 demo: .venv/kernels ## Calibrate the published tolerances on a local Ray, and write the report.
 	rm -rf results/demo
@@ -31,6 +31,10 @@ test-slow: .venv/tools .venv/kernels .venv/solvers ## Clusters, faults on Ray, a
 
 test-lowest: $(LOWEST)/kernels ## A short job at the lowest versions that are allowed.
 	.ci/lowest $(LOWEST)
+
+gate: .venv/kernels ## The engine's own baseline: no other answer, and hardly more work.
+	$(BIN)/slp-sweep check tests/stored/engine --workers 0 \
+		--outcomes-only --max-slowdown 1.05 --max-run-slowdown 2
 
 lint: .venv/tools
 	$(BIN)/ruff check .

@@ -341,6 +341,18 @@ def test_a_format_7_baseline_can_be_checked_and_its_calibration_is_kept():
     assert json.loads(text) == json.loads(found.model_dump_json(exclude_unset=True))
 
 
+def test_a_format_7_calibration_can_be_made_again_and_says_how_firm_it_is(tmp_path):
+    stored = STORED.with_name("format-7") / "again" / "tuning"
+    text = (stored / "calibration.json").read_text()
+    then, now = (
+        sweep.Calibration.model_validate_json(text),
+        sweep.calibrate(stored, tmp_path, workers=0),
+    )
+    assert json.loads(text) == json.loads(then.model_dump_json(exclude_unset=True))
+    assert then.stability[0].by_fold and then.effective_groups == 1
+    assert (now.fixed, now.budget, now.held_out) == ({"newtonsteps": 1}, 0.5, then.held_out)
+
+
 def test_format_7_keeps_other_solvers_options_measures_and_claims(tmp_path, cli):
     stored = shutil.copytree(STORED.with_name("format-7") / "solvers", tmp_path / "solvers")
     results = sweep.load(stored / "results")

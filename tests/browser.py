@@ -56,10 +56,10 @@ def opened(browser, file, width=1200):
     page.goto(address)
     while not (trouble or page.evaluate(_ALL_DRAWN)):
         page.wait_for_timeout(100)
-    assert trouble == []
+    assert not trouble, trouble
     yield page
     page.close()
-    assert trouble == []
+    assert not trouble, trouble
 
 
 def settle(page):

@@ -225,6 +225,38 @@ def trade_off(
     return {"height": 250, "layer": layers}
 
 
+def scatter(kinds: list[Series], x_title: str, y_title: str) -> VegaLite:
+    """Work against work, about the diagonal. The kinds of pairs are those that both sides solve,
+    that neither does, that are gained and that are lost."""
+    every = [value for each in kinds for value in (*each.x, *each.y) if value]
+    low, high = min(every) / 1.2, max(every) * 1.2
+    axes = {"x": _log_axis("x", x_title, low, high), "y": _log_axis("y", y_title, low, high)}
+    styles = (
+        *(_SeriesLook(COLOURS[0], "circle"), _SeriesLook(_GREY, _PLUS)),
+        *(_SeriesLook(COLOURS[2], "triangle-up"), _SeriesLook(COLOURS[1], "square")),
+    )
+    looks = {each.name: look for each, look in zip(kinds, styles, strict=True) if each.x}
+    diagonal = Series("", [low, high], [low, high])
+    return {
+        "height": 270,
+        "layer": [
+            _points([diagonal], {"type": "line", "color": _GREY, "strokeWidth": 1}, **axes),
+            _points(
+                kinds,
+                {"type": "point", "opacity": 0.85, "strokeWidth": 1.2},
+                color=_by_name(looks, "colour"),
+                shape=_by_name(looks, "shape"),
+                size={
+                    "condition": {"test": "datum.name === 'both solve'", "value": 16},
+                    "value": 50,
+                },
+                tooltip=_tooltip(",~g", ",~g"),
+                **axes,
+            ),
+        ],
+    }
+
+
 def grid(colour: str) -> VegaLite:
     """Shaded cells with their values. `cells` gives it its content."""
     size = "clamp(bandwidth('x') / 2.8, 9, 11)"
@@ -308,6 +340,6 @@ def cells(
 def _briefly(value: float, form: str) -> str:
     """Rounded to this format, but with no exponent: 1,234 becomes 1.23k."""
     if form == "d":
-        return f"{value:.0f}"
+        return f"{value:,.0f}"
     value, power = float(f"{value:{form}}"), int(math.log10(max(value, 1)) // 3)
     return f"{value / 1000**power:g}{' kMGTPE'[power]}".strip()

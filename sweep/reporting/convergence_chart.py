@@ -80,8 +80,9 @@ def convergence(plots: list[Plot]) -> VegaLite:
         _panel("infeasibility", 70),
         _panel("kkt", 70),
         _status_band(max(len(plot.curves) for plot in plots), is_last=not reasons),
-        *[_stop_bars([reason for reason, _ in reasons.most_common()])] * bool(reasons),
     ]
+    if reasons:
+        panels.append(_stop_bars([reason for reason, _ in reasons.most_common()]))
     text, subtitle = ({"expr": f"titles[room < 700 ? 0 : 1][{line}]"} for line in range(2))
     return {
         "title": {"text": text, "subtitle": subtitle},
@@ -136,18 +137,6 @@ def _panel(name: str, height: int) -> VegaLite:
     position = {"x": _iterations("iteration"), "y": y, "color": by_curve(COLOURS)}
     rows = _of_curves(name, {"calculate": value, "as": "y"})
     marks = {"data": {"name": "marks"}, "encoding": {"x": _iterations("at")}}
-    # Each label has a line of its own, and leans towards the middle.
-    label = {
-        "type": "text",
-        "y": {"expr": "6 - 13 * datum.line"},
-        "align": {"expr": "datum.at > (ranges.last + 1) / 2 ? 'right' : 'left'"},
-    }
-    labels = {
-        "data": {"name": "marks"},
-        "transform": [{"window": [{"op": "row_number", "as": "line"}]}],
-        "mark": label,
-        "encoding": {"x": _iterations("at"), "text": {"field": "text"}},
-    }
     # A long curve has just enough markers to be found in the key.
     every = "datum.points <= room / 9 ? 1 : ceil(datum.points / 8)"
     shown = {"test": f"datum.place % ({every}) === 0", "value": 1}
@@ -166,7 +155,25 @@ def _panel(name: str, height: int) -> VegaLite:
             marks | {"mark": {"type": "rule", "strokeDash": [2, 3], "color": INK}},
             rows | {"mark": {"type": "line", "strokeWidth": 1.5}, "encoding": position | dashes},
             rows | {"mark": {"type": "point", "opacity": 1}, "encoding": position | points},
-            *[labels] * (name == "objective"),
+            *[_stop_labels()] * (name == "objective"),
+        ],
+    }
+
+
+def _stop_labels() -> VegaLite:
+    """Each has a line of its own, and leans towards the middle from an arrowhead over its stop."""
+    is_late, y = "datum.at > (ranges.last + 1) / 2", {"expr": "6 - 13 * datum.line"}
+    side = {
+        "align": {"expr": f"{is_late} ? 'right' : 'left'"},
+        "dx": {"expr": f"{is_late} ? -7 : 7"},
+    }
+    return {
+        "data": {"name": "marks"},
+        "transform": [{"window": [{"op": "row_number", "as": "line"}]}],
+        "encoding": {"x": _iterations("at")},
+        "layer": [
+            {"mark": {"type": "text", "y": y, "text": "▼", "fontSize": 9}},
+            {"mark": {"type": "text", "y": y} | side, "encoding": {"text": {"field": "text"}}},
         ],
     }
 

@@ -56,13 +56,16 @@ def runs_for_profiles(
 
 
 def work_profiles(
-    names: list[str], solved: Flags, work: Floats, unit: str, of: str = "models"
+    names: list[str], solved: Flags, work: Floats, unit: str, of: str = "models", least: float = 1
 ) -> list[Figure]:
-    """The performance profile and the data profile. There is a row for each name."""
+    """The performance profile and the data profile. There is a row for each name.
+
+    Work below `least` counts as that.
+    """
     costs = np.where(solved & ~np.isnan(work), work, np.inf)
     profiles = (
-        ("performance", performance_profiles(costs), f"{unit} over the least"),
-        ("data", data_profiles(np.maximum(costs, 1)), unit),
+        ("performance", performance_profiles(costs / least), f"{unit} over the least"),
+        ("data", data_profiles(np.maximum(costs, least)), unit),
     )
     return [
         Figure(name, charts.profile(_lines(names, curves), names, f"{title} ({name} profile)", of))

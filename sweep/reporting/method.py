@@ -8,12 +8,13 @@ from contextlib import suppress
 import numpy as np
 
 from sweep.analysis.current import Current
-from sweep.analysis.shared_runs import part_of
+from sweep.analysis.paired import PairedComparison, counted
 from sweep.analysis.statistics import SHIFT
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import describe
+from sweep.store.reader import Reader
 from sweep.store.snapshot import Snapshot
 
 _MOST_SEEDS = 10
@@ -26,13 +27,13 @@ def of_sweep(reader: Current, summary: Summary) -> str:
     starts = f"Starts have the seeds {listed}{', …' * (len(seeds) > _MOST_SEEDS)}; 0 is the "
     return " ".join(
         [
-            f"{part_of(settings, settings, 'setting')} of {_solvers(summary.solvers)} ran on "
-            f"{part_of(models, models, 'model')}. No model was held out.",
+            f"{counted(settings, 'setting')} of {_solvers(summary.solvers)} ran on "
+            f"{counted(models, 'model')}. No model was held out.",
             *_sample_in_words(reader.snapshot),
             f"{starts}model's own." if seeds.any() else "Each run has its model's own start.",
             *labels_in_words(reader.snapshot),
             f"Mean work is a geometric mean of iterations, shifted by {SHIFT:g}.",
-            versions_in_words(reader.snapshot),
+            _versions_in_words(reader.snapshot),
         ]
     )
 
@@ -60,7 +61,22 @@ def of_calibration(reader: Current, found: Calibration) -> str:
         sentences.append(f"Left out because runs failed: {', '.join(found.failed)}.")
     sentences += labels_in_words(reader.snapshot)
     sentences.append(f"Mean work is a geometric mean, shifted by {SHIFT:g}.")
-    return " ".join([*sentences, versions_in_words(reader.snapshot)])
+    return " ".join([*sentences, _versions_in_words(reader.snapshot)])
+
+
+def of_comparison(folders: list[Reader], subject: str, found: PairedComparison) -> str:
+    sentences = [
+        f"They are compared on {subject}. No model was held out. Work is in {found.unit}, and its "
+        "ratio is a geometric mean over the runs that both sides solve. Any interval takes groups "
+        "of related models as the independent draws."
+    ]
+    for each in folders:
+        sentences += [*_sample_in_words(each.snapshot), *labels_in_words(each.snapshot)]
+    if len(versions := {_versions_in_words(each.snapshot) for each in folders}) == 1:
+        sentences += versions
+    else:
+        sentences += (_versions_in_words(f.snapshot, f"The runs of {f.folder}") for f in folders)
+    return " ".join(dict.fromkeys(sentences))
 
 
 def labels_in_words(snapshot: Snapshot) -> list[str]:
@@ -73,7 +89,7 @@ def labels_in_words(snapshot: Snapshot) -> list[str]:
     ]
 
 
-def versions_in_words(snapshot: Snapshot, runs: str = "The runs") -> str:
+def _versions_in_words(snapshot: Snapshot, runs: str = "The runs") -> str:
     versions = (f"{name} {each}" for name, each in (snapshot.platform | snapshot.engine).items())
     return f"{runs} were made with {', '.join(versions)}."
 

@@ -1,45 +1,82 @@
 """`sweep.report`: write a report as one HTML page."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
 
+from engine.support.errors import InputError
 from sweep import signals
 from sweep.analysis.current import Current
 from sweep.analysis.tables import Table
-from sweep.reporting import table_files, vega
+from sweep.reporting import comparison, table_files, vega
 from sweep.reporting.contents import document_of
 from sweep.reporting.document import Document, FigureGroup
 from sweep.reporting.export import export_folder, write_export
-from sweep.store.folder import Location
-from sweep.store.reader import restart_if_a_part_goes
+from sweep.store.folder import Folder, Location
+from sweep.store.reader import Reader, restart_if_a_part_goes
 
-REPORT = "report.html"
+REPORT, COMPARISON = "report.html", "comparison.html"
 
 
-def report(folder: Location, *, export: Location | None = None) -> str:
+def report(
+    folder: Location,
+    other: Location | None = None,
+    *,
+    compare: Sequence[str] | None = None,
+    work: str | None = None,
+    export: Location | None = None,
+) -> str:
     """Write report.html into a results folder, and return where it is.
 
-    With `export`, its figures and tables are also written into that folder, as files.
+    With `other`, that folder is drawn against `folder`, in its own comparison.html. With `compare`,
+    the second of two settings or solvers is drawn against the first, in the folder's. `work` is
+    the measure for either. With `export`, the figures and tables also go into that folder as files.
     """
-    return write_report(folder, export)[-1]
+    return write_report(folder, other, compare, work, export)[-1]
 
 
 @restart_if_a_part_goes
-def write_report(folder: Location, export: Location | None) -> list[str]:
+def write_report(
+    folder: Location,
+    other: Location | None,
+    compare: Sequence[str] | None,
+    work: str | None,
+    export: Location | None,
+) -> list[str]:
     """Returns the lines that the command prints. The last is where the page is."""
-    reader, out = (
-        Current(folder).warn_of_damage(),
-        None if export is None else export_folder(export),
-    )
-    document = document_of(reader)
+    out = None if export is None else export_folder(export)
+    if other is None and compare is None:
+        if work is not None:
+            raise InputError("--work goes with a second folder, or with --compare")
+        current = Current(folder).warn_of_damage()
+        home, name, document = current.folder, REPORT, document_of(current)
+    else:
+        (home, document), name = _comparison(folder, other, compare, work), COMPARISON
     page = as_page(document)
     with signals.handled():
-        reader.folder.write(REPORT, page)
+        home.write(name, page)
     if out:
         write_export(document, out)
+    finding = document.finding * (name == COMPARISON)
     exported = [f"The figures and tables are in {out}."] * bool(out)
-    return [*document.unfinished, *exported, reader.folder.shown(REPORT)]
+    return [*document.unfinished, *finding, *exported, home.shown(name)]
+
+
+def _comparison(
+    folder: Location, other: Location | None, compare: Sequence[str] | None, work: str | None
+) -> tuple[Folder, Document]:
+    """The folder that gets the page, and what that holds."""
+    if other is not None and compare is not None:
+        raise InputError("--compare takes two settings or solvers of one folder, not two folders")
+    first = Reader(folder).warn_of_damage()
+    if other is not None:
+        second = Reader(other).warn_of_damage()
+        return second.folder, comparison.of_folders(first, second, work)
+    match compare:
+        case [str(x), str(y)]:
+            return first.folder, comparison.of_settings(first, x, y, work)
+    raise InputError(f"compare takes two settings' ids or solvers' names, not {compare!r}")
 
 
 def as_page(document: Document) -> bytes:

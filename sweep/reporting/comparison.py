@@ -118,7 +118,7 @@ def _work(pairs: Pairs, names: list[str]) -> list[FigureGroup]:
     return [
         FigureGroup(
             "Work, run by run",
-            f"Each point is a pair of runs, or several. Below the diagonal, {names[1]} needs less work."
+            f"Each point is one pair of runs or more. Below the line, {names[1]} needs less work."
             + " Only an even sample is drawn, with the largest changes." * is_thinned
             + left_out(is_known),
             [Figure("work", scatter)],

@@ -42,7 +42,7 @@ def document_of(current: Current) -> Document:
 def _of_sweep(current: Current) -> Document:
     reader, runs, unfinished, scope = shared_runs(current)
     if not runs:
-        raise InputError(" ".join([*unfinished, f"{current.folder}: holds no runs yet"]))
+        raise InputError(f"{current.folder}: holds no runs yet")
     summary = Summary(reader)
     errors = errors_in(current) if scope else summary.errors
     finding, names = _finding(summary), figures.sample_of_ranking(summary, _FEATURED)

@@ -1,17 +1,14 @@
 """The paragraph on how results were made, with the versions, the split and the seeds."""
 
-import ast
-import re
-import tomllib
-from contextlib import suppress
-
 import numpy as np
 
+from engine.support.errors import InputError
 from sweep.analysis.current import Current
 from sweep.analysis.paired import PairedComparison, counted
 from sweep.analysis.statistics import SHIFT
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
+from sweep.regression.stored_spec import stored_table
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import describe
 from sweep.store.reader import Reader
@@ -29,7 +26,7 @@ def of_sweep(reader: Current, summary: Summary) -> str:
         [
             f"{counted(settings, 'setting')} of {_solvers(summary.solvers)} ran on "
             f"{counted(models, 'model')}. No model was held out.",
-            *_sample_in_words(reader.snapshot),
+            *_sample_in_words(reader),
             f"{starts}model's own." if seeds.any() else "Each run has its model's own start.",
             *labels_in_words(reader.snapshot),
             f"Mean work is a geometric mean of iterations, shifted by {SHIFT:g}.",
@@ -48,7 +45,7 @@ def of_calibration(reader: Current, found: Calibration) -> str:
         f"those held out form {found.held_out_groups:,} groups.",
         f"{found.settings_tried:,} settings of {_solvers([found.solver])} were tried on the "
         f"training models, for {goal} with at most {100 * found.budget:g}% false convergence.",
-        *_sample_in_words(reader.snapshot),
+        *_sample_in_words(reader),
     ]
     if found.fixed:
         sentences.append(f"The defaults include {describe(found.fixed)}.")
@@ -71,7 +68,7 @@ def of_comparison(folders: list[Reader], subject: str, found: PairedComparison) 
         "of related models as the independent draws."
     ]
     for each in folders:
-        sentences += [*_sample_in_words(each.snapshot), *labels_in_words(each.snapshot)]
+        sentences += [*_sample_in_words(each), *labels_in_words(each.snapshot)]
     if len(versions := {_versions_in_words(each.snapshot) for each in folders}) == 1:
         sentences += versions
     else:
@@ -98,14 +95,12 @@ def _solvers(names: list[str]) -> str:
     return ", ".join("slp-sweep's SLP engine" if name == ENGINE else name for name in names)
 
 
-def _sample_in_words(snapshot: Snapshot) -> list[str]:
-    """The seed of the spec's sample, which is stored only in its text: TOML, or a dictionary's."""
-    text = "".join(snapshot.specs[-1:])
-    for parse in (tomllib.loads, lambda text: ast.literal_eval(re.sub("<[^<>]*>", "0", text))):
-        with suppress(ValueError, SyntaxError, TypeError, AttributeError, RecursionError):
-            sample = {key.lower(): value for key, value in parse(text).items()}.get("sample")
-            if not sample:
-                return []
-            seed = {key.lower(): value for key, value in sample.items()}.get("seed", 0)
-            return [f"The spec's sample is of scrambled Sobol points, with seed {seed}."]
-    return ["The seed of any sample is in the spec."] * bool(re.search("(?i)sample", text))
+def _sample_in_words(reader: Reader) -> list[str]:
+    try:
+        sample = stored_table(reader).get("sample")
+    except InputError:
+        return ["The seed of any sample is in the spec, which could not be read."]
+    if not sample:
+        return []
+    seed = {key.lower(): value for key, value in sample.items()}.get("seed", 0)
+    return [f"The spec's sample is of scrambled Sobol points, with seed {seed}."]

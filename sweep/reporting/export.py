@@ -40,6 +40,7 @@ def write_export(document: Document, out: Path) -> None:
             for figure in part.figures:
                 figures |= _files_of(figure, part)
     names = {*texts, *(f"{name}.{kind}" for name in figures for kind in ("svg", "pdf"))}
+    vega.check_address_space()
     try:
         _make_room(out, names)
         for name, spec in figures.items():

@@ -3,6 +3,7 @@
 import gzip
 import os
 import re
+import resource
 import uuid
 import zlib
 from contextlib import suppress
@@ -12,6 +13,7 @@ from typing import Any
 
 import vl_convert
 
+from engine.support.errors import InputError
 from sweep.reporting.document import VegaLite
 from sweep.spec.building.cache import cache_folder
 
@@ -45,6 +47,7 @@ CONFIG: VegaLite = {
 }
 _COLUMN_PIXELS, _COLUMN_POINTS = 320, 85 / 25.4 * 72
 """A figure is drawn as on a phone, and scaled to 85 mm. Text of 11 pixels then has 8 points."""
+_ADDRESS_GIBIBYTES = 72
 _NOT_XML = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -55,6 +58,16 @@ def drawable(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: drawable(each) for key, each in value.items()}
     return list(map(drawable, value)) if isinstance(value, list | tuple) else value
+
+
+def check_address_space() -> None:
+    """vl-convert's JavaScript engine reserves over 64 GiB, and aborts the process if it cannot."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if limit != resource.RLIM_INFINITY and limit < _ADDRESS_GIBIBYTES * 2**30:
+        raise InputError(
+            f"`ulimit -v` allows {limit / 2**30:.3g} GiB of addresses, and drawing figures takes "
+            f"{_ADDRESS_GIBIBYTES}, of which it uses few; raise the limit, or use another machine"
+        )
 
 
 def svg_and_pdf(spec: VegaLite) -> tuple[bytes, bytes]:
@@ -80,6 +93,7 @@ def script() -> str:
     with suppress(OSError, EOFError, zlib.error):
         if cached := gzip.decompress(file.read_bytes()):
             return cached.decode()
+    check_address_space()
     bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)

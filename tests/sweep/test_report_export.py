@@ -1,6 +1,7 @@
 """`report --export`: figures and tables as files."""
 
 import csv
+import os
 import re
 import shutil
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 import sweep
 from sweep.analysis.tables import NumberCell, Table
 from sweep.reporting.table_files import csv_lines, latex_table
-from tests.support import write
+from tests.support import COMMAND, write
 
 HOSTILE = r"=a_b & 5% #1 $x$ {y} ~^ \input{z} <|> [*] --é λ 模"
 MODELS = {HOSTILE: "builtin:hs5", "bell\a": "builtin:hs6", "Bell": "builtin:hs7"}
@@ -115,3 +116,11 @@ def test_an_export_replaces_an_earlier_one_and_nothing_else(exported, tmp_path, 
     for bad, cause in ((out / "method.txt", "cannot be written"), ("s3://b/x", "a local folder")):
         refused = cli("report", folder, "--export", bad)
         assert refused.code == 2 and cause in refused.err and str(bad) in refused.err
+
+
+def test_too_few_addresses_for_the_javascript_engine_are_an_error_and_no_crash(tuning, tmp_path):
+    words = ["sh", "-c", 'ulimit -v 33554432; exec "$@"', "sh", *COMMAND, "report", tuning]
+    no_cache = os.environ | {"SLP_SWEEP_CACHE": os.devnull}
+    for more, env in ((["--export", tmp_path], None), ([], no_cache)):
+        refused = subprocess.run([*words, *more], capture_output=True, text=True, env=env)
+        assert refused.returncode == 2 and "`ulimit -v` allows 32 GiB" in refused.stderr

@@ -93,8 +93,8 @@ def script() -> str:
     with suppress(OSError, EOFError, zlib.error):
         if cached := gzip.decompress(file.read_bytes()):
             return cached.decode()
-    check_address_space()
-    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]
+    # With a snippet of our own it starts no JavaScript engine, so `ulimit -v` does not matter.
+    bundle = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;")
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         (draft := file.with_name(uuid.uuid4().hex)).write_bytes(gzip.compress(bundle.encode(), 1))

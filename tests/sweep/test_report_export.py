@@ -118,9 +118,9 @@ def test_an_export_replaces_an_earlier_one_and_nothing_else(exported, tmp_path, 
         assert refused.code == 2 and cause in refused.err and str(bad) in refused.err
 
 
-def test_too_few_addresses_for_the_javascript_engine_are_an_error_and_no_crash(tuning, tmp_path):
+def test_with_few_addresses_the_page_is_written_and_an_export_is_refused(tuning, tmp_path):
     words = ["sh", "-c", 'ulimit -v 33554432; exec "$@"', "sh", *COMMAND, "report", tuning]
     no_cache = os.environ | {"SLP_SWEEP_CACHE": os.devnull}
-    for more, env in ((["--export", tmp_path], None), ([], no_cache)):
-        refused = subprocess.run([*words, *more], capture_output=True, text=True, env=env)
-        assert refused.returncode == 2 and "`ulimit -v` allows 32 GiB" in refused.stderr
+    assert subprocess.run(words, capture_output=True, env=no_cache).returncode == 0
+    refused = subprocess.run([*words, "--export", tmp_path], capture_output=True, text=True)
+    assert refused.returncode == 2 and "`ulimit -v` allows 32 GiB" in refused.stderr

@@ -12,7 +12,9 @@ from rich.progress import BarColumn
 from rich.progress import Progress as Bar
 
 from sweep.analysis import tables
+from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current, stored_count
+from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
@@ -97,21 +99,25 @@ def run(
 def _sum_up(out: Folder) -> bool:
     """Whether runs failed or are lost. All is read before anything is shown."""
     current = Current(out)
-    summary, stored = Summary(current), stored_count(current)
-    sides = side_by_side(current, summary) if summary.solvers[1:] else None
-    for notice in current.notices(int(summary.runs.sum())):
+    block, runs, unfinished, scope = shared_runs(current)
+    summary, stored = Summary(block), stored_count(current)
+    sides = side_by_side(block, summary) if summary.solvers[1:] else None
+    errors = errors_in(current) if scope else summary.errors
+    for notice in current.notices(runs):
         complain(f"Notice: {notice}")
+    for line in (*unfinished, *scope):
+        show(line)
     if sides:
         show_titled(solvers_table(summary, sides))
     show_titled(tables.ranking_table(summary, _BEST_SHOWN))
     for line in tables.effects_in_words(summary):
         show(line)
-    if summary.errors:
-        show_titled(tables.failures_table(summary.errors, _FAILURES_SHOWN))
+    if errors:
+        show_titled(tables.failures_table(errors, _FAILURES_SHOWN))
     show(f"\n{stored:,} runs are in {out}; `slp-sweep report` draws them.")
     if current.lost:
         complain(_TO_MEND)
-    return bool(summary.errors or current.lost)
+    return bool(errors or current.lost)
 
 
 def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:

@@ -15,6 +15,7 @@ from sweep.analysis.current import Current, runs_with
 from sweep.analysis.groups import copies_among, groups_of, united
 from sweep.analysis.lookup import Lookup, explain_command
 from sweep.analysis.paired import END, Criteria, Pairs, Side, Success
+from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.solvers import side_by_side
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.analysis.summary import Summary
@@ -165,7 +166,7 @@ def _groups(reader: Reader, models: list[str]) -> Indices:
 
 def _place_of(reader: Reader, settings: StoredSettings, typed: str) -> int:
     if typed in settings.solvers:
-        summary = Summary(current := Current(reader))
+        summary = Summary(current := shared_runs(Current(reader)).reader)
         best = side_by_side(current, summary).names.items()
         for place, _ in sorted(best, key=lambda each: each[1] != typed):
             if summary.solvers[summary.solver_of[place]] == typed:

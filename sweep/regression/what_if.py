@@ -30,7 +30,9 @@ def what_if(
     stored, given = _starting_point(reader, model, setting)
     with ExitStack() as stack:
         solvers_run = reader.table("runs", ["solver"], pc.field("model") == model)["solver"]
-        others = [{"solver": solver_code(name)} for name in solvers_run.unique().to_pylist()]
+        others: list[Given] = [
+            {"solver": solver_code(name)} for name in solvers_run.unique().to_pylist()
+        ]
         settings = Settings.of([given, *others], reader.snapshot.options)
         spec = stack.enter_context(spec_of(reader, settings, [model]))
         solvers = {each.name: each for each in spec.solvers}

@@ -4,6 +4,7 @@ import html
 import json
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow.compute as pc
@@ -11,8 +12,10 @@ import pytest
 
 import sweep
 from engine import Notice
+from sweep.execution.runner import run_spec
 from sweep.store.reader import Reader
 from tests.snapshots import commit_keys
+from tests.support import write
 from tests.sweep.test_status import GRID, LOOSE, MODEL, SPEC, writing
 
 STRICT = pc.field("validationtarget_k") == 1e-8
@@ -89,6 +92,19 @@ def test_a_sweep_that_has_lost_a_part_is_unfinished(whole, tmp_path):
         page = page_of(out)
     assert opening(page).startswith(f"Unfinished: {out} has 28 of its 36 runs.")
     assert "converges on 2 of 2 models" in page
+
+
+def test_the_ranking_that_ends_a_run_is_on_shared_runs_too(tmp_path, cli, monkeypatch):
+    def losing_a_part(spec, out, *arguments, **keywords):
+        for models in (spec.models[:1], spec.models):
+            run_spec(replace(spec, models=models), out, *arguments, **keywords)
+        min((tmp_path / "out" / "runs").iterdir()).unlink()
+
+    monkeypatch.setattr("sweep.execution.runner.run_spec", losing_a_part)
+    spec = write(tmp_path / "s.toml", 'models = "builtin:hs[56]"\n[grid]\nxcount = [2, 3]')
+    ending = cli("run", spec, "--out", tmp_path / "out", "--workers", 0)
+    assert ending.code == 1 and re.match("Unfinished: .* has 2 of its 4 runs", ending.out)
+    assert "2 settings on the same 1 of 2 models" in ending.out
 
 
 def test_failures_outside_the_shared_runs_are_still_listed(tmp_path):

@@ -116,9 +116,10 @@ class Pairs:
 
     @cached_property
     def log_ratios(self) -> Floats:
-        """Of the new work to the old. NaN where a run is gained or lost, or lacks the measure."""
+        """Of the new work to the old. NaN where a run lacks the measure, or is gained: giving up
+        early is no yardstick for that."""
         logs = np.log(self.work_of(self.new) / self.work_of(self.old))
-        return np.where(self.old.ends["solved"] == self.new.ends["solved"], logs, np.nan)
+        return np.where(self.new.ends["solved"] & ~self.old.ends["solved"], np.nan, logs)
 
     @cached_property
     def losses(self) -> Floats:
@@ -227,7 +228,11 @@ class PairedComparison:
     def _work_in_words(self) -> str:
         work = self.work
         if work.ratio is None:
-            cause = f"has {self.unit} on both sides" if work.uncounted else "is solved by both"
+            cause = (
+                f"that both solve has a count of {self.unit}"
+                if work.uncounted
+                else "is solved by both"
+            )
             return f"Work: no ratio, since no run {cause}."
         words = f"Work: {work.ratio:.3f} times the {self.unit}"
         if work.low is not None:
@@ -269,7 +274,7 @@ class PairedComparison:
         return Table(
             name="moved",
             title="The models that moved most",
-            note="Iterations, work and objective are of the model's run that moved most.",
+            note="Iterations, work and objective are of the run whose answer or work moved most.",
             columns=[
                 *("model", "runs gained", "runs lost", "iterations"),
                 *(f"× {self.unit}", "objective lost", "to see why"),

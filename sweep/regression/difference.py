@@ -89,7 +89,10 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
         else:
             yield f"The gap of the labels differs: {first.gap:g} -> {second.gap:g}."
     if not (first.traces and second.traces):
-        yield "Without traces on both sides, only the ends of runs can be compared."
+        yield (
+            "Without traces on both sides, only the ends of runs can be compared. What is put down "
+            "to the judge may then be the path's doing."
+        )
 
 
 def _fixed_notes(old: StoredSettings, new: StoredSettings) -> Iterator[str]:

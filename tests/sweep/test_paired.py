@@ -16,6 +16,7 @@ import engine
 import sweep
 from engine import InputError
 from sweep.analysis.paired import END, Criteria, PairedComparison, Pairs, Side
+from sweep.regression.gate import Gate
 from sweep.regression.pairing import paired_folders, paired_settings
 from sweep.store.reader import Reader
 from tests.snapshots import commit_versions, transaction_in
@@ -191,6 +192,12 @@ def test_a_paired_comparison_by_hand():
     assert (objective.runs, objective.worse, objective.better) == (3, 1, 1)
     assert (objective.lost, objective.most_lost) == pytest.approx(((0.2 - 0.5) / 3, 0.2))
     assert [each.model for each in found.moved] == ["2", "0", "3", "1", "5"]
+
+
+def test_the_limit_for_single_runs_covers_those_that_are_lost_and_not_those_gained():
+    pairs = pairs_of([(1, 1, 0), (0, 1, 0), (0, 1, 0)], [(0, 5, 0), (0, 4, 0), (1, 9, 0)])
+    (failure,) = Gate(max_run_slowdown=3).failures(pairs, PairedComparison.of(pairs))
+    assert failure.startswith("Too slow: 2 runs over the limit") and failure.endswith("at 5.")
 
 
 def test_the_interval_of_the_work_covers_the_truth_with_groups_of_1_to_30():

@@ -16,7 +16,7 @@ import numpy as np
 
 from engine.support.errors import InputError, Notice, Say, located
 from engine.support.text import parse_toml
-from sweep.analysis.current import Current
+from sweep.analysis.current import Current, stored_count
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.spec.executables import entry_of, find_program, program_of
 from sweep.spec.ids import ENGINE, keys_from
@@ -28,6 +28,7 @@ from sweep.store.documents import settings_in
 from sweep.store.folder import Folder
 from sweep.store.reader import Reader
 from sweep.store.snapshot import CALIBRATION, model_file, read_files
+from sweep.version import differences, engine_versions
 
 _USE_THE_FILE = "run the spec's file instead"
 
@@ -46,7 +47,8 @@ def open_spec(
     for key in (key for key, value in overrides.items() if value is not None):
         raise InputError(f"{reader.folder}: a folder is run again as it is, so leave `{key}` out")
     with last_spec(reader, Current(reader).models) as found:
-        _warn_of_other_settings(reader, found.settings)
+        for message in _differences(reader, found):
+            warnings.warn(f"{reader.folder}: {message}", Notice, stacklevel=2)
         yield replace(found, watchdog=watchdog or found.watchdog)
 
 
@@ -147,14 +149,18 @@ def as_installed(solver: Source) -> Source:
     return replace(solver, entry=entry, digest=digest_of(entry, solver.read()))
 
 
-def _warn_of_other_settings(reader: Reader, settings: Settings) -> None:
-    snapshot = reader.snapshot
+def _differences(reader: Reader, spec: Spec) -> Iterator[str]:
+    """The ways in which running it now does not repeat what the folder holds."""
+    snapshot, keys = reader.snapshot, spec.settings.keys
+    if changes := differences(snapshot.engine, engine_versions()):
+        yield f"it was made by other versions, so the results may differ: {'; '.join(changes)}"
     stored = keys_from(snapshot.settings) if snapshot.kind == "baseline" else settings_in(reader)
-    if snapshot.kind == "calibration" or stored is None:
+    if snapshot.kind == "calibration":
         return
-    if count := np.count_nonzero(np.isin(settings.keys, stored, invert=True)):
-        message = (
-            f"{reader.folder}: {count:,} of the {len(settings):,} settings are not the stored "
-            "ones, since controls that its spec does not set have other values now"
+    if stored is not None and (count := np.count_nonzero(np.isin(keys, stored, invert=True))):
+        yield (
+            f"{count:,} of the {len(keys):,} settings are not the stored ones, since controls that "
+            "its spec does not set have other values now"
         )
-        warnings.warn(message, Notice, stacklevel=2)
+    if stored_count(reader) > len(spec.models) * len(keys):
+        yield "it also holds runs of earlier specs, which are not made again"

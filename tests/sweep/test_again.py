@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+import warnings
 from collections import Counter
 
 import pytest
@@ -74,7 +75,8 @@ def test_only_the_last_spec_is_repeated(tmp_path):
         spec = {"models": f"builtin:{model}", "fixed": {"xcount": count, "timelimit": math.inf}}
         sweep.run(spec, tmp_path / "a", workers=0)
     for name in ("new", "old"):
-        runs = sweep.run(tmp_path / "a", tmp_path / name, workers=0).runs
+        with pytest.warns(match="a: it also holds runs of earlier specs"):
+            runs = sweep.run(tmp_path / "a", tmp_path / name, workers=0).runs
         assert runs.select(["model", "xcount"]).to_pylist() == [{"model": "hs6", "xcount": 3}]
         as_of_an_earlier_format(tmp_path / "a")
 
@@ -109,7 +111,9 @@ def test_a_baseline_is_repeated_with_what_was_accepted_since(tmp_path):
 def test_a_folder_of_an_earlier_format_is_run_again(tmp_path, number):
     """That of format 1 names a file of controls, which it does not hold."""
     stored = ROOT / "tests" / "stored" / f"format-{number}" / "results"
-    sweep.run(stored, tmp_path, workers=0)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        sweep.run(stored, tmp_path, workers=0)
+    assert number == 7 or "made by other versions, so the results may" in str(said[0].message)
     then, now = (
         Counter(m for rows in Current(each).batches("runs", ["model"]) for m in rows[0].to_pylist())
         for each in (stored, tmp_path)

@@ -35,7 +35,6 @@ def _tested(found: CalibrationData) -> Iterator[Breach]:
         "held_out": found.contender("tuned"),
         "cross_validation": found.cross_validation,
     }
-    usual = found.contender("defaults").setting
     for side, each in sides.items():
         if each is None:
             continue
@@ -48,5 +47,4 @@ def _tested(found: CalibrationData) -> Iterator[Breach]:
         }
         for limit, (figure, most) in figures.items():
             if figure and most is not None and figure.value > most:
-                is_exact = limit == "work_budget" and each.setting == usual
-                yield Breach(limit=limit, side=side, is_sure=is_exact or figure.low > most)
+                yield Breach(limit=limit, side=side, is_sure=figure.low > most)

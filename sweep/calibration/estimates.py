@@ -1,6 +1,7 @@
 """Estimate a setting's figures on a set of models, with intervals over their groups."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,6 @@ class Estimator:
         logs = shifted_log(metrics.work[0])
         ends = mean_interval(logs, self.groups, miss=self.miss)
         work = np.maximum(from_mean_log(np.array([logs.mean(), *(ends or (0, math.inf))])), 0)
-        is_usual = all(map(np.array_equal, metrics, self.defaults))
         return Contender(
             name=name,
             setting=setting,
@@ -53,7 +53,7 @@ class Estimator:
             versus_perfect=self._ratio(metrics.work[0], perfect[0]),
             versus_own_stop=self._ratio(metrics.work[0], self.own.work[0]) if self.own else None,
             lost=self._mean(metrics.lost[0], (0, 1)),
-            given_up=_estimate(0, 0, 0) if is_usual else self._mean(given_up, (-1, 1)),
+            given_up=self._mean(given_up, (-1, 1)),
             worse=int(np.sum(given_up > 0)),
             better=int(np.sum(given_up < 0)),
         )
@@ -74,12 +74,18 @@ class Estimator:
         slopes = np.array([1, -1]) * (means + SHIFT) / means
         terms = slopes @ (logs - logs.mean(axis=1, keepdims=True))
         ends, ratio = mean_interval(terms, self.groups[known], miss=self.miss), means[0] / means[1]
-        if ends and np.array_equal(*logs):
-            return _estimate(1, 1, 1)
         if ends is None or means.min() <= _NEXT_TO_NONE:
             return _estimate(ratio, 0, math.inf)
         with np.errstate(over="ignore"):
             return _estimate(ratio, *ratio * np.exp(ends))
+
+
+def against_itself(contender: Contender, rivals: Mapping[str, str | None]) -> Contender:
+    """With no doubt about the figures in which it is its own rival. `rivals` has the setting that
+    each figure is relative to. Merely equal runs would leave room for chance."""
+    own = (name for name, setting in rivals.items() if setting == contender.setting)
+    exact = {name: _estimate(*[float(name != "given_up")] * 3) for name in own}
+    return contender.model_copy(update=exact)
 
 
 def _estimate(value: float, low: float, high: float) -> Estimate:

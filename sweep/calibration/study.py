@@ -15,7 +15,7 @@ from sweep.analysis.groups import copies_among, groups_of, united
 from sweep.analysis.intervals import MISS, effective_size
 from sweep.analysis.quality import lost
 from sweep.analysis.statistics import shifted_geometric_mean
-from sweep.calibration.estimates import ACROSS_FOLDS, Estimator
+from sweep.calibration.estimates import ACROSS_FOLDS, Estimator, against_itself
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator, usable_models
 from sweep.calibration.finding import as_toml, too_few_groups
 from sweep.calibration.goal import Goal, RunMetrics
@@ -46,6 +46,7 @@ from sweep.store.snapshot import CALIBRATION, SETTINGS, TUNED
 
 TIGHT = 1e-9
 """The value of every tolerance and target in the tight setting, with which others are compared."""
+_YARDSTICKS = {"defaults", "tight", OWN_STOP}
 
 
 def calibrate_spec(
@@ -298,7 +299,14 @@ class Study:
         rule = metrics.of(DEFAULTS_ROW)._replace(work=work, false=np.zeros_like(metrics.false[:1]))
         ideal = estimator.contender("perfect rule", None, rule, perfect[:1])
         unknown = dict.fromkeys(("lost", "given_up", "worse", "better"))
-        return [*contenders, ideal.model_copy(update=unknown)]
+        ids = {each.name: each.setting for each in contenders}
+        versus = {
+            f"versus_{name.replace(' ', '_')}": ids[name] for name in ids.keys() & _YARDSTICKS
+        }
+        versus |= {"given_up": ids["defaults"]}
+        versus |= {"versus_perfect": None} if not np.isnan(perfect[0]).all() else {}
+        contenders.append(ideal.model_copy(update=unknown))
+        return [against_itself(each, versus) for each in contenders]
 
     def _cross_validation(
         self, evaluator: Evaluator, goal: Goal, selection: Selection

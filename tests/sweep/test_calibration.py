@@ -253,6 +253,10 @@ def test_no_false_stop_in_twelve_may_be_26_percent_and_two_groups_give_no_interv
     gain = found.contender("tuned").versus_defaults
     assert "0 of 12 (0.0% to 26.5%)" in found.finding[1]
     assert 0 < gain.low < gain.value < gain.high < 1
+    itself = found.contender("defaults")
+    assert itself.versus_defaults.low == itself.versus_defaults.high == 1
+    given_up = found.contender("tuned").given_up
+    assert given_up.low < given_up.value == 0 < given_up.high, "no loss in 12 proves nothing"
 
     table |= {"group_by": r"=\d\)|=1[0-5]|=1[6-9]|=2", "groups": ["*=?)"], "holdout": 0.45}
     found = sweep.calibrate(halving(24, calibrate=table), tmp_path, workers=0)

@@ -80,7 +80,7 @@ def convergence_plots(
                     model,
                     f"traced at {summary.name_of(int(run))}" if names_run else "",
                     drawn,
-                    [(" = ".join(sorted(names)), at) for at, names in sorted(marks.items())],
+                    [(name, at) for at, names in sorted(marks.items()) for name in sorted(names)],
                     [(iteration, stop, count) for (iteration, stop), count in counts],
                 )
             )

@@ -163,9 +163,13 @@ def _panel(name: str, height: int) -> VegaLite:
 def _stop_labels() -> VegaLite:
     """Each has a line of its own, and leans towards the middle from an arrowhead over its stop."""
     is_late, y = "datum.at > (ranges.last + 1) / 2", {"expr": "6 - 13 * datum.line"}
+    x = "width * (datum.at - 0.5) / ranges.last"
     side = {
         "align": {"expr": f"{is_late} ? 'right' : 'left'"},
         "dx": {"expr": f"{is_late} ? -7 : 7"},
+        # What does not fit is cut from the name's start, and never from the number.
+        "limit": {"expr": f"{is_late} ? 40 + {x} : width - {x} - 7"},
+        "dir": "rtl",
     }
     return {
         "data": {"name": "marks"},

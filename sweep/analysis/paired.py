@@ -274,7 +274,7 @@ class PairedComparison:
         return Table(
             name="moved",
             title="The models that moved most",
-            note="Iterations, work and objective are of the run whose answer or work moved most.",
+            note="Iterations, work and objective are of the model's run that moved most.",
             columns=[
                 *("model", "runs gained", "runs lost", "iterations"),
                 *(f"× {self.unit}", "objective lost", "to see why"),
@@ -315,6 +315,12 @@ def _moved_models(pairs: Pairs) -> list[MovedModel]:
     harm = 2 * turns + np.nan_to_num(pairs.losses)  # a share is at most 1
     by_answer = _furthest(np.where(harm > 0, 4 + harm, -harm), pairs.model_of)
     by_work = _furthest(np.abs(np.nan_to_num(pairs.log_ratios)), pairs.model_of)
+    # A model that is among both is shown by its answer, unless that moved less than its work.
+    by_model = {pairs.model_of[pair]: pair for pair in by_answer}
+    for pair in by_work:
+        other = by_model.setdefault(pairs.model_of[pair], pair)
+        if abs(harm[other]) < min(abs(pairs.log_ratios[pair]), 1):
+            by_model[pairs.model_of[pair]] = pair
     gained, lost = (np.bincount(pairs.model_of[turns == way], minlength=models) for way in (-1, 1))
     ratios = pairs.work_of(pairs.new), pairs.work_of(pairs.old)
 
@@ -332,7 +338,7 @@ def _moved_models(pairs: Pairs) -> list[MovedModel]:
             objective_lost=known(pairs.losses[pair]),
             explain=pairs.explain(pair),
         )
-        for pair in dict.fromkeys([*by_answer, *by_work])
+        for pair in by_model.values()
     ]
 
 

@@ -13,7 +13,7 @@ from sweep.analysis import quality
 from sweep.analysis.columns import as_floats, indices_in, is_in, is_true, work_in
 from sweep.analysis.counts import failures_in
 from sweep.analysis.current import Rows, rows_of
-from sweep.analysis.statistics import from_mean_log, shifted_log
+from sweep.analysis.statistics import WORK_NAMES, from_mean_log, shifted_log
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
 from sweep.keys import RecurringKeys
 from sweep.spec.ids import Keys, mixed, share_of
@@ -50,7 +50,7 @@ class Summary(StoredSettings):
         self._reader, self.labelled = reader, reader.snapshot.gap is not None
         self._has_solvers, self._weighs_losses = bool(reader.snapshot.solvers), values.paths_vary
         self.best = self._best_costs()
-        size, self._work = len(self.keys), work
+        size, self.measure, self.unit = len(self.keys), work, WORK_NAMES.get(work, work)
         self.solved = np.zeros(size, dtype=np.int32)
         """The models solved, which are counted only if the folder has other solvers."""
         self.runs, self.converged, self.at_reference, self._uncounted = np.zeros(
@@ -112,7 +112,7 @@ class Summary(StoredSettings):
             counted.append((self.solved, quality.solved(batch)))
         if self._has_solvers and self.labelled:
             counted.append((self.unjudged, is_in(batch["label"], "unjudged")))
-        log_work = shifted_log(work_in(batch, self._work))
+        log_work = shifted_log(work_in(batch, self.measure))
         counted.append((self._uncounted, uncounted := np.isnan(log_work)))
         log_work[uncounted] = 0
         present = batch["stop"].dictionary_encode().dictionary.to_pylist()

@@ -83,7 +83,7 @@ def ranking_table(summary: Summary, most: int) -> Table:
     first = "the objective lost against the best that any path or the reference reached, then "
     note = (
         f"Ranked by {first * summary.paths_vary}{'accurate' if summary.labelled else 'converged'} "
-        "runs, then runs at the reference, then iterations (a geometric mean, shifted by 10)."
+        f"runs, then runs at the reference, then {summary.unit} (a geometric mean, shifted by 10)."
     )
     if has_twins := len(order) < len(summary.keys):
         note += " Twins are further settings with the same work and answer on every model."
@@ -95,7 +95,7 @@ def ranking_table(summary: Summary, most: int) -> Table:
         note += " Loose tolerances win such a ranking; `labels = true` checks their claims."
     elif len(order) > 1:
         note += " It holds for these models alone; `calibrate` tests a choice on others."
-    columns = ["rank", "setting", *counts, "objective lost", "iterations", "twins", "controls"]
+    columns = ["rank", "setting", *counts, "objective lost", summary.unit, "twins", "controls"]
     table = Table(name="settings", title="Settings ranked", note=note, columns=columns, rows=rows)
     return table.without(
         *["objective lost"] * (not summary.paths_vary), *["twins"] * (not has_twins)

@@ -21,7 +21,8 @@ def report(
         ),
     ] = None,
     work: Annotated[
-        str | None, Option(metavar="MEASURE", help="The work in a comparison.  [default: ticks]")
+        str | None,
+        Option(metavar="MEASURE", help="What work is.  [default: iterations; ticks for two sides]"),
     ] = None,
     export: Annotated[
         str | None,

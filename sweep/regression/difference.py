@@ -1,6 +1,6 @@
 """`sweep.diff`: compare the runs of two results folders."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -66,13 +66,20 @@ def diff(
         found, runs = compare_runs([before, after], [ours, theirs], examine, outcomes_only)
     pairs = pairs_of(earlier, (before, after), (runs[0], runs[1]), partial(explained_in, later))
     damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
-    notes = [*earlier.damage, *later.damage, *_notes(earlier, later), *_fixed_notes(*settings)]
+    notes = [*earlier.damage, *later.damage, *differences_between(earlier, later, settings)]
+    if not (earlier.snapshot.traces and later.snapshot.traces):
+        notes.append(
+            "Without traces on both sides, only the ends of runs can be compared. What is put down "
+            "to the judge may then be the path's doing."
+        )
     found = replace(found, notes=notes, unmatched=[*found.unmatched, *damaged])
     return found.with_pairs(pairs, gate)
 
 
-def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
-    """Notes on the versions, models and solvers that differ, and on a lack of traces."""
+def differences_between(
+    earlier: Reader, later: Reader, settings: Sequence[StoredSettings] = ()
+) -> Iterator[str]:
+    """Notes on the versions, models, solvers, labels and fixed controls that differ."""
     first, second = earlier.snapshot, later.snapshot
     yield from version_notes(first, second.engine | second.platform, f"those of {earlier.folder}")
     models = [name for name in first.models if name in second.models]
@@ -88,11 +95,8 @@ def _notes(earlier: Reader, later: Reader) -> Iterator[str]:
             yield "Only one folder has labels, so they are not compared."
         else:
             yield f"The gap of the labels differs: {first.gap:g} -> {second.gap:g}."
-    if not (first.traces and second.traces):
-        yield (
-            "Without traces on both sides, only the ends of runs can be compared. What is put down "
-            "to the judge may then be the path's doing."
-        )
+    old, new = settings or [StoredSettings(ControlValues.of(each)) for each in (earlier, later)]
+    yield from _fixed_notes(old, new)
 
 
 def _fixed_notes(old: StoredSettings, new: StoredSettings) -> Iterator[str]:

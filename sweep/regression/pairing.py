@@ -28,7 +28,7 @@ from sweep.spec.schema import CalibrateTable
 from sweep.spec.solvers import column_of_work
 from sweep.store.reader import Reader
 from sweep.store.schema import ids_of
-from sweep.store.snapshot import read_files
+from sweep.store.snapshot import CALIBRATION, read_files
 
 
 def labelled_alike(*versions: Mapping[str, str]) -> bool:
@@ -87,7 +87,8 @@ def paired_folders(old: Reader, new: Reader, work: str | None) -> Pairs:
 
 
 def paired_settings(reader: Reader, x: str, y: str, work: str | None) -> Pairs:
-    """Each of `x` and `y` is the start of a setting's id, or a solver at its best setting."""
+    """Each of `x` and `y` is the start of a setting's id, a solver at its best setting, or a
+    calibration's name for a setting, such as tuned."""
     settings = StoredSettings(ControlValues.of(reader))
     places = [_place_of(reader, settings, typed) for typed in (x, y)]
     if places[0] == places[1]:
@@ -113,6 +114,8 @@ def explained_in(reader: Reader, model: str, _old: str, new: str) -> str:
 
 def nothing_in_common(old: Reader, new: Reader) -> InputError:
     cause = f"{old.folder} and {new.folder} have no run in common"
+    if old.snapshot.models.keys() & new.snapshot.models.keys():
+        cause += ": runs are paired by every control that varies in either, and no values match"
     return InputError(" ".join([*old.damage, *new.damage, cause]))
 
 
@@ -171,7 +174,9 @@ def _place_of(reader: Reader, settings: StoredSettings, typed: str) -> int:
         for place, _ in sorted(best, key=lambda each: each[1] != typed):
             if summary.solvers[summary.solver_of[place]] == typed:
                 return settings.place_of(summary.id_of(place))
-    start = typed.strip().lower()
+    rivals = json.loads(reader.document(CALIBRATION) or "{}").get("contenders", ())
+    named = {each["name"]: each["setting"] for each in rivals if each["setting"]}
+    start = named.get(typed, typed).strip().lower()
     ids = ids_of(settings.keys).to_numpy(zero_copy_only=False).astype("U16")
     if len(found := np.flatnonzero(np.char.startswith(ids, start))) == 1 and start:
         return int(found[0])

@@ -1,5 +1,6 @@
 """What the report of a comparison holds: two folders, or two settings of one, run by run."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from sweep.analysis.current import Current, stored_count
 from sweep.analysis.paired import PairedComparison, Pairs, counted
 from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.tables import Cell, Table
+from sweep.regression.difference import differences_between
 from sweep.regression.pairing import paired_folders, paired_settings
 from sweep.reporting import charts, figures, method
 from sweep.reporting.convergence import MOST_MODELS, convergence_section, curves_of
@@ -28,7 +30,8 @@ def of_folders(old: Reader, new: Reader, work: str | None) -> Document:
         if (alone := stored_count(reader) - len(pairs.model_of)) > 0
     ]
     names = [Path(reader.folder.root).name for reader in (old, new)]
-    return _document(pairs, [old, new], names, notes)
+    document = _document(pairs, [old, new], names, notes)
+    return replace(document, finding=[*document.finding, *differences_between(old, new)])
 
 
 def of_settings(reader: Reader, x: str, y: str, work: str | None) -> Document:

@@ -1,12 +1,14 @@
 """What the report of one folder holds: a sweep's ranking, or a calibration's result."""
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 from pydantic import ValidationError
 
-from engine.support.errors import InputError
+from engine.support.arrays import Flags, Floats
+from engine.support.errors import InputError, located
 from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current
 from sweep.analysis.shared_runs import shared_runs, unfinished_in_words
@@ -25,25 +27,33 @@ from sweep.reporting.convergence import (
 from sweep.reporting.convergence_chart import Plot
 from sweep.reporting.document import Document, Figure, FigureGroup
 from sweep.spec.ids import keys_from
+from sweep.spec.solvers import ENGINE_WORK, column_of_work
 from sweep.store.snapshot import CALIBRATION
 
 _RANKED, _FEATURED = 200, 6
+_OTHER_WORK = "`report --work` takes another measure, such as seconds or a count from the log."
 _OPENING_TABLES = ("held-out", "guarantee")
 
 Names = dict[int, str]
 """The settings that figures show, by their places in a summary."""
 
 
-def document_of(current: Current) -> Document:
+def document_of(current: Current, work: str | None) -> Document:
     found = _read_calibration(current)
-    return _of_sweep(current) if found is None else _of_calibration(current, found)
+    with located(f"{current.folder}: --work"):
+        column = column_of_work(work or "iterations", current.solver_sources())
+        if found and work and column != found.work:
+            raise InputError(f"a calibration is shown in its own measure, which is {found.work}")
+        if column in ENGINE_WORK and current.snapshot.solvers:
+            raise InputError(f"only the engine counts {column}, and there are other solvers")
+    return _of_sweep(current, column) if found is None else _of_calibration(current, found)
 
 
-def _of_sweep(current: Current) -> Document:
+def _of_sweep(current: Current, work: str) -> Document:
     reader, runs, unfinished, scope = shared_runs(current)
     if not runs:
         raise InputError(f"{current.folder}: holds no runs yet")
-    summary = Summary(reader)
+    summary = Summary(reader, work)
     errors = errors_in(current) if scope else summary.errors
     finding, names = _finding(summary), figures.sample_of_ranking(summary, _FEATURED)
     if errors:
@@ -58,14 +68,15 @@ def _of_sweep(current: Current) -> Document:
         solved = "; ".join(f"{count:,} by {name}" for name, count in counts)
         finding.insert(0, f"Models solved, of {len(reader.models):,}: {solved}.")
         time, _ = figures.work_profiles(labels, sides.solved, sides.milliseconds, "time")
-        *_, losses = figures.runs_for_profiles(reader, summary, names, "iterations")
+        _, amounts, losses = figures.runs_for_profiles(reader, summary, names, work)
         profiles = [
-            *figures.work_profiles(labels, sides.solved, sides.iterations, "iterations"),
+            *figures.work_profiles(labels, sides.solved, amounts, summary.unit),
             replace(time, name="time"),
             figures.quality_profile(labels, losses),
         ]
         which = "models that each solver solves, at the setting that solves most"
-        profiled = _profile_section(profiles, which)
+        lacking = _uncounted(labels, sides.solved, amounts, summary.unit)
+        profiled = _profile_section(profiles, which, lacking)
         plots = plots_by_solver(reader, summary, names)
     else:
         profiled = _profiles(reader, summary, names, None)
@@ -168,7 +179,9 @@ def _trade_offs(sides: list[Summary], names: list[Names], found: Calibration | N
     """A sweep has one side, and a calibration its training and its held-out models."""
     points = [figures.trade_off(*pair, found) for pair in zip(sides, names, strict=True)]
     error, featured = _error_name(sides[0]), list(names[-1].values())
-    unit = "iterations" if found is None else found.unit if found.work_budget is None else None
+    unit = sides[0].unit if found is None else found.unit if found.work_budget is None else None
+    if unit and np.isnan(sides[0].work).all():
+        return FigureGroup(f"Work against {error}", f"No run has a count of {unit}. {_OTHER_WORK}")
     budget = found.budget if found else None
     axes = charts.trade_off_axes(points, error, unit, budget)
     specs = [charts.trade_off(each, axes, featured, budget, each is points[0]) for each in points]
@@ -202,19 +215,27 @@ def _convergence(reader: Current, plots: list[Plot], each: str, run: str = "") -
 def _profiles(
     reader: Current, summary: Summary, names: Names, found: Calibration | None
 ) -> FigureGroup:
-    work, unit = (found.work, found.unit) if found else ("iterations", "iterations")
-    solved, amounts, losses = figures.runs_for_profiles(reader, summary, names, work)
+    unit = found.unit if found else summary.unit
+    solved, amounts, losses = figures.runs_for_profiles(reader, summary, names, summary.measure)
     profiles = figures.work_profiles(labels := list(names.values()), solved, amounts, unit)
     if found.weighs_losses if found else summary.paths_vary:
         profiles.append(figures.quality_profile(labels, losses))
     verb = "is accurate" if summary.labelled else "converges"
+    lacking = _uncounted(labels, solved, amounts, unit)
     if found:
-        return _profile_section(profiles, f"held-out models on which a setting {verb}")
+        return _profile_section(profiles, f"held-out models on which a setting {verb}", lacking)
     spread = " The settings are spread evenly over the ranking."
-    return _profile_section(profiles, f"models on which a setting {verb}", spread)
+    return _profile_section(profiles, f"models on which a setting {verb}", spread + lacking)
 
 
-def _profile_section(profiles: list[Figure], which: str, more: str = "") -> FigureGroup:
+def _uncounted(names: list[str], solved: Flags, work: Floats, unit: str) -> str:
+    lacking = ", ".join(compress(names, figures.uncounted(solved, work)))
+    return f" Without a count of {unit}, and so not drawn by it: {lacking}." * bool(lacking)
+
+
+def _profile_section(profiles: list[Figure], which: str, more: str) -> FigureGroup:
+    if not profiles:
+        return FigureGroup("Profiles", f"These need a count of work in every run. {_OTHER_WORK}")
     return FigureGroup(
         "Profiles",
         f"The share of {which}: within a factor of the least work among these settings, and within "
@@ -228,7 +249,7 @@ def _profile_section(profiles: list[Figure], which: str, more: str = "") -> Figu
 
 
 def _heat_maps(summary: Summary, found: Calibration | None) -> FigureGroup:
-    unit = found.unit if found else "iterations"
+    unit = found.unit if found else summary.unit
     maps, picker = figures.heat_maps(summary, found, unit, _error_name(summary))
     if not maps:
         return FigureGroup("Pairs of controls", "Heat maps need two controls that vary.")
@@ -236,7 +257,8 @@ def _heat_maps(summary: Summary, found: Calibration | None) -> FigureGroup:
         "Each cell is the mean over the settings in it"
         + ", on the training models" * bool(found)
         + f", for {summary.solvers[0]} alone" * bool(summary.solvers[1:])
-        + "; a grey one with a dash has none. The controls that explain most come first."
+        + "; a grey one with a dash has none, or no count of work. The controls that explain "
+        "most come first."
     )
     return FigureGroup("Pairs of controls", note, maps, picker)
 
@@ -262,7 +284,7 @@ def _finding(summary: Summary) -> list[str]:
     order, verb = summary.ranking, "is accurate" if summary.labelled else "converges"
 
     def performance(place: int) -> str:
-        effort = f", in {summary.work[place]:.1f} iterations on average" * bool(
+        effort = f", in {summary.work[place]:.1f} {summary.unit} on average" * bool(
             np.isfinite(summary.work[place])
         )
         lost = (

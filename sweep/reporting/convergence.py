@@ -31,7 +31,7 @@ def convergence_section(plots: list[Plot], note: str, first: int | None = None) 
     first = _most_informative(plots) if first is None else first
     return FigureGroup(
         title,
-        note,
+        f"{note} On the logarithmic scales, 0 is drawn at 1e-16.",
         [Figure("convergence", convergence(plots), list(map(variant, plots)))],
         Picker("model", "Model", [plot.model for plot in plots], first),
         key={f"status ({status})": meaning for status, meaning in STATUS_MEANINGS.items()},

@@ -232,6 +232,7 @@ def _stop_bars(reasons: list[str]) -> VegaLite:
     half = "max(0.4, ranges.last / room)"
     parts = {"at": "datum.stop[0]", "reason": "datum.stop[1]", "settings": "datum.stop[2]"}
     parts |= {"from": f"datum.at - {half}", "to": f"datum.at + {half}"}
+    whole = "datum.value % 1 ? '' : format(datum.value, ',d')"
     scale = {"domainMin": 0, "zero": True, "nice": True}
     return {
         "height": 70,
@@ -245,9 +246,7 @@ def _stop_bars(reasons: list[str]) -> VegaLite:
         "encoding": {
             "x": _iterations("from", is_labelled=True),
             "x2": {"field": "to"},
-            "y": quantity(
-                "above", "settings\nthat stop", scale, tickCount=3, tickMinStep=1, format=",d"
-            ),
+            "y": quantity("above", "settings\nthat stop", scale, tickCount=3, labelExpr=whole),
             "y2": {"field": "below"},
             "fill": {
                 "field": "reason",

@@ -55,14 +55,22 @@ def runs_for_profiles(
     return solved, amounts, losses
 
 
+def uncounted(solved: Flags, work: Floats) -> Flags:
+    """The rows with a solved run that has no count of work, and so would look like a failure."""
+    return np.asarray((solved & np.isnan(work)).any(axis=1))
+
+
 def work_profiles(
     names: list[str], solved: Flags, work: Floats, unit: str, of: str = "models", least: float = 1
 ) -> list[Figure]:
     """The performance profile and the data profile. There is a row for each name.
 
-    Work below `least` counts as that.
+    Work below `least` counts as that. A row that is `uncounted` is left out.
     """
-    costs = np.where(solved & ~np.isnan(work), work, np.inf)
+    kept = ~uncounted(solved, work)
+    if not (kept.all() or solved[kept].any()):
+        return []
+    names, costs = list(itertools.compress(names, kept)), np.where(solved, work, np.inf)[kept]
     profiles = (
         ("performance", performance_profiles(costs / least), f"{unit} over the least"),
         ("data", data_profiles(np.maximum(costs, least)), unit),
@@ -141,6 +149,7 @@ def heat_maps(
     acting = [name for name in varied if summary.effects[name] != "none"]
     controls = acting if len(acting) > 1 else varied
     measures = {"work": np.nan_to_num(summary.work)[mapped], "error": summary.error_rates[mapped]}
+    is_counted = ~np.isnan(summary.work[mapped])
     binned = {name: _bins(summary, name, mapped) for name in controls}
 
     def explained(name: str) -> float:
@@ -158,15 +167,16 @@ def heat_maps(
     for across, up in pairs:
         (columns, x), (rows, y) = binned[across], binned[up]
         cells, size = rows * len(x) + columns, len(x) * len(y)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore"):
             counts = np.bincount(cells, minlength=size)
             means = [np.bincount(cells, values, size) / counts for values in measures.values()]
+            means[0] *= counts / np.bincount(cells, is_counted, size)
         axes = (across, x), (up, y[::-1])
         works, rates = (mean.reshape(len(y), -1)[::-1] for mean in means)
         work.variants.append(charts.cells([rounded(row) for row in works], *axes))
         errors.variants.append(charts.cells([rounded(100 * row) for row in rates], *axes, 0, ".2g"))
     picker = Picker("pair", "Controls", [" × ".join(pair) for pair in pairs])
-    return [work, errors] * bool(pairs), picker
+    return [*[work] * bool(is_counted.any()), errors] * bool(pairs), picker
 
 
 def _bins(summary: Summary, name: str, mapped: Flags) -> tuple[Indices, list[str]]:

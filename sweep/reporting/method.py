@@ -1,5 +1,7 @@
 """The paragraph on how results were made, with the versions, the split and the seeds."""
 
+from pathlib import PurePath
+
 import numpy as np
 
 from engine.support.errors import InputError
@@ -11,6 +13,7 @@ from sweep.calibration.outcome import Calibration
 from sweep.regression.stored_spec import stored_table
 from sweep.spec.ids import ENGINE
 from sweep.spec.settings import describe
+from sweep.spec.sources import EXECUTABLE, Source
 from sweep.store.reader import Reader
 from sweep.store.snapshot import Snapshot
 
@@ -29,8 +32,8 @@ def of_sweep(reader: Current, summary: Summary) -> str:
             *_sample_in_words(reader),
             f"{starts}model's own." if seeds.any() else "Each run has its model's own start.",
             *labels_in_words(reader.snapshot),
-            f"Mean work is a geometric mean of iterations, shifted by {SHIFT:g}.",
-            _versions_in_words(reader.snapshot),
+            f"Mean work is a geometric mean of {summary.unit}, shifted by {SHIFT:g}.",
+            _versions_in_words(reader),
         ]
     )
 
@@ -58,7 +61,7 @@ def of_calibration(reader: Current, found: Calibration) -> str:
         sentences.append(f"Left out because runs failed: {', '.join(found.failed)}.")
     sentences += labels_in_words(reader.snapshot)
     sentences.append(f"Mean work is a geometric mean, shifted by {SHIFT:g}.")
-    return " ".join([*sentences, _versions_in_words(reader.snapshot)])
+    return " ".join([*sentences, _versions_in_words(reader)])
 
 
 def of_comparison(folders: list[Reader], subject: str, found: PairedComparison) -> str:
@@ -68,11 +71,13 @@ def of_comparison(folders: list[Reader], subject: str, found: PairedComparison) 
         "of related models as the independent draws."
     ]
     for each in folders:
-        sentences += [*_sample_in_words(each), *labels_in_words(each.snapshot)]
-    if len(versions := {_versions_in_words(each.snapshot) for each in folders}) == 1:
+        whose = f"In {each.folder}: " * (len({f.snapshot.gap for f in folders}) > 1)
+        labels = (whose + words for words in labels_in_words(each.snapshot))
+        sentences += [*_sample_in_words(each), *labels]
+    if len(versions := {_versions_in_words(each) for each in folders}) == 1:
         sentences += versions
     else:
-        sentences += (_versions_in_words(f.snapshot, f"The runs of {f.folder}") for f in folders)
+        sentences += (_versions_in_words(f, f"The runs of {f.folder}") for f in folders)
     return " ".join(dict.fromkeys(sentences))
 
 
@@ -86,9 +91,21 @@ def labels_in_words(snapshot: Snapshot) -> list[str]:
     ]
 
 
-def _versions_in_words(snapshot: Snapshot, runs: str = "The runs") -> str:
+def _versions_in_words(reader: Reader, runs: str = "The runs") -> str:
+    snapshot = reader.snapshot
     versions = (f"{name} {each}" for name, each in (snapshot.platform | snapshot.engine).items())
-    return f"{runs} were made with {', '.join(versions)}."
+    solvers = map(_solver_version, reader.solver_sources())
+    return f"{runs} were made with {', '.join([*solvers, *versions])}."
+
+
+def _solver_version(solver: Source) -> str:
+    if solver.is_ipopt:
+        return f"{solver.name} as CasADi has it"
+    code = PurePath(solver.origin.model).name if solver.origin else "a function"
+    if solver.is_executable:
+        build = solver.entry.removeprefix(EXECUTABLE)
+        return f"{solver.name} (the executable {code}, whose SHA-256 begins {build})"
+    return f"{solver.name} ({code}, with the digest {solver.fingerprint or solver.digest})"
 
 
 def _solvers(names: list[str]) -> str:

@@ -31,7 +31,7 @@ def report(
 
     With `other`, that folder is drawn against `folder`, in its own comparison.html. With `compare`,
     the second of two settings or solvers is drawn against the first, in the folder's. `work` is
-    the measure for either. With `export`, the figures and tables also go into that folder as files.
+    the measure of work. With `export`, the figures and tables also go into that folder as files.
     """
     return write_report(folder, other, compare, work, export)[-1]
 
@@ -47,10 +47,8 @@ def write_report(
     """Returns the lines that the command prints. The last is where the page is."""
     out = None if export is None else export_folder(export)
     if other is None and compare is None:
-        if work is not None:
-            raise InputError("--work goes with a second folder, or with --compare")
         current = Current(folder).warn_of_damage()
-        home, name, document = current.folder, REPORT, document_of(current)
+        home, name, document = current.folder, REPORT, document_of(current, work)
     else:
         (home, document), name = _comparison(folder, other, compare, work), COMPARISON
     page = as_page(document)

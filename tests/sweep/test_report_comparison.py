@@ -115,7 +115,7 @@ def test_a_comparison_with_an_unfinished_folder_says_so_and_pairs_what_both_have
 def test_what_cannot_be_compared_is_refused(folders, cli):
     old, new = folders
     for words, cause in (
-        (["--work", "ticks"], "--work goes with a second folder"),
+        (["--work", "tick"], "--work: 'tick' is not one of"),
         ([new, "--compare", "a", "b"], "not two folders"),
         ([new, "--work", "sweat"], "sweat"),
         (["--compare", "slp", "nobody"], "'nobody' is no solver"),

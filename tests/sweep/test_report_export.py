@@ -1,10 +1,13 @@
 """`report --export`: figures and tables as files."""
 
 import csv
+import hashlib
+import json
 import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -12,7 +15,7 @@ import pytest
 import sweep
 from sweep.analysis.tables import NumberCell, Table
 from sweep.reporting.table_files import csv_lines, latex_table
-from tests.support import COMMAND, write
+from tests.support import COMMAND, ROOT, write
 
 HOSTILE = r"=a_b & 5% #1 $x$ {y} ~^ \input{z} <|> [*] --é λ 模"
 MODELS = {HOSTILE: "builtin:hs5", "bell\a": "builtin:hs6", "Bell": "builtin:hs7"}
@@ -124,3 +127,39 @@ def test_with_few_addresses_the_page_is_written_and_an_export_is_refused(tuning,
     assert subprocess.run(words, capture_output=True, env=no_cache).returncode == 0
     refused = subprocess.run([*words, "--export", tmp_path], capture_output=True, text=True)
     assert refused.returncode == 2 and "`ulimit -v` allows 32 GiB" in refused.stderr
+
+
+def figures_in(page):
+    found = re.search(r'id="figures"[^>]*>(.*?)</script>', Path(page).read_text(encoding="utf-8"))
+    return json.loads(found[1])["figures"]
+
+
+def test_a_missing_count_of_work_is_not_drawn_as_none_or_as_a_failure(tmp_path):
+    if not (program := shutil.which("ipopt", path=ROOT / ".venv" / "solvers" / "bin")):
+        pytest.skip("needs the executable ipopt")
+    solver = {"ampl": program, "counts": {"evals": r"objective function evaluations *= (\d+)"}}
+    grid = {"ip.mu_strategy": ["monotone", "adaptive"], "ip.linear_solver": ["mumps", "none such"]}
+    spec = {"models": "builtin:hs5", "solver": {"ip": solver}, "grid": grid}
+    runs = sweep.run(spec, tmp_path, workers=0).runs
+    assert runs["ip.evals"].null_count == 2
+    assert not {"performance", "data", "heat-work", "trade-off"} & {
+        *figures_in(sweep.report(tmp_path))
+    }
+
+    page = sweep.report(tmp_path, work="evals")
+    (cells,) = figures_in(page)["heat-work"]["variants"][0]["datasets"]["cells"]
+    counts = [str(each) if each else "–" for each in runs["ip.evals"].cast("int64").to_pylist()]
+    assert sorted(cells["text"]) == sorted(counts) and "performance" in figures_in(page)
+    digest = hashlib.sha256(Path(program).read_bytes()).hexdigest()[:16]
+    assert f"the executable ipopt, whose SHA-256 begins {digest}" in Path(page).read_text()
+
+
+def test_a_comparison_says_what_else_differs_and_knows_a_calibrations_names(tmp_path, cli):
+    for name, model, gap in (("a", "hs5", 1e-4), ("b", "hs6", 1e-6)):
+        spec = {"models": {"p": f"builtin:{model}"}, "labels": True, "gap": gap}
+        sweep.run(spec, tmp_path / name, workers=0)
+    said = cli("report", tmp_path / "a", tmp_path / "b").out
+    assert "These models differ between the folders: p." in said and "0.0001 -> 1e-06" in said
+    stored = shutil.copytree(ROOT / "tests/stored/format-7/again/tuning", tmp_path / "tuning")
+    said = cli("report", stored, "--compare", "defaults", "tuned").out
+    assert re.search(r"after is [^\n]*validationtarget_k=0.03", said)

@@ -23,7 +23,8 @@ END = np.dtype(
     [
         ("solved", np.bool_),
         ("label", np.int8),
-        *((name, float) for name in ("iterations", "ticks", "work", "cost")),
+        *((name, np.float32) for name in ("iterations", "work")),
+        *((name, np.float64) for name in ("ticks", "cost")),
     ]
 )
 """How a run ended. A label is an index into `LABELS`, or −1, and a missing number is NaN."""
@@ -108,8 +109,10 @@ class Pairs:
     def both_solve(self) -> Flags:
         return np.asarray(self.old.ends["solved"] & self.new.ends["solved"])
 
-    def work_of(self, side: Side) -> Floats:
-        work = side.ends["work" if self.criteria.work else self.measure]
+    def work_of(self, side: Side, pairs: int | slice = slice(None)) -> Floats:
+        work = side.ends[self.measure if self.measure in ("iterations", "ticks") else "work"][
+            pairs
+        ].astype(float)
         return np.asarray(
             np.maximum(work, _LEAST_TIME if self.measure in ("ticks", "seconds") else 1)
         )
@@ -322,9 +325,8 @@ def _moved_models(pairs: Pairs) -> list[MovedModel]:
         if abs(harm[other]) < min(abs(pairs.log_ratios[pair]), 1):
             by_model[pairs.model_of[pair]] = pair
     gained, lost = (np.bincount(pairs.model_of[turns == way], minlength=models) for way in (-1, 1))
-    ratios = pairs.work_of(pairs.new), pairs.work_of(pairs.old)
 
-    def known(value: float) -> float | None:
+    def known(value: float | Floats) -> float | None:
         return None if np.isnan(value) else float(value)
 
     return [
@@ -334,7 +336,7 @@ def _moved_models(pairs: Pairs) -> list[MovedModel]:
             lost=int(lost[model]),
             setting=pairs.name_of(pair)[1],
             iterations=(known(old["iterations"][pair]), known(new["iterations"][pair])),
-            ratio=known(ratios[0][pair] / ratios[1][pair]),
+            ratio=known(pairs.work_of(pairs.new, pair) / pairs.work_of(pairs.old, pair)),
             objective_lost=known(pairs.losses[pair]),
             explain=pairs.explain(pair),
         )

@@ -65,6 +65,7 @@ def diff(
         examine = partial(_changes, replace(tolerances, labels_count=alike))
         found, runs = compare_runs([before, after], [ours, theirs], examine, outcomes_only)
     pairs = pairs_of(earlier, (before, after), (runs[0], runs[1]), partial(explained_in, later))
+    del before, after, ours, theirs, runs  # room for the paired figures
     damaged = [f"{each.folder} is damaged." for each in readers if each.damage]
     notes = [*earlier.damage, *later.damage, *differences_between(earlier, later, settings)]
     if not (earlier.snapshot.traces and later.snapshot.traces):

@@ -257,7 +257,7 @@ def _changes_by_run(
 ) -> np.ndarray:
     """For each run, the change that was found in its case, or None."""
     digests = [side.digests[own] for side, own in zip(sides, runs, strict=True)]
-    digests[-1] += _label_and_ticks(sides[0].ends[runs[0]], sides[-1].ends[runs[-1]])
+    digests[-1] += _label_and_ticks(sides, runs)
     differing = np.flatnonzero(np.any([each != digests[0] for each in digests[1:]], axis=0))
     keys = sides[0].models[runs[0][differing]].astype(np.uint64)
     for each in digests:
@@ -273,11 +273,11 @@ def _changes_by_run(
     return of_runs
 
 
-def _label_and_ticks(old: np.ndarray, new: np.ndarray) -> Keys:
-    """A digest of how they differ, where both runs have them, or 0 if they do not."""
-    digests = np.zeros(len(old), dtype=np.uint64)
+def _label_and_ticks(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> Keys:
+    """A digest of how they differ from the first side to the last, where both have them; or 0."""
+    digests = np.zeros(len(runs[0]), dtype=np.uint64)
     for name in ("label", "ticks"):
-        before, after = old[name], new[name]
+        before, after = (sides[at].ends[name][runs[at]] for at in (0, -1))
         apart = np.flatnonzero((before != after) & (np.minimum(before, after) >= 0))
         digests[apart] += mixed(key_of(name, before[apart])) + key_of(name, after[apart])
     return digests

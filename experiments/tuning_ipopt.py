@@ -1,10 +1,11 @@
 """Tune Ipopt's options by the race, and by other tuners that are given the same iterations.
 
-    python experiments/tuning_ipopt.py FOLDER --reference FILE [--seeds 5] [--jobs 2]
+    python experiments/tuning_ipopt.py FOLDER --reference FILE --further FOLDER [--seeds 5]
 
 All share one split, and a seed changes only a tuner's draws. Ipopt runs bare and counts its own
 iterations, which is several times quicker than measuring each. A run succeeds if scoring.py calls
-its last point solved. Optuna and SMAC3 come with the extra `benchmark`.
+its last point solved. The further folder, with its own reference.solu, is a second test. Optuna
+and SMAC3 come with the extra `benchmark`.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from engine.controls.ipopt import PINNED
 from engine.path.foreign.ipopt import ipopt_on
 from engine.path.initial_state import InitialState
 from engine.support.text import read_toml
+from sweep.analysis.groups import groups_of
 from sweep.analysis.statistics import shifted_geometric_mean, shifted_log
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal
@@ -37,8 +39,8 @@ from sweep.spec.options import solver_options
 from sweep.spec.reader import read_spec
 from sweep.spec.settings import Settings, describe
 
-LARGEST = 5_000
-"""Bytes."""
+LARGEST = 20_000
+"""Bytes, as stored."""
 MODELS_IN_AN_INSTANCE = 8
 """For SMAC3, whose own time grows with the number of its trials."""
 PENALTY = math.log(20)
@@ -185,9 +187,20 @@ class Contest:
         return [ratio, np.count_nonzero(~scores.solved), 100 * given_up]
 
 
-def contest(files, reference, is_pilot, seed):
+def spec_for(folder, reference):
     space = read_toml(Path(__file__).with_name("ipopt_options.toml"))
-    ring, rows = Contest(read_spec(space | {"models": files, "reference": reference}), seed), []
+    files = [f for f in sorted(folder.rglob("*.nl*")) if f.stat().st_size < LARGEST]
+    return read_spec(space | {"models": files, "reference": reference})
+
+
+def contest(options, seed):
+    ring, rows = Contest(spec_for(options.folder, options.reference), seed), []
+    second = Contest(spec_for(options.further, options.further / "reference.solu"), seed)
+    known, theirs = (
+        groups_of(each.tolist(), ring.spec.calibrate)
+        for each in (ring.study.models[ring.training], second.study.models)
+    )
+    unrelated = np.flatnonzero(np.isin(theirs, known, invert=True))
     tuners = {
         "defaults": lambda: ({}, 1),
         "race": ring.race,
@@ -195,41 +208,43 @@ def contest(files, reference, is_pilot, seed):
         "random": partial(ring.optuna, optuna.samplers.RandomSampler),
         "SMAC3": ring.smac,
     }
-    models = ring.training if is_pilot else np.flatnonzero(ring.study.held_out)
+    held_out = np.flatnonzero(ring.study.held_out)
     for name, tuner in tuners.items():
         ring.begin()
         setting, tried = tuner()
         setting = {key: float(value) for key, value in setting.items()}
         changes = ring.space.changes_of(ring.space.normalised(Settings.of([setting])), 0)
         words = describe(ring.space.shown(changes)).replace("ipopt.", "")
-        figures = ring.spent / ring.one_pass, tried, *ring.figures(setting, models)
+        figures = [ring.spent / ring.one_pass, tried, ring.figures(setting, ring.training)[0]]
+        figures += ring.figures(setting, held_out) + second.figures(setting, unrelated)[:2]
         rows.append([name, seed, *figures, words])
         complain(" ".join(map(str, rows[-1])))
-    return rows, f"{len(ring.training)} training models, scored on {len(models)}:"
+    return (
+        rows,
+        f"{len(ring.training)} training, {len(held_out)} held-out, {len(unrelated)} further:",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--reference", required=True)
+    parser.add_argument("--further", type=Path, required=True)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--pilot", action="store_true", help="score on the training models")
     options = parser.parse_args()
-    files = [str(f) for f in sorted(options.folder.rglob("*.nl")) if f.stat().st_size < LARGEST]
     with ProcessPoolExecutor(options.jobs) as pool:
-        found = list(
-            pool.map(
-                partial(contest, files, options.reference, options.pilot), range(options.seeds)
-            )
-        )
+        found = list(pool.map(partial(contest, options), range(options.seeds)))
     rows = [row for rows, _ in found for row in rows]
     for name in dict.fromkeys(row[0] for row in rows):
         medians = np.median([row[2:-1] for row in rows if row[0] == name], axis=0)
         rows.append([name, "median", *medians, ""])
     show(found[0][1])
     show_table(
-        ["tuner", "seed", "passes", "tried", "× defaults", "failures", "% given up", "setting"],
+        [
+            *("tuner", "seed", "passes", "tried", "× in training", "× held out", "failures"),
+            *("% given up", "× further", "failures", "setting"),
+        ],
         [[*row[:2], *(float(f"{each:.3g}") for each in row[2:-1]), row[-1]] for row in rows],
     )
 

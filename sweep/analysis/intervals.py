@@ -16,6 +16,9 @@ MISS = 0.05
 """The probability that an interval misses the truth."""
 FEWEST_GROUPS = 10
 """With fewer groups than this, their spread says more about the draw than about the models."""
+_BEYOND, _LEAST = 1.5, math.log(2)
+"""How far from the mean an unseen group may lie: half as far again as any value that was seen, and
+at least a factor of two."""
 
 
 def effective_size(sizes: Integers | Floats) -> float:
@@ -38,15 +41,16 @@ def mean_interval(
 
     It is Gaffke's (2005): the groups' means are averaged with Dirichlet weights, beside one more
     group at a bound, which stands for what has not been seen. A beta distribution with the same two
-    moments gives the quantile. Values without bounds are logarithms: that group is then as far from
-    the mean as their whole range, and at least a factor of two.
+    moments gives the quantile. Values without bounds are logarithms: their bound on each side lies
+    `_BEYOND` the furthest value there.
     """
     sizes, totals = np.bincount(groups), np.bincount(groups, values)
     sizes, totals = sizes[sizes > 0], totals[sizes > 0]
     if len(sizes) < FEWEST_GROUPS:
         return None
-    mean, reach = float(values.mean()), max(float(np.ptp(values)), math.log(2))
-    low, high = bounds or (mean - reach, mean + reach)
+    mean = float(values.mean())
+    below, above = (max(_BEYOND * abs(end - mean), _LEAST) for end in (values.min(), values.max()))
+    low, high = bounds or (mean - float(below), mean + float(above))
     shares = np.clip((totals / sizes - low) / (high - low), 0, 1)
     weights, count = sizes / sizes.sum(), effective_size(sizes)
 

@@ -267,19 +267,19 @@ def test_a_signal_ends_a_check_that_is_judging_and_leaves_no_temporary_file(
 def test_a_signal_ends_a_calibration_between_two_rounds_of_runs(tmp_path, start):
     """The estimates come after the last runs of this calibration."""
     before = """
-import numpy
+from sweep.calibration import estimates
 
-def signalled(*arguments, percentile=numpy.percentile):
-    print("bootstrap", file=sys.stderr)
+def signalled(sizes, effective_size=estimates.effective_size):
+    print("estimating", file=sys.stderr)
     signal.raise_signal(signal.SIGINT)
-    return percentile(*arguments)
+    return effective_size(sizes)
 
-numpy.percentile = signalled
+estimates.effective_size = signalled
 """
     spec = 'models = "builtin:hs*"\n[grid]\nxcount = [2, 3]\n[calibrate]\nrounds = 0'
     with start("calibrate", *run_words(tmp_path, spec=spec)[1:], before=before) as process:
         code, said = ending(process)
-    assert (code, said.count("bootstrap")) == (130, 1), said
+    assert (code, said.count("estimating")) == (130, 1), said
     assert stored(tmp_path) and not (tmp_path / "out" / "tuned.toml").exists()
 
 

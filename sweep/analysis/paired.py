@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from engine.support.arrays import Flags, Floats, Indices
+from engine.support.arrays import Flags, Floats, Indices, Integers
 from sweep.analysis import quality
 from sweep.analysis.columns import as_floats, indices_in, is_in, is_true, work_in
 from sweep.analysis.intervals import FEWEST_GROUPS, mean_interval
@@ -95,11 +95,10 @@ class Pairs:
         """The column of `runs` that is the work."""
         if self.criteria.work:
             return self.criteria.work
-        counted = (
-            self.both_solve if self.both_solve.any() else ~np.isnan(self.old.ends["iterations"])
-        )
-        lacking = (np.isnan(side.ends["ticks"][counted]).any() for side in (self.old, self.new))
-        return "iterations" if any(lacking) or not counted.any() else "ticks"
+        if not (wanted := self.both_solve).any():
+            wanted = ~np.isnan(self.old.ends["iterations"])
+        lacking = (np.isnan(side.ends["ticks"][wanted]).any() for side in (self.old, self.new))
+        return "iterations" if any(lacking) or not wanted.any() else "ticks"
 
     @property
     def unit(self) -> str:
@@ -110,19 +109,21 @@ class Pairs:
         return np.asarray(self.old.ends["solved"] & self.new.ends["solved"])
 
     def work_of(self, side: Side, pairs: int | slice = slice(None)) -> Floats:
-        work = side.ends[self.measure if self.measure in ("iterations", "ticks") else "work"][
-            pairs
-        ].astype(float)
-        return np.asarray(
-            np.maximum(work, _LEAST_TIME if self.measure in ("ticks", "seconds") else 1)
-        )
+        field = self.measure if self.measure in ("iterations", "ticks") else "work"
+        least = _LEAST_TIME if self.measure in ("ticks", "seconds") else 1
+        return np.asarray(np.maximum(side.ends[field][pairs].astype(float), least))
+
+    @cached_property
+    def turns(self) -> Integers:
+        """1 where a run is lost, −1 where it is gained, and otherwise 0."""
+        return np.asarray(self.old.ends["solved"].astype(np.int8) - self.new.ends["solved"])
 
     @cached_property
     def log_ratios(self) -> Floats:
         """Of the new work to the old. NaN where a run lacks the measure, or is gained: giving up
         early is no yardstick for that."""
         logs = np.log(self.work_of(self.new) / self.work_of(self.old))
-        return np.where(self.new.ends["solved"] & ~self.old.ends["solved"], np.nan, logs)
+        return np.where(self.turns < 0, np.nan, logs)
 
     @cached_property
     def losses(self) -> Floats:
@@ -201,8 +202,8 @@ class PairedComparison:
             success=pairs.criteria.success,
             solved_before=int(before.sum()),
             solved_after=int(after.sum()),
-            gained=int(np.count_nonzero(after & ~before)),
-            lost=int(np.count_nonzero(before & ~after)),
+            gained=int(np.count_nonzero(pairs.turns < 0)),
+            lost=int(np.count_nonzero(pairs.turns > 0)),
             work=_work_ratio(pairs),
             objective=ObjectiveChange(
                 runs=len(losses),
@@ -313,8 +314,7 @@ def _work_ratio(pairs: Pairs) -> WorkRatio:
 
 def _moved_models(pairs: Pairs) -> list[MovedModel]:
     """Those whose answers moved most, for the worse first; and then those whose work did."""
-    old, new, models = pairs.old.ends, pairs.new.ends, len(pairs.models)
-    turns = old["solved"].astype(np.int8) - new["solved"]
+    old, new, turns, models = pairs.old.ends, pairs.new.ends, pairs.turns, len(pairs.models)
     harm = 2 * turns + np.nan_to_num(pairs.losses)  # a share is at most 1
     by_answer = _furthest(np.where(harm > 0, 4 + harm, -harm), pairs.model_of)
     by_work = _furthest(np.abs(np.nan_to_num(pairs.log_ratios)), pairs.model_of)

@@ -147,10 +147,10 @@ def _gains_and_losses(pairs: Pairs, names: list[str]) -> FigureGroup:
 
 
 def _turned(pairs: Pairs) -> Table:
-    before, after = pairs.old.ends["solved"], pairs.new.ends["solved"]
-    turned = np.append(np.flatnonzero(before & ~after), np.flatnonzero(after & ~before))
+    is_lost = pairs.turns > 0
+    turned = np.append(np.flatnonzero(is_lost), np.flatnonzero(pairs.turns < 0))
     rows: list[list[Cell]] = [
-        [*pairs.name_of(pair), "lost" if before[pair] else "gained", pairs.explain(pair)]
+        [*pairs.name_of(pair), "lost" if is_lost[pair] else "gained", pairs.explain(pair)]
         for pair in turned[:_MOST_LISTED].tolist()
     ]
     more = f" The first {_MOST_LISTED} of {len(turned):,}." * (len(turned) > _MOST_LISTED)
@@ -194,7 +194,6 @@ def _convergence(
 def _moved_most(pairs: Pairs) -> Indices:
     """A pair for each model, in order: a run lost or gained, or else a change of objective, or else
     one of work."""
-    turns = pairs.old.ends["solved"].astype(np.int8) - pairs.new.ends["solved"]
     moves = [np.abs(np.nan_to_num(each)) for each in (pairs.log_ratios, pairs.losses)]
-    order = np.lexsort([-each for each in (*moves, turns, np.abs(turns))])
+    order = np.lexsort([-each for each in (*moves, pairs.turns, np.abs(pairs.turns))])
     return order[np.sort(np.unique(pairs.model_of[order], return_index=True)[1])]

@@ -92,8 +92,9 @@ def check_baseline(
                 f"Nothing is solved, so these path controls do nothing: {', '.join(idle)}."
             )
         spec = replace(spec, solvers=solvers, settings=settings.distinct())
-        if overrides and spec.table:
-            accepted = spec.table.get("overrides", {}) | decoded(overrides, options)
+        changes = decoded(overrides, options)
+        if changes and spec.table:
+            accepted = spec.table.get("overrides", {}) | changes
             spec = replace(spec, table=spec.table | {"overrides": accepted})
         edited = {} if judge_only else _edited_models(spec, comparison, observer)
         callback = callback_of(spec.callback, spec.callback.read()) if spec.callback else None
@@ -115,7 +116,6 @@ def check_baseline(
             found, notes=comparison.notes, edited=list(edited), unmatched=unmatched
         )
         if fresh:
-            changes = decoded(overrides, options)
             explain = partial(explained_in, baseline) if update else _what_if(baseline, changes)
             pairs = pairs_of(baseline, (old, sides[-1]), (runs[0], runs[-1]), explain)
             comparison = comparison.with_pairs(pairs, gate)

@@ -131,11 +131,9 @@ class Comparison:
         blame = " and ".join(
             f"the {half} changed in {count}" for half, count in sorted(halves.items())
         )
-        verdict = ", ".join(f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
-        if self.unlisted:
-            verdict = (
-                f"{verdict.rpartition(', ')[0]}; {self.unlisted} more reach {_OUTCOMES['same']}"
-            )
+        better, worse, same = (f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
+        rest = f"; {self.unlisted} more reach {_OUTCOMES['same']}" if self.unlisted else f", {same}"
+        verdict = f"{better}, {worse}{rest}"
         ending = f" {verdict}." if None not in outcomes else ""
         head = f"{len(self.changes)} of {len(self.runs)} runs differ: {blame}.{ending}"
         return " ".join([head, *self.unmatched])

@@ -27,9 +27,9 @@ def what_if(
 ) -> Iterator[tuple[Reader, list[str]]]:
     """A temporary folder with that run, and lines that set it beside the stored one."""
     model, notes = find_model(reader, model), Comparison()
-    stored, given = _starting_point(reader, model, setting)
+    solvers_run = reader.table("runs", ["solver"], pc.field("model") == model)["solver"]
+    stored, given = _starting_point(reader, model, setting, len(solvers_run))
     with ExitStack() as stack:
-        solvers_run = reader.table("runs", ["solver"], pc.field("model") == model)["solver"]
         others: list[Given] = [
             {"solver": solver_code(name)} for name in solvers_run.unique().to_pylist()
         ]
@@ -66,12 +66,11 @@ def _ending(run: Run) -> str:
     return in_words(run, bool(run.get("label")))
 
 
-def _starting_point(reader: Reader, model: str, setting: str | None) -> tuple[Run | None, Given]:
+def _starting_point(
+    reader: Reader, model: str, setting: str | None, runs: int
+) -> tuple[Run | None, Given]:
     """The stored run that is meant, and its controls. If several may be, the spec's fixed ones."""
-    if (
-        setting is None
-        and reader.table("runs", ["model"], pc.field("model") == model).num_rows != 1
-    ):
+    if setting is None and runs != 1:
         with last_spec(reader, []) as spec:
             if "solver" in spec.fixed or not spec.solvers:
                 return None, spec.fixed

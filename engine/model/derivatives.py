@@ -92,15 +92,18 @@ class Derivatives:
         return [self._sum_places[place] for place in np.flatnonzero(partners > NARROW)]
 
     def hessian(self, weights: SX) -> SymbolicMatrix:
-        """Of Σ weight·term, both triangles."""
+        """Of Σ weight·term: the upper triangle."""
         slopes, second, size = self._slopes.pattern, self._second, self._z.numel()
+        if not self._sums.nodes:
+            second = second.part(slopes.columns[second.pattern.rows] <= second.pattern.columns)
         adjoints = pick(self._adjoints(weights), slopes.rows[second.pattern.rows])
         rows, columns = slopes.columns[second.pattern.rows], second.pattern.columns
         reduced = added_up(rows, columns, self._multiply(adjoints, second.values), size, size)
         if not self._sums.nodes:
             return reduced
         half = reduced.transposed().times(self._inner, self._multiply)
-        return self._in_x(half.transposed().times(self._inner, self._multiply))
+        whole = half.transposed().times(self._inner, self._multiply)
+        return self._in_x(whole.part(whole.pattern.rows <= whole.pattern.columns))
 
     @cached_property
     def _second(self) -> SymbolicMatrix:

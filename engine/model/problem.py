@@ -27,7 +27,7 @@ from engine.model.symbolic import CompiledFunction, column
 from engine.model.tables import with_tables_as_kinks
 from engine.model.template import template_of
 from engine.model.terms import Summands, split
-from engine.support.arrays import Floats
+from engine.support.arrays import Floats, Indices
 from engine.support.errors import InputError
 from engine.support.interrupts import interruptible
 
@@ -39,11 +39,13 @@ class Hessian:
     """The Lagrangian's Hessian, both triangles."""
 
     pattern: Pattern
+    sources: Indices
     function: Callable[[Floats], Floats]
+    """It computes one triangle, in which `sources` finds each entry."""
 
     def at(self, x: Floats, duals: Floats) -> Floats:
         """The entries of ∇²f − Σ λ_i·∇²c_i."""
-        return self.function(np.concatenate((x, duals)))
+        return self.function(np.concatenate((x, duals)))[self.sources]
 
 
 @contextmanager
@@ -145,8 +147,8 @@ class Problem:
         """None if the model is linear, or `too_dense`."""
         if self.too_dense or not len(self.nonlinear):
             return None
-        pattern, function = self.template.hessian
-        return Hessian(pattern=pattern, function=CompiledFunction(function, self._parameters))
+        pattern, sources, function = self.template.hessian
+        return Hessian(pattern, sources, CompiledFunction(function, self._parameters))
 
     @cached_property
     def symbolic_rows(self) -> SX:

@@ -108,8 +108,8 @@ class SmoothedProblem(Problem):
         own._values = CompiledFunction(self.template.values, own._parameters)
         own._everything = CompiledFunction(self.template.everything, own._parameters)
         if exact := self.hessian:
-            function = CompiledFunction(self.template.hessian[1], own._parameters)
-            own.hessian = Hessian(exact.pattern, partial(own._primal_dual, function))
+            function = CompiledFunction(self.template.hessian[-1], own._parameters)
+            own.hessian = Hessian(exact.pattern, exact.sources, partial(own._primal_dual, function))
         return own
 
     def round_off(self, x: Floats, by_row: Floats) -> Point:

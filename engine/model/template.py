@@ -57,13 +57,17 @@ class Template:
         )
 
     @cached_property
-    def hessian(self) -> tuple[Pattern, casadi.Function]:
-        """Of the Lagrangian, as a function of x followed by the duals."""
+    def hessian(self) -> tuple[Pattern, Indices, casadi.Function]:
+        """Of the Lagrangian: both triangles' pattern, each entry's place in the upper one, and that
+        as a function of x followed by the duals."""
         duals = SX.sym("dual", self.pattern.height)
         matrix = self.terms.hessian(pick(casadi.vertcat(-duals, SX(1)), self.term_rows))
-        return matrix.pattern, function_of(
-            casadi.vertcat(self.x, duals), self.parameters, matrix.values
-        )
+        rows, columns, size, _ = matrix.pattern
+        pattern, places = merged(np.append(rows, columns), np.append(columns, rows), size, size)
+        sources = np.empty(len(pattern.rows), np.int64)
+        sources[places] = np.tile(np.arange(len(rows)), 2)
+        function = function_of(casadi.vertcat(self.x, duals), self.parameters, matrix.values)
+        return pattern, sources, function
 
 
 _latest: deque[tuple[object, list[float] | None, Template]] = deque(maxlen=3)

@@ -53,3 +53,13 @@ def cam(points):
         model.constrain(here - after <= 1.5 * angle)
     model.maximize(sum(radii[2:-1]) * math.pi / points)
     return model
+
+
+def too_steep_for_highs():
+    """Unscaled, it has entries that HiGHS refuses, and too many for a small LP."""
+    model = Model()
+    xs = [model.variable(start=1) for _ in range(1000)]
+    for x in xs:
+        model.constrain(1e30 * x**2 >= 1)
+    model.minimize(sum(xs))
+    return model

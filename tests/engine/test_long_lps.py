@@ -51,7 +51,7 @@ def test_a_large_lp_goes_on_from_a_mended_basis_where_the_last_one_breaks_down()
     spent = work.Work()
     simplex = Simplex(chain(2500, 0.5)[0], spent, large=True)
     _, cost, program = chain(2500, 2.0)
-    simplex.suggest(np.repeat([0, -1], [2500, 5000]), np.full(2500, -1), near=False)
+    simplex.suggest(np.repeat([0, -1], [2500, 5000]), np.full(2500, -1))
     assert cost @ simplex.solve(cost, program).values == pytest.approx(2496.625)
     assert spent.lp_solves == 2 and spent.lp_iterations < 100
 

@@ -13,7 +13,7 @@ from engine.path.factors import (
     replace,
     with_identity,
 )
-from engine.path.newton.reduced import QuadraticProgram, local_minimum
+from engine.path.lp.reduced import QuadraticProgram, local_minimum
 
 
 def sparse_system(random, height, width):
@@ -49,7 +49,7 @@ def test_a_basis_solves_both_ways_after_dependent_columns_and_pivots(seed):
 
 def test_a_basis_without_room_says_so():
     matrix, _ = sparse_system(np.random.default_rng(0), 15, 30)
-    assert not factorise_basis(matrix, np.arange(45) < 30, empty_basis(15, 16))
+    assert not factorise_basis(matrix, np.arange(45) < 30, empty_basis(15, 1))
 
 
 def test_the_best_columns_are_a_basis_of_the_heavy_ones():

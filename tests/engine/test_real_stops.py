@@ -8,6 +8,7 @@ from engine.controls import TOLERANCE_SET, parse_controls, resolve
 from engine.convergence.names import STATUSES
 from engine.convergence.stops import STOPS
 from engine.solving import solve_observed
+from tests.engine.large_models import too_steep_for_highs
 
 PLAIN = {"preset": "plain"}
 ONE_STEP = {"newtonsteps": 1}
@@ -79,7 +80,7 @@ def test_one_path_passes_through_every_status():
 
 CASES = {
     "strict": ("builtin:haverly1", {}),
-    "extended": ("builtin:cattle_feed", ONE_STEP),
+    "extended": ("builtin:hs5", {"atol_a": 0, "atol_r": 0}),
     "xlimit": ("builtin:hs5", PLAIN | {"xlimit": 3, "validationtarget_k": 1}),
     "xtol": ("builtin:hs5", PLAIN | {"validationtarget_k": 1e-2, "xtol_r": 1e-3}),
     "otol": ("builtin:hs5", PLAIN | {"validationtarget_k": 1e-2, "otol_r": 1e-3, "xcount": 0}),
@@ -90,7 +91,7 @@ CASES = {
     "infeasible": (single(lambda x: x, lambda x: x**2 <= -1), {}),
     "unbounded": (single(lambda x: -(x**2)), {}),
     "stalled": ("builtin:haverly1", {"convergenceops": 0}),
-    "lp_failure": (single(lambda x: x, lambda x: 1e30 * x**2 >= 1), PLAIN),
+    "lp_failure": (too_steep_for_highs(), PLAIN),
     "no_progress": ("builtin:hs5", PLAIN | {"validationtarget_k": 1e-30, "validationcount": 5}),
     "evaluation_error": (single(lambda x: engine.log(-1 - x**2)), {}),
 }

@@ -91,8 +91,9 @@ SADDLES = {
     "a product at the origin": (lambda: model_of(lambda x, y: x * y, (0, 0), bounds=BOX), -1),
     "a product off the origin": (
         lambda: model_of(lambda x, y: x * y - x - y, (1, 1), bounds=(0, 2)), -2),
-    "the top of a cosine": (lambda: model_of(lambda x: cos(x) + x - sin(x), (0,), bounds=BOX),
-        math.cos(1) - 1 + math.sin(1)),
+    "the top of a cosine": (
+        lambda: model_of(lambda x: cos(x) + x * x - x * sin(x), (0,), bounds=BOX),
+        math.cos(1) + 1 - math.sin(1)),
     "bounds without multipliers": (
         lambda: model_of(lambda x, y: x + y - (x + 0.5) * (y + 0.5) - (x + y) / 2, (0, 0),
                          bounds=UNIT), -1.25),

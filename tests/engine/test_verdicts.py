@@ -13,6 +13,7 @@ from engine.controls import DEFAULTS, PRESETS, parse_controls, resolve
 from engine.path import Path
 from engine.solving import solve_observed
 from tests.engine.hard_models import FREE, POSITIVE, SOLVABLE, Case, decay, peak, rosenbrock, zero
+from tests.engine.large_models import too_steep_for_highs
 from tests.support import PUBLIC_MODELS, needs_public_models
 
 
@@ -225,7 +226,7 @@ def test_with_the_vetoes_off_a_test_may_choose_a_worse_point():
 
 
 def test_lp_solves_counts_the_work_that_failed():
-    result = solve(Case(lambda x: x, (1,), lambda x: [1e30 * x**2 >= 1]).build(), preset="plain")
+    result = solve(too_steep_for_highs(), preset="plain")
     assert (result.stop, result.iterations) == ("lp_failure", 0)
     assert result.lp_solves >= 5
 

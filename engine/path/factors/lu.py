@@ -67,9 +67,9 @@ def with_identity(pattern: Pattern) -> Columns:
     )
 
 
-def empty_basis(height: int, room: int) -> Basis:
-    """With `room` for so many entries."""
-    most = 2 * height + UPDATES
+def empty_basis(height: int, entries: int) -> Basis:
+    """For a matrix of so many entries, with room for as many again in each update."""
+    most, room = 2 * height + UPDATES, UPDATES * entries
     return Basis(
         heads=np.zeros(height, np.int64),
         etas=np.zeros(3 * most, np.int64),

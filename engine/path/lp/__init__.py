@@ -4,9 +4,12 @@ from engine.path.lp.cascading import cascade
 from engine.path.lp.highs import TOLERANCE, LinearProgram, LpUnsolved, Simplex
 from engine.path.lp.penalty import Penalty
 from engine.path.lp.pieces import Pieces
+from engine.path.lp.reduced import MOST_SUPERBASICS, QpSolution, QuadraticProgram, local_minimum
+from engine.path.lp.small import simplex_for
 from engine.path.lp.subproblem import ElasticForm, LpStep, Subproblem, slope_of
 
 __all__ = [
+    "MOST_SUPERBASICS",
     "TOLERANCE",
     "ElasticForm",
     "LinearProgram",
@@ -14,8 +17,12 @@ __all__ = [
     "LpUnsolved",
     "Penalty",
     "Pieces",
+    "QpSolution",
+    "QuadraticProgram",
     "Simplex",
     "Subproblem",
     "cascade",
+    "local_minimum",
+    "simplex_for",
     "slope_of",
 ]  # fmt: skip

@@ -54,7 +54,6 @@ _FALLBACKS: tuple[OptionValues, ...] = (
 """Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
 _INTERIOR: OptionValues = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
 """Tried before those on a large LP, and at once if it has no basis."""
-_PERTURBATION = "dual_simplex_cost_perturbation_multiplier"
 _WARM_PIVOTS, _WARM_PIVOTS_PER_ROW = 2000, 1.5
 """After this many pivots, a large LP would have been quicker from a cold start."""
 _LONG_ROWS, _LONG_ENTRIES = 2500, 5000
@@ -131,20 +130,15 @@ class Simplex:
         long = pattern.height >= _LONG_ROWS or len(pattern.rows) >= _LONG_ENTRIES
         self._call = HighsMonitor(self._highs, work).run if long else self._highs.run
         self._owns_scheduler = not long  # a watched run has its own thread's
-        self._is_near = False
         work.lp_seconds += time.perf_counter() - began
 
-    def suggest(self, columns: Indices, rows: Indices, near: bool) -> None:
-        """Start from this basis: −1 at the lower bound, 1 at the upper, 0 basic. If it is `near`
-        to optimal, the next LP is spared the perturbed costs that would lead away from it."""
-        self._basis, self._is_near = _basis_of(columns, rows), near
-        self._set({_PERTURBATION: 0.0 if near else 1.0})
+    def suggest(self, columns: Indices, rows: Indices) -> None:
+        """Start from this basis: −1 at the lower bound, 1 at the upper, 0 basic."""
+        self._basis = _basis_of(columns, rows)
 
-    def move_on(self) -> None:
-        """The LP for which a basis was suggested is done."""
-        if self._is_near:
-            self._is_near = False
-            self._set({_PERTURBATION: 1.0})
+    def perturb(self, is_on: bool) -> None:
+        """Perturbed costs help a degenerate LP, but lead away from a basis that is optimal."""
+        self._set({"dual_simplex_cost_perturbation_multiplier": float(is_on)})
 
     def solve(self, cost: Floats, program: LinearProgram, aside: bool = False) -> LpSolution:
         """The next LP starts from this one's basis, unless it is solved as an `aside`."""
@@ -171,6 +165,11 @@ class Simplex:
             reduced_costs=np.array(solution.col_dual),
             duals=np.array(solution.row_dual),
         )
+
+    def basic(self) -> Flags:
+        """The basic columns, and then rows, of the last LP."""
+        basis = self._highs.getBasis()
+        return np.array([each == _PLACES[1] for each in basis.col_status + basis.row_status])
 
     def crash(self, matrix: Floats, free_rows: Flags) -> Flags:
         """Start from a basis of as many columns as are independent in the rows that are not free.

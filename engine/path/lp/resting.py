@@ -4,13 +4,11 @@ At an optimum that is no vertex, the simplex method would push each such variabl
 at a pivot or more apiece. Newton steps move them instead.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from engine.path.linearisation import Linearisation
-from engine.path.lp.highs import LinearProgram, LpSolution
-from engine.support.arrays import Flags
+from engine.path.lp.highs import LinearProgram, LpSolution, Simplex
+from engine.support.arrays import Flags, Floats
 
 _FALL, _LEAST = 1e-2, 1e-8
 """After each LP the gain that wakes a variable falls by the first, until it is the second."""
@@ -23,15 +21,12 @@ _ROUNDS = 2
 class Resting:
     """Gains and reduced costs are relative to the objective's slope."""
 
-    def __init__(self, variables: Flags, gain: float) -> None:
-        self.variables, self._gain = variables, gain
+    def __init__(self, simplex: Simplex, variables: Flags, gain: float) -> None:
+        self._simplex, self.variables, self._gain = simplex, variables, gain
+        simplex.perturb(False)  # for the first LP
 
     def solve(
-        self,
-        solve: Callable[[LinearProgram], LpSolution],
-        program: LinearProgram,
-        linearisation: Linearisation,
-        aside: bool,
+        self, cost: Floats, program: LinearProgram, linearisation: Linearisation, aside: bool
     ) -> tuple[LpSolution, Flags]:
         """The LP's solution, and the variables that rested in it."""
         width = len(self.variables)
@@ -40,13 +35,14 @@ class Resting:
         while True:
             lower, upper = program.lower.copy(), program.upper.copy()
             lower[:width][resting] = upper[:width][resting] = 0.0
-            solution = solve(program._replace(lower=lower, upper=upper))
+            solution = self._simplex.solve(cost, program._replace(lower=lower, upper=upper), aside)
             costs = solution.reduced_costs[:width]
             room, slopes = np.minimum(np.where(costs > 0, below, above), 1.0), np.abs(costs)
             woken = resting & ((slopes * room > self._gain) | ((slopes > _STEEP) & (room > 0)))
             if not woken.any():
                 break
             resting, rounds = resting & ~woken & (rounds < _ROUNDS), rounds + 1
+        self._simplex.perturb(True)
         if not aside:
             # Only a basic variable has a reduced cost of exactly zero.
             self.variables = resting | ((slopes > 0) & (slopes <= self._gain))

@@ -4,7 +4,6 @@ minimise    g·d + ν·Σ s
 subject to  lower ≤ A·d ± s ≤ upper,  s ≥ 0,  d within the model's and the step bounds.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from engine.model.pattern import Pattern, largest
 from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
 from engine.path.lp.crash import crash
-from engine.path.lp.highs import TOLERANCE, LinearProgram, Simplex
+from engine.path.lp.highs import TOLERANCE, LinearProgram
 from engine.path.lp.resting import Resting
+from engine.path.lp.small import SmallSimplex, simplex_for
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
@@ -63,7 +63,7 @@ class ElasticForm:
             height=pattern.height,
             width=pattern.width + len(slacks),
         )
-        self.simplex, self._pattern = Simplex(with_slacks, work, large), pattern
+        self.simplex, self._pattern = simplex_for(with_slacks, work, large), pattern
         self._work = work
         self.resting: Resting | None = None
 
@@ -73,13 +73,17 @@ class ElasticForm:
         """Start from this basis, or one of the activities with the most `freedom`. With a `rest`
         above 0, the other free variables stay where they are unless they can gain that."""
         width = self._pattern.width
+        if isinstance(self.simplex, SmallSimplex):  # its pivots cost less than saving them would
+            wanted = freedom > 1 if basic is None else basic
+            self.simplex.prefer(np.insert(wanted, width, np.zeros(len(self.slack_rows), np.bool_)))
+            return
         if basic is None:
             basic = crash(self._pattern, linearisation.jacobian, freedom, self._work)
         places = np.where(basic, 0, np.where(linearisation.upper < -linearisation.lower, 1, -1))
         columns = np.append(places[:width], np.full(len(self.slack_rows), -1))
-        self.simplex.suggest(columns, places[width:], near=rest > 0)
+        self.simplex.suggest(columns, places[width:])
         if rest:
-            self.resting = Resting((~basic & (freedom > 1))[:width], rest)
+            self.resting = Resting(self.simplex, (~basic & (freedom > 1))[:width], rest)
 
 
 class Subproblem:
@@ -125,9 +129,7 @@ class Subproblem:
         if self._resting is None:
             solution, resting = self._simplex.solve(cost, program, aside), None
         else:
-            solve = partial(self._simplex.solve, cost, aside=aside)
-            solution, resting = self._resting.solve(solve, program, self._linearisation, aside)
-            self._simplex.move_on()
+            solution, resting = self._resting.solve(cost, program, self._linearisation, aside)
         step, violation = _read(solution.values, program.lower, program.upper, width, self._unit)
         return LpStep(
             step=step,

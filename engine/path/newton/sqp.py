@@ -23,17 +23,14 @@ from engine.path.factors import (
 )
 from engine.path.globalisation import FEASIBLE, Domain, Merit, TrialPoint
 from engine.path.linearisation import Linearisation, linearise, moved
-from engine.path.lp import TOLERANCE
-from engine.path.newton.reduced import QpSolution, QuadraticProgram, local_minimum
-from engine.path.start import MOST_SUPERBASICS, Scaling
+from engine.path.lp import MOST_SUPERBASICS, TOLERANCE, QpSolution, QuadraticProgram, local_minimum
+from engine.path.start import Scaling
 from engine.path.ticks import TickCost
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices, clip
 from engine.support.kernel import kernel
 
-_FILL = 30
-"""Room in a basis's factors, per entry of the matrix."""
 _LONG = 1000
 """With so many rows, a QP may take long enough to watch."""
 _LEAST_SHARE, _MOST_SHARE, _WIDEST = 0.1, 0.3, 1e5
@@ -64,7 +61,7 @@ class Sqp:
         self._problem, self._hessian, self._sizes, self._work = problem, hessian, sizes, work
         self._controls = {**controls, "meritmargin": 1.0}  # these duals need no margin for error
         self._scaling, self._matrix = Scaling(problem, controls), with_identity(problem.pattern)
-        size, room = len(self._matrix.starts) - 1, _FILL * len(self._matrix.rows)
+        size, room = len(self._matrix.starts) - 1, len(self._matrix.rows)
         self._hessian_starts = np.searchsorted(hessian.pattern.columns, np.arange(size + 1))
         self._basis, self._scratch = (
             empty_basis(problem.pattern.height, room),
@@ -111,8 +108,11 @@ class Sqp:
                 end = self._corrected(point, step, linearisation, bounds, merit, predicted)
                 length = largest(step[problem.nonlinear])
                 is_accepted = predicted > -merit.noise and merit.accepts(end.merit, predicted)
+                ratio = merit.ratio(end.merit, predicted)
+                if not self._merit:  # the first radius is a guess, and may reach another valley
+                    is_accepted &= ratio > controls["poorratio"]
                 if is_accepted and (reached := domain.evaluate(end.x)).finite:
-                    self._adapt_radius(length, merit.ratio(end.merit, predicted), share < 1)
+                    self._adapt_radius(length, ratio, share < 1)
                     self._merit, self._duals = merit, duals * scales.rows
                     is_last = share == 1 and (
                         length < min(_SHORT, self._radius / 2)

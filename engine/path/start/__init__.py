@@ -1,7 +1,6 @@
 """Where a descent starts, and the units in which it works."""
 
 from engine.path.start.plans import (
-    MOST_SUPERBASICS,
     Plan,
     about_works,
     has_little_freedom,
@@ -23,7 +22,6 @@ from engine.path.start.small_units import with_small_units
 from engine.path.start.units import Units, large_units
 
 __all__ = [
-    "MOST_SUPERBASICS",
     "Plan",
     "Scaling",
     "Units",

@@ -9,10 +9,9 @@ from engine.model.pattern import times
 from engine.model.point import Point, violations
 from engine.model.problem import Hessian, Problem
 from engine.model.rows import relative_violations
+from engine.path.lp import MOST_SUPERBASICS
 from engine.support.arrays import Flags, Floats
 
-MOST_SUPERBASICS = 200
-"""The degrees of freedom that SQP steps from a plan can have, since their Hessian is dense."""
 _BLEND = 2
 """Rows of products that make a model a blend: a pool's balance, and a product's quality."""
 _WORKS, _FEW = 1e-2, 0.05

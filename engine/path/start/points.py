@@ -9,7 +9,7 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, largest_by
 from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
-from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, Simplex
+from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, simplex_for
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip
 
@@ -139,7 +139,9 @@ def _projected(problem: Problem, x: Floats, work: Work) -> Point:
         matrix=np.append(values, -values),
     )
     try:
-        move = Simplex(moves, work).solve(np.tile(1 / np.maximum(1, np.abs(x)), 2), program).values
+        move = (
+            simplex_for(moves, work).solve(np.tile(1 / np.maximum(1, np.abs(x)), 2), program).values
+        )
     except LpUnsolved:
         return point  # the LPs' slacks will tell whether the rows miss by a hair or by a mile
     return problem.evaluate(clip(x + move[:width] - move[width:], bounds.lower, bounds.upper))

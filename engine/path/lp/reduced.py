@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as unsigned
 
+from engine.model.pattern import largest
 from engine.path.factors import (
     UPDATES,
     Basis,
@@ -23,11 +24,12 @@ from engine.path.factors import (
     has_room,
     replace,
 )
-from engine.path.lp import TOLERANCE
-from engine.path.start import MOST_SUPERBASICS
+from engine.path.lp.highs import TOLERANCE
 from engine.support.arrays import Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel, lean
 
+MOST_SUPERBASICS = 200
+"""The degrees of freedom that a QP can have, since their Hessian is dense."""
 _PREFERRED = 1e3
 """Multiplies the gain of an activity that no bound holds. Setting those free first saves pivots."""
 _PENALTY = 100.0
@@ -285,14 +287,15 @@ def local_minimum(
     program: QuadraticProgram, start: Floats, basis: Basis, abandoned: Flags
 ) -> QpSolution:
     """From a factorised basis, with the other activities at their `start`, to a minimum or for
-    as many iterations as there are activities. The basis is left as it ends."""
+    twice as many iterations as there are activities. The basis is left as it ends."""
     matrix, v, size = program.matrix, start.copy(), len(start)
     _balance(matrix, basis, v)
     is_held, gradient = ~_basic(basis, size), program.gradient.copy()
     for column in range(size):
         _add_curvature(program, column, v[column], gradient)
     duals, by_row = np.empty(len(basis.heads)), np.empty(len(basis.heads))
-    move, moving, room = np.empty(size), np.empty(size, np.int64), min(size, MOST_SUPERBASICS)
+    move, moving = np.empty(size), np.empty(size, np.int64)
+    room = min(size, MOST_SUPERBASICS) if len(program.hessian) else 1
     subspace = _Subspace(
         members=np.empty(room, np.int64),
         directions=np.empty((room, size)),
@@ -301,8 +304,8 @@ def local_minimum(
         factor=np.empty((room, room)),
     )
     step, count, iterations, blocker, factorised = np.empty(room), 0, 0, -1, basis.used[0]
-    is_solved = False
-    while iterations < size and not abandoned[0]:
+    is_solved, penalty = False, _PENALTY * max(largest(program.gradient), 1.0)
+    while iterations <= 2 * size and not abandoned[0]:
         iterations += 1
         if basis.used[0] == factorised + UPDATES or not has_room(basis):
             was_basic = _basic(basis, size)
@@ -314,7 +317,7 @@ def local_minimum(
 
         # At the minimum of the subspace, set free the activity that gains most.
         if blocker < 0 or not count:
-            _price(program, basis, v, gradient, _PENALTY, duals)
+            _price(program, basis, v, gradient, penalty, duals)
             entering = _entering(program, v, gradient, duals, is_held)
             if entering < 0 or count == room:
                 is_solved = entering < 0

@@ -80,7 +80,7 @@ def test_one_path_passes_through_every_status():
 
 CASES = {
     "strict": ("builtin:haverly1", {}),
-    "extended": ("builtin:hs5", {"atol_a": 0, "atol_r": 0}),
+    "extended": ("builtin:hs5", {"convergenceops": ["mtol", "feasibility", "kkt"]}),
     "xlimit": ("builtin:hs5", PLAIN | {"xlimit": 3, "validationtarget_k": 1}),
     "xtol": ("builtin:hs5", PLAIN | {"validationtarget_k": 1e-2, "xtol_r": 1e-3}),
     "otol": ("builtin:hs5", PLAIN | {"validationtarget_k": 1e-2, "otol_r": 1e-3, "xcount": 0}),

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 from numpy import uint64 as unsigned
+from scipy.sparse import csc_array
 
-from engine.model.pattern import Pattern, column_starts, merged
+from engine.model.pattern import Pattern, column_starts
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
@@ -41,11 +42,9 @@ class Factor(NamedTuple):
 def fill_reducing_order(rows: Indices, columns: Indices, size: int) -> Indices:
     """Approximate minimum degree, for a symmetric matrix with these entries."""
     diagonal = np.arange(size)
-    whole, _ = merged(
-        np.concatenate((rows, columns, diagonal)), np.concatenate((columns, rows, diagonal)),
-        size, size,
-    )  # fmt: skip
-    sparsity = casadi.Sparsity(size, size, column_starts(whole).tolist(), whole.rows.tolist())
+    places = np.concatenate((rows, columns, diagonal)), np.concatenate((columns, rows, diagonal))
+    whole = csc_array((np.ones(len(places[0]), np.bool_), places), shape=(size, size))
+    sparsity = casadi.Sparsity(size, size, whole.indptr.tolist(), whole.indices.tolist())
     return np.array(sparsity.amd(), dtype=np.int64)
 
 

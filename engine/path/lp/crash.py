@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from engine.model.pattern import Pattern
 from engine.path.factors import fill_reducing_order
+from engine.path.precision import ROUNDING, TOLERANCE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
@@ -19,14 +20,12 @@ from engine.support.kernel import kernel
 
 _HELD, _FREE, _OWN = 1e-10, 1e7, 1e3
 """The range of the freedom that counts, and what a row that no bound holds weighs beyond it."""
-_LIGHT, _LONGEST = 1e-2, 200
-"""The fill is within that of A·Aᵀ. Lighter or longer columns would only mislead its ordering."""
-_DROPPED, _CANCELLED = 1e-9, 1e-7
-"""An entry below the first share of its pivot would only fill the factor. One below the second
-share of its column's weight is rounding."""
-_SPARES = 200
-"""Where there are far more columns than rows, each row carries along only so many that no later
-row has of itself. The others are barred from the basis."""
+_LIGHT = 1e-2
+"""The fill is within that of A·Aᵀ. Lighter columns would only mislead its ordering, as would long
+ones. Those are made this much lighter, since as early pivots they would fill every row."""
+_SPARES = 5
+"""Of the columns that no later row has of itself, each row carries along this many, over the share
+of the free activities that no basis needs. The others are barred from the basis."""
 _LONG = 1000
 """So many rows may take long enough to watch."""
 _NONE, _BARRED = -1, -2
@@ -36,18 +35,23 @@ def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flag
     """The basic activities, for a `freedom` that is above 1 where no bound holds them."""
     weights, of_rows = np.sqrt(np.clip(freedom, _HELD, _FREE)), freedom[pattern.width :]
     weights[pattern.width :] *= np.where(of_rows > 1, _OWN, 1.0)
+    is_long = np.bincount(pattern.columns, matrix != 0, pattern.width) ** 2 > pattern.height
+    weights[: pattern.width][is_long] *= _LIGHT
     candidates, values = of_rows < _FREE, matrix * weights[pattern.columns]
     kept = np.flatnonzero(candidates[pattern.rows] & (values != 0))
     kept = kept[np.argsort(pattern.rows[kept], kind="stable")]
     rows, columns = pattern.rows[kept], pattern.columns[kept]
 
-    heavy = (weights[columns] >= _LIGHT) & (np.bincount(columns)[columns] <= _LONGEST)
+    heavy = (weights[columns] >= _LIGHT) & ~is_long[columns]
     entries = np.ones(np.count_nonzero(heavy)), (rows[heavy], columns[heavy])
     incidence = csr_array(entries, shape=(pattern.height, pattern.width))
     below, beside = np.array((incidence @ incidence.T).nonzero(), dtype=np.int64)
     order = fill_reducing_order(below, beside, pattern.height)
     starts = np.searchsorted(rows, np.arange(pattern.height + 1))
-    turns = partial(_eliminate, starts, columns, values[kept], weights, order[candidates[order]])
+    free = int(np.count_nonzero(freedom > 1))
+    spares = _SPARES * max(free, pattern.height) // max(free - pattern.height, 1)
+    order = order[candidates[order]]
+    turns = partial(_eliminate, starts, columns, values[kept], weights, order, spares)
     work.charge(TickCost.CRASH_ENTRY, len(kept) + len(below))
     return work.call(turns, long=pattern.height >= _LONG)
 
@@ -59,12 +63,13 @@ def _eliminate(
     values: Floats,
     weights: Floats,
     order: Indices,
+    spares: int,
     abandoned: Flags,
 ) -> Flags:
     """Each row in `order` takes its *turn*. Any other row is basic itself."""
     size, width = len(weights), len(weights) - len(starts) + 1
     basic, turn_of = np.arange(size) >= width, np.full(size, _NONE)
-    last_turn = np.zeros(size, np.int64)
+    last_turn, sizes = np.zeros(size, np.int64), np.empty(size)
     for turn, row in enumerate(order):
         for column in columns[starts[row] : starts[row + 1]]:
             last_turn[column] = turn
@@ -94,20 +99,21 @@ def _eliminate(
             indices, entries, factor = kept, factors, -work[pivots[earlier]]
             first, last = ends[earlier], ends[earlier + 1]
 
+        spent = 0
         for index in touched[1:count]:
-            if abs(work[index]) <= _CANCELLED * weights[index]:
-                work[index] = 0.0
-            elif abs(work[index]) > abs(work[best]):
+            if abs(work[index]) > max(abs(work[best]), TOLERANCE * weights[index]):
                 best = index
-        spent = [abs(work[index]) for index in touched[:count] if last_turn[index] <= turn]
-        spare = np.sort(np.array(spent))[-_SPARES] if len(spent) > 2 * _SPARES else 0.0
+            if last_turn[index] <= turn:
+                sizes[spent], spent = abs(work[index]), spent + 1
+        spare = np.sort(sizes[:spent])[-spares] if spent > 2 * spares else 0.0
         if ends[turn] + count > len(kept):
             kept, factors = np.append(kept, kept), np.append(factors, factors)
         end, pivots[turn], turn_of[best], basic[best] = ends[turn], best, turn, True
-        for index in touched[:count]:
+        # No other row can use a held row's activity. To carry it would be to invert the factor.
+        for index in touched[int(weights[width + row] < 1) : count]:
             if index != best and last_turn[index] <= turn and abs(work[index]) < spare:
                 turn_of[index] = _BARRED
-            elif index != best and abs(work[index]) > _DROPPED * abs(work[best]):
+            elif index != best and abs(work[index]) > ROUNDING * abs(work[best]):
                 kept[end], factors[end], end = index, work[index] / work[best], end + 1
         ends[turn + 1] = end
     return basic

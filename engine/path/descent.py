@@ -12,7 +12,6 @@ from engine.model.pattern import dot, largest
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.path.globalisation import (
-    FEASIBLE,
     STATIONARY,
     AcceptedStep,
     BestPoints,
@@ -42,6 +41,7 @@ from engine.path.newton import (
     layout_of,
 )
 from engine.path.optimality import Optimality, optimality
+from engine.path.precision import FEASIBLE, NEARBY
 from engine.path.start import Plan, Scaling, Units, is_large, large_units
 from engine.path.ticks import TickCost
 from engine.path.warm_start import WarmStart
@@ -63,8 +63,6 @@ _LP_ATTEMPTS = 5
 _WARM_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
 """After an interior phase, any more than the first would throw its point away. Variables rest if
 that point is within the second of a solution."""
-_PLAN_RADIUS = 1e-2
-"""The least of the step bounds that are taken over with a plan, since the model has changed."""
 _SOFTER = 0.1
 """Multiplies the first penalty after a phase that ended early, so that the rows stay soft."""
 _LP_CUT = 0.1
@@ -124,7 +122,7 @@ class Descent:
         self._sqp: Sqp | None = None
         self._convex: Flags | None = None
         if isinstance(warm_start, Plan):
-            self._step_bounds.resume(sizes, warm_start.step_bounds, _PLAN_RADIUS, _WARM_RADIUS)
+            self._step_bounds.resume(sizes, warm_start.step_bounds, NEARBY, _WARM_RADIUS)
             if layout and problem is model and controls["sqpsteps"]:
                 self._sqp = Sqp(
                     problem, controls, layout.hessian, self._units.sizes, warm_start.duals, work

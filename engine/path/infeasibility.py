@@ -7,15 +7,12 @@ from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
 from engine.path.linearisation import linearise, moved
 from engine.path.lp import ElasticForm, LpUnsolved, Subproblem
+from engine.path.precision import NEARBY, TOLERANCE
 from engine.path.start import Scaling
 from engine.support.arrays import Floats
 
-_NEARBY = 1e-2
-"""The step bounds of the check, relative to the sizes."""
 _FRACTIONS = (1.0, 1e-1, 1e-2, 1e-3)
 """Of the LP's step, which is tried on the model itself."""
-_RESOLVED = 1e-10
-"""A smaller share of the violation is within the LP's tolerance."""
 _NEXT_TO_NOTHING = 1e-4
 """The share of the violation that a step may remove at a local minimum of it."""
 
@@ -34,7 +31,7 @@ def minimises_violation(
     """
     scales = Scaling(problem, {**controls, "scaling": 1.0}).scales(point, sizes)
     linearisation = linearise(problem.pattern, point, bounds, scales)
-    subproblem = Subproblem(form, linearisation, _NEARBY * scales.sizes, _NEARBY, elastic=False)
+    subproblem = Subproblem(form, linearisation, NEARBY * scales.sizes, NEARBY, elastic=False)
     try:
         lp = subproblem.solve_for_feasibility()
     except LpUnsolved:
@@ -45,6 +42,6 @@ def minimises_violation(
         return dot(scales.rows, violations(rows, bounds))
 
     before, predicted = violation_after(0.0), lp.violation_before - lp.violation
-    if predicted > _RESOLVED * max(before, 1.0) and before - violation_after(1.0) > predicted / 2:
+    if predicted > TOLERANCE * max(before, 1.0) and before - violation_after(1.0) > predicted / 2:
         return False  # it is a slope, however long the way down
     return min(map(violation_after, _FRACTIONS)) > (1 - _NEXT_TO_NOTHING) * before

@@ -9,6 +9,7 @@ from engine.model.problem import Problem
 from engine.model.start import Start
 from engine.path.measure import iterate_at
 from engine.path.start import (
+    FEW,
     Plan,
     Units,
     about_works,
@@ -23,9 +24,9 @@ from engine.path.start import (
 )
 from engine.support.arrays import Floats, clip
 
-_CHOSEN, _SOME = 0.9, 0.05
-"""A start is the user's own if it gives the first share of the nonlinear variables a value but 0.
-Zeros may stand for no start at all, so the second share will do only if it about works."""
+_CHOSEN = 0.9
+"""A start is the user's own if it gives this share of the nonlinear variables a value but 0. Zeros
+may stand for no start at all, so a few will do only if it about works."""
 _KNOWN = 0.5
 """The share of the variables that an earlier solve must have had, for its point to be a plan."""
 
@@ -92,7 +93,7 @@ class InitialState:
         share = float(np.count_nonzero(np.abs(values[problem.nonlinear]) > 0))
         share /= max(len(problem.nonlinear), 1)
         works = about_works(problem, point, self.reach)
-        self.is_chosen = share >= _CHOSEN or (share >= _SOME and (works or bool(earlier)))
+        self.is_chosen = share >= _CHOSEN or (share >= FEW and (works or bool(earlier)))
         is_whole = bool(np.mean(is_known) >= _CHOSEN)
         is_plan = (
             (works and bool(earlier or (blend and self.is_chosen)))

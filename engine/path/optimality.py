@@ -11,6 +11,7 @@ from engine.model.rows import RowStructure
 from engine.path.linearisation import distance, linearise
 from engine.path.lp import ElasticForm, LpUnsolved, Subproblem
 from engine.path.move import Move
+from engine.path.precision import NEGLIGIBLE, OPTIMAL
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
@@ -18,12 +19,10 @@ _MARGIN = 100.0
 """A size below 1 rests on evidence that may mislead, so its variable gets this much more room."""
 _SHORT, _EXPECTED = 1e-5, 1e3
 """A step shorter than the first should leave a kkt below the second times its length."""
-_SMALL, _SMALL_IF_KNOWN = 1e-7, 1e-5
-"""A kkt that is not worth another LP; and one that is not if two sets of duals have been tried."""
-_HARD, _FURTHEST = 1e-8, 1e8
-"""A reduced cost above this share of the slope can give a room of up to this many sizes."""
-_BLUR = 1e-12
-"""A relative change in x that the LP cannot resolve."""
+_SMALL = 1e-7
+"""A kkt that is not worth another LP, even if only one set of duals has been tried."""
+_FURTHEST = 1e8
+"""The most room, in sizes, that a reduced cost above the slope over this can give."""
 _CREDIBLE, _ROW_ROUNDING = 1e6, 1e-10
 """The largest scaled multiplier, relative to the slope, that counts in full; and a row's error."""
 _LEAST_SHARE = 1e-4
@@ -77,16 +76,16 @@ def optimality(
 
     if known is not None:
         duals, gain = better(_unscaled(known, np.ones(len(known)), bounds))
-    small = _SMALL if known is None else _SMALL_IF_KNOWN
+    small = _SMALL if known is None else OPTIMAL
     if length > _SHORT or gain <= size * max(small, _EXPECTED * length):
         return Optimality(duals=duals, kkt=gain / size, size=size)
     if pattern.height and (best := best_multipliers(problem, move, rooms, form)) is not None:
         duals, gain = better(best)
     # Across a kink that the LP does not hold, slopes differ by more than rounding.
-    if length <= _BLUR and gain > size * _SMALL and not problem.has_kinks:
+    if length <= NEGLIGIBLE and gain > size * _SMALL and not problem.has_kinks:
         least = min(gain, fall) / size
         inside = np.minimum(point.x - bounds.lower, bounds.upper - point.x)  # it may be a pole
-        blur = np.minimum(_BLUR * np.maximum(np.abs(point.x), sizes), _SHORT * np.abs(inside))
+        blur = np.minimum(NEGLIGIBLE * np.maximum(np.abs(point.x), sizes), _SHORT * np.abs(inside))
         if (beside := problem.evaluate(_aside(point.x, blur, bounds))).finite:
             gain = _gain(pattern, point, beside, duals, rooms, bounds) + uncertain(duals)
         variation = min(_variation_within(problem, point, sizes), abs(first_objective))
@@ -168,7 +167,7 @@ def _rooms(
             lasts = step / max(1 - residuals[column] / before, 0.0)
         if size < usual:
             rooms[column] = max(size, min(_MARGIN * size, 1.0), min(lasts, usual))
-        if abs(reduced_costs[column]) > _HARD * slope and step > _SHORT * size:
+        if abs(reduced_costs[column]) > slope / _FURTHEST and step > _SHORT * size:
             rooms[column] = max(rooms[column], min(lasts, _FURTHEST * size))
     return rooms
 

@@ -14,18 +14,15 @@ from engine.model.problem import Problem
 from engine.model.start import Start
 from engine.path.descent import Descent, DescentEnd, Ending
 from engine.path.diagnosis import Conflict, LinearCheck, local_conflict
-from engine.path.globalisation import FEASIBLE, BestPoints
+from engine.path.globalisation import BestPoints
 from engine.path.initial_state import InitialState
 from engine.path.interior import InteriorPolicy, prepare_phase
 from engine.path.measure import structure_of
 from engine.path.newton import layout_of
+from engine.path.precision import FEASIBLE, NEARBY
 from engine.path.start import usable_start
 from engine.path.work import Work
 from engine.support.arrays import Floats
-
-_GROSS = 1e-2
-"""Linear rows that must be missed by this much end a path at once. Below it a path goes on, since
-a run with a loose target may be content."""
 
 
 def prepare(problem: Problem, controls: Mapping[str, float]) -> None:
@@ -119,7 +116,8 @@ class Path:
         restarts, returns, care = int(controls["restarts"]), 0, 1.0
         if problem.bounds.contradict():
             return DescentEnd(reason="infeasible", x=x)
-        is_hopeless = partial(self._linear_check.exceeds, _GROSS, work=self.work)
+        # Where linear rows need be missed by less, a run with a loose target may be content.
+        is_hopeless = partial(self._linear_check.exceeds, NEARBY, work=self.work)
         interior = InteriorPolicy(problem, controls, initial, self.work, is_hopeless)
         warm_start = interior.first()
         while (

@@ -16,8 +16,8 @@ Result = TypeVar("Result")
 
 PULSE = 0.05
 """Seconds between two calls of the watcher."""
-_GRACE = 0.5
-"""Seconds for which a call that was abandoned is awaited."""
+GRACE = 0.5
+"""Seconds that a call which was abandoned gets to clean up."""
 
 
 class Work:
@@ -71,7 +71,7 @@ class Work:
             abandon()
             raise
         finally:
-            thread.shutdown(wait=not wait(calls, timeout=_GRACE).not_done)
+            thread.shutdown(wait=not wait(calls, timeout=GRACE).not_done)
         self.pulse()
         return running.result()
 

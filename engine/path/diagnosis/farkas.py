@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.model.pattern import Pattern, dot, largest, merged, times, transposed_times
-from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, Simplex
+from engine.path.lp import LinearProgram, LpUnsolved, Simplex
+from engine.path.precision import NEGLIGIBLE, TOLERANCE
 from engine.path.work import Work
 from engine.support.arrays import Floats
-
-_ROUNDING = 1e-12
-"""A sum that is below this share of its terms has cancelled."""
 
 
 class LinearSystem(NamedTuple):
@@ -110,7 +108,7 @@ def _irreducible(system: LinearSystem, elastic: ElasticSolution, work: Work) -> 
         width=len(members),
     )
     gaps = gaps[members] / largest(elastic.missed)
-    gaps[np.abs(gaps) <= _ROUNDING] = 0.0
+    gaps[np.abs(gaps) <= NEGLIGIBLE] = 0.0
     matrix = np.empty(len(places))
     matrix[places] = np.concatenate((signs[bounds], system.matrix[kept] * signs[row_of], gaps))
     sides, ones = np.append(np.zeros(width), 1.0), np.ones(len(members))
@@ -120,7 +118,7 @@ def _irreducible(system: LinearSystem, elastic: ElasticSolution, work: Work) -> 
     simplex.solve(ones, program)
     vertex = simplex.solve(ones, program).values  # fresh factors, without the pivots' rounding
     multipliers[:] = 0.0
-    multipliers[members] = signs[members] * vertex * (vertex > _ROUNDING * largest(vertex))
+    multipliers[members] = signs[members] * vertex * (vertex > NEGLIGIBLE * largest(vertex))
     return multipliers[width:]
 
 
@@ -131,7 +129,7 @@ def _certificate(system: LinearSystem, duals: Floats) -> Floats | None:
     members = np.flatnonzero(multipliers)
     bounds = np.where(multipliers > 0, system.lower, system.upper)[members]
     gap = dot(multipliers[members], bounds)
-    if not gap > _ROUNDING * dot(np.abs(multipliers[members]), np.abs(bounds)):
+    if not gap > NEGLIGIBLE * dot(np.abs(multipliers[members]), np.abs(bounds)):
         return None
     return multipliers / gap
 
@@ -140,4 +138,4 @@ def _with_bounds(system: LinearSystem, duals: Floats) -> Floats:
     """What the rows leave of a variable falls to its bound."""
     left = transposed_times(system.pattern, system.matrix, duals)
     terms = transposed_times(system.pattern, np.abs(system.matrix), np.abs(duals))
-    return np.append(np.where(np.abs(left) > _ROUNDING * terms, -left, 0.0), duals)
+    return np.append(np.where(np.abs(left) > NEGLIGIBLE * terms, -left, 0.0), duals)

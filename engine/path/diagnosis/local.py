@@ -21,13 +21,12 @@ from engine.path.diagnosis.systems import (
 )
 from engine.path.linearisation import moved
 from engine.path.lp import LpUnsolved, Pieces
+from engine.path.precision import NEARBY
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
 _STEPS, _MOVE_PRICE = 24, 1e-4
 """The LPs that seek the least violation, and what keeps variables that are of no help in place."""
-_NEARBY = 1e-2
-"""A bound further than this from a point, in scaled terms, has no part in a conflict there."""
 _RADII = (1e4, 1e2, 1.0)
 """Slopes cancel only roughly at such a point. So steps are bounded, by as many sizes as still leave
 a conflict."""
@@ -98,9 +97,9 @@ class _LocalSearch:
     def conflict_at(self, point: Point) -> Floats | None:
         """The members' amounts, for the model's own variables and rows."""
         system, width = self._system(point), self._problem.pattern.width
-        near = system._replace(
-            lower=np.where(system.lower < -_NEARBY, -np.inf, system.lower),
-            upper=np.where(system.upper > _NEARBY, np.inf, system.upper),
+        near = system._replace(  # a bound that is far off has no part in a conflict here
+            lower=np.where(system.lower < -NEARBY, -np.inf, system.lower),
+            upper=np.where(system.upper > NEARBY, np.inf, system.upper),
         )
         prices = np.where(self._is_piece, np.inf, 1.0)
         for radius in _RADII:

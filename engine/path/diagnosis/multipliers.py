@@ -9,7 +9,8 @@ import numpy as np
 
 from engine.model.pattern import Pattern, dot, merged, times, transposed_times
 from engine.path.diagnosis.farkas import ElasticLp, LinearSystem
-from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, Simplex
+from engine.path.lp import LinearProgram, LpUnsolved, Simplex
+from engine.path.precision import TOLERANCE
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, clip
 

@@ -2,6 +2,7 @@
 
 from engine.path.factors.blocks import factorise_blocks, substitute_blocks
 from engine.path.factors.ldl import (
+    NONE,
     Factor,
     SymbolicFactor,
     analyse,
@@ -26,6 +27,7 @@ from engine.path.factors.lu import (
 from engine.path.factors.supernodes import Supernodes, supernodes_of
 
 __all__ = [
+    "NONE",
     "UPDATES",
     "Basis",
     "Columns",

@@ -10,16 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as unsigned
 
+from engine.path.factors.ldl import NONE
 from engine.path.factors.supernodes import WIDEST, Supernodes
+from engine.path.precision import NEGLIGIBLE, ROUNDING
 from engine.support.arrays import Flags, Floats, Indices, Matrix
 from engine.support.kernel import kernel, lean
 
 _TILE, _ABREAST = 256, 4
 """The rows and columns of an update that are computed at a time."""
-_NOISE, _RESTORED = 1e-15, 1e-13
-"""A pivot below the first share of its summands is rounding. It becomes the second share, with
-the sign that a convex problem would give it."""
-_NONE = -1
 
 
 class SupernodalFactor(NamedTuple):
@@ -85,7 +83,7 @@ def factorise_blocks(
     for entry, place in enumerate(nodes.places):
         values[place] += matrix[nodes.sources[entry]]
     # Each finished supernode waits in a linked list at the one that owns its next row.
-    waiting, following = np.full(count, _NONE), np.empty(count, np.int64)
+    waiting, following = np.full(count, NONE), np.empty(count, np.int64)
     reached = np.empty(count, np.int64)
     place_of, places = np.empty(size, np.int64), np.empty(size, np.int64)
     weights, sums = np.zeros((WIDEST + 3, _ABREAST)), np.empty(_ABREAST * _TILE)
@@ -99,7 +97,7 @@ def factorise_blocks(
             place_of[rows[start + place]] = place
 
         # Subtract L·D·Lᵀ of each earlier supernode that has rows among this one's columns.
-        while waiting[node] != _NONE:
+        while waiting[node] != NONE:
             source = waiting[node]
             waiting[node] = following[source]
             top, bottom = reached[source], nodes.row_starts[source + 1]
@@ -148,8 +146,8 @@ def factorise_blocks(
                     values[unsigned(target) + row] -= weight * values[own + row]
             shift = diagonal[nodes.order[column]]
             pivot, summands = values[target + place] + shift, gross[column] + abs(shift)
-            if abs(pivot) <= _NOISE * summands:
-                pivot = _RESTORED * (summands if nodes.order[column] < width else -summands)
+            if abs(pivot) <= ROUNDING * summands:  # give it the sign of a convex problem's
+                pivot = NEGLIGIBLE * (summands if nodes.order[column] < width else -summands)
             pivots[column], inverse = pivot, 1 / pivot
             negative += not pivot > 0
             for row in range(unsigned(target + place + 1), unsigned(target + height)):

@@ -16,8 +16,8 @@ from engine.model.pattern import Pattern, column_starts
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
-ROOT = -1
-"""The parent, in the elimination tree, of a node that has none."""
+NONE = -1
+"""In place of an index, such as the parent of a root."""
 
 
 class SymbolicFactor(NamedTuple):
@@ -75,7 +75,7 @@ def climb(node: int, row: int, parent: Indices, seen: Indices, stack: Indices, t
     """Put the unseen ancestors of a node in the elimination tree on the stack, lowest on top."""
     length = 0
     while seen[node] != row:
-        if parent[node] == ROOT:
+        if parent[node] == NONE:
             parent[node] = row
         stack[length], seen[node] = node, row
         length, node = length + 1, parent[node]
@@ -87,7 +87,7 @@ def climb(node: int, row: int, parent: Indices, seen: Indices, stack: Indices, t
 @kernel
 def _column_counts(starts: Indices, rows: Indices) -> Indices:
     size = len(starts) - 1
-    parent, seen = np.full(size, ROOT), np.full(size, ROOT)
+    parent, seen = np.full(size, NONE), np.full(size, NONE)
     stack, counts = np.empty(size, np.int64), np.zeros(size, np.int64)
     for row in range(size):
         seen[row], top = row, size
@@ -107,7 +107,7 @@ def factorise(
     order, size = analysis.order, len(used)
     ends, room = analysis.factor_starts[:size].copy(), analysis.factor_starts[size]
     rows, values, pivots = np.empty(room, np.int64), np.empty(room), np.full(size, np.inf)
-    parent, seen = np.full(size, ROOT), np.full(size, ROOT)
+    parent, seen = np.full(size, NONE), np.full(size, NONE)
     stack, work = np.empty(size, np.int64), np.zeros(size)
     negative = 0
     for row in range(size):

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import uint64 as unsigned
 
 from engine.model.pattern import Pattern
+from engine.path.precision import NEGLIGIBLE, ROUNDING
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel, lean
 
@@ -17,9 +18,8 @@ UPDATES = 30
 """The etas that may be added before the basis is factorised again."""
 _THRESHOLD, _CHOOSING = 0.1, 0.5
 """A pivot is at least this share of the largest on offer: in a basis, and in choosing one."""
-_SINGULAR, _DROPPED = 1e-6, 1e-14
-"""A column that offers no larger pivot than the first depends on the others. An entry below the
-second is rounding."""
+_SINGULAR = 1e-6
+"""A column that offers no larger pivot depends on the others."""
 
 
 class Columns(NamedTuple):
@@ -87,7 +87,7 @@ def forward(basis: Basis, vector: Floats) -> None:
     for eta in range(unsigned(basis.used[0])):
         at = unsigned(3 * eta)
         row = unsigned(etas[at])
-        if abs(vector[row]) > _DROPPED**2:
+        if abs(vector[row]) > ROUNDING**2:
             vector[row] = value = vector[row] / basis.pivots[eta]
             for entry in range(unsigned(etas[at + unsigned(1)]), unsigned(etas[at + unsigned(2)])):
                 vector[unsigned(rows[entry])] -= values[entry] * value
@@ -115,7 +115,7 @@ def _add_eta(basis: Basis, place: int, row: int, pivot: float, first: int) -> No
 
 @lean
 def _add_entry(basis: Basis, row: int, value: float) -> None:
-    if abs(value) > _DROPPED:
+    if abs(value) > ROUNDING:
         basis.rows[basis.used[1]], basis.values[basis.used[1]] = row, value
         basis.used[1] += 1
 
@@ -296,5 +296,5 @@ def best_columns(matrix: Columns, weights: Floats, scratch: Basis) -> Flags:
         places=matrix.row_entries,
     )
     everything = np.ones(len(matrix.row_starts) - 1, np.bool_)
-    _factorise(transposed, everything, scratch, _SINGULAR**2, _CHOOSING)
+    _factorise(transposed, everything, scratch, NEGLIGIBLE, _CHOOSING)
     return scratch.heads >= 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.path.factors.ldl import ROOT, SymbolicFactor, climb
+from engine.path.factors.ldl import NONE, SymbolicFactor, climb
 from engine.support.arrays import Indices
 from engine.support.kernel import helper, kernel
 
@@ -32,7 +32,7 @@ class Supernodes(NamedTuple):
 def _rows_below(analysis: SymbolicFactor) -> Indices:
     """The rows of each column of L, below its diagonal."""
     size = len(analysis.order)
-    parent, seen, stack = np.full(size, ROOT), np.full(size, ROOT), np.empty(size, np.int64)
+    parent, seen, stack = np.full(size, NONE), np.full(size, NONE), np.empty(size, np.int64)
     below, ends = np.empty(analysis.factor_starts[size], np.int64), analysis.factor_starts.copy()
     for row in range(size):
         seen[row], top = row, size

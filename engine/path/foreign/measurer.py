@@ -16,12 +16,10 @@ from engine.path.lp import ElasticForm, cascade, slope_of
 from engine.path.measure import measure, structure_of
 from engine.path.move import Move
 from engine.path.optimality import Optimality, best_multipliers, optimality
+from engine.path.precision import OPTIMAL
 from engine.path.start import Scaling, Units
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats
-
-_STEADY = 1e-5
-"""A relative change in the objective, below which a larger kkt may be the fault of the duals."""
 
 
 class IterateMeasurer:
@@ -100,13 +98,14 @@ class IterateMeasurer:
         if iterate.duals is None:
             return self._with_duals(move, sizes, self._estimated(move, sizes))
         found = self._with_duals(move, sizes, duals)
-        is_steady = abs(actual.objective - move.assumed.objective) <= _STEADY * max(
+        # Where the objective stands, a large kkt may be the fault of the duals.
+        is_steady = abs(actual.objective - move.assumed.objective) <= OPTIMAL * max(
             1, abs(actual.objective)
         )
         if (
             iterate.has_rough_duals
             and is_steady
-            and found.kkt > _STEADY
+            and found.kkt > OPTIMAL
             and problem.infeasibility(actual, sizes) <= FEASIBLE
         ):
             other = self._with_duals(move, sizes, self._estimated(move, sizes))

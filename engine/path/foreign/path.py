@@ -15,11 +15,10 @@ from engine.model.problem import Problem
 from engine.path.foreign.iterates import ForeignIterate
 from engine.path.foreign.measurer import IterateMeasurer
 from engine.path.foreign.solver import ForeignSolver, RunningSolver, SolverEnding, SolverExit
+from engine.path.globalisation import FAR
 from engine.path.work import PULSE, Work
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, located
-
-_FAR = 1e15
 
 
 class ForeignPath:
@@ -80,7 +79,7 @@ class ForeignPath:
     def _runs_away(self, before: Iterate, last: Iterate) -> bool:
         """A claim of no bound takes evidence, since it excuses every solver on that model."""
         improves = self._problem.sense * (last.objective - before.objective) < 0
-        return improves and last.infeasibility <= FEASIBLE and largest(last.x) >= _FAR
+        return improves and last.infeasibility <= FEASIBLE and largest(last.x) >= FAR
 
     def _next(self, running: RunningSolver) -> ForeignIterate | SolverExit:
         work, deadline = self.work, self.work.elapsed() + self._patience

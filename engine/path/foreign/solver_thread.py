@@ -11,13 +11,12 @@ from queue import Empty, SimpleQueue
 
 from engine.path.foreign.iterates import ForeignIterate
 from engine.path.foreign.solver import SolverExit
+from engine.path.work import GRACE
 
 Emit = Callable[[ForeignIterate | None], bool]
 """Returns once the next iterate is wanted, or with False once none is. None only asks that."""
 Run = Callable[[Emit], SolverExit]
 
-_GRACE = 1.0
-"""Seconds that Python code gets to clean up."""
 _INSISTING = (1e-3,) * 200
 """A bare `except` swallows an interruption, unless that strikes outside its `try`."""
 
@@ -53,9 +52,9 @@ class SolverThread:
         if self._thread is threading.current_thread():  # by the garbage collector
             return
         if not (self._is_python and self._is_asked):
-            self._thread.join(_GRACE if self._is_python else None)
+            self._thread.join(GRACE if self._is_python else None)
             return
-        for wait in (_GRACE, *_INSISTING):
+        for wait in (GRACE, *_INSISTING):
             if self._thread.is_alive():
                 identity = ctypes.c_ulong(self._thread.ident or 0)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(SystemExit))

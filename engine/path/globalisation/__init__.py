@@ -5,7 +5,7 @@ from engine.path.globalisation.best_points import BestPoints
 from engine.path.globalisation.domain import Domain
 from engine.path.globalisation.merit import Merit, TrialPoint
 from engine.path.globalisation.plateau import PlateauSearch
-from engine.path.globalisation.progress import FEASIBLE, ProgressMonitor
+from engine.path.globalisation.progress import FAR, ProgressMonitor
 from engine.path.globalisation.searched import CLEARLY, STATIONARY, SearchedPoint
 from engine.path.globalisation.step_bounds import StepBounds
 from engine.path.globalisation.trial_step import TrialStep
@@ -13,7 +13,7 @@ from engine.path.globalisation.trust_region import after_newton_step, while_lp_l
 
 __all__ = [
     "CLEARLY",
-    "FEASIBLE",
+    "FAR",
     "STATIONARY",
     "AcceptedStep",
     "BestPoints",

@@ -8,9 +8,9 @@ from engine.model.problem import Problem
 from engine.path.globalisation import trust_region
 from engine.path.globalisation.domain import Domain
 from engine.path.globalisation.merit import Merit, TrialPoint
-from engine.path.globalisation.step_bounds import NEGLIGIBLE
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.linearisation import distance, moved
+from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Floats
 
 _RESOLVED = 100.0

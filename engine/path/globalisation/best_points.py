@@ -5,11 +5,8 @@ import math
 from engine.incumbent import SIGNIFICANT, Incumbent
 from engine.measurement import Iterate
 from engine.model.point import Point
-from engine.path.globalisation.progress import FEASIBLE
+from engine.path.precision import FEASIBLE, OPTIMAL
 from engine.support.arrays import Floats
-
-_SETTLED = 1e-5
-"""A kkt at which a descent has as good as ended."""
 
 
 class BestPoints:
@@ -42,7 +39,7 @@ class BestPoints:
         if self._on_plateau:
             return True
         last = self._last
-        settled = settled or (last.kkt <= _SETTLED and last.infeasibility <= FEASIBLE)
+        settled = settled or (last.kkt <= OPTIMAL and last.infeasibility <= FEASIBLE)
         return settled and bool(
             self._incumbent.shortfall(self._sense * last.objective) > SIGNIFICANT
         )

@@ -4,12 +4,8 @@ import numpy as np
 
 from engine.model.point import Point
 from engine.model.problem import Problem
+from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Flags, Floats, clip
-
-_MARGIN = 1e-12
-"""How far a singular bound is drawn in, relative to its size: far below any useful tolerance."""
-_MOST_OF_THE_WIDTH = 0.25
-"""So that two bounds that are drawn in cannot cross."""
 
 
 class Domain:
@@ -25,8 +21,8 @@ class Domain:
         if point.finite or np.isinf(point.terms).any():  # near a pole it is no better than on it
             return point
         own, culprits = self._problem.bounds, self.culprits(point)
-        margin = np.maximum(_MARGIN * self._sizes, 2 * np.spacing(np.abs(x)))
-        margin = np.minimum(margin, _MOST_OF_THE_WIDTH * (own.upper - own.lower))
+        margin = np.maximum(NEGLIGIBLE * self._sizes, 2 * np.spacing(np.abs(x)))
+        margin = np.minimum(margin, (own.upper - own.lower) / 2)  # so that they cannot cross
         lower = np.where(culprits & (x < own.lower + margin), own.lower + margin, self.bounds.lower)
         upper = np.where(culprits & (x > own.upper - margin), own.upper - margin, self.bounds.upper)
         inside = self._problem.evaluate(clip(x, lower, upper))

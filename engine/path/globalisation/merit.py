@@ -14,11 +14,10 @@ from engine.model.pattern import Pattern, dot, largest, times
 from engine.model.point import Point, excess, violations
 from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
+from engine.path.precision import ROUNDING
 from engine.support.arrays import Floats, Indices
 from engine.support.kernel import kernel
 
-_ROUNDING = 1e-15
-"""The relative error to expect of a computed value: a few units in the last place."""
 _STALE = 1e6
 """The most that a weight exceeds its need. A row can grow far faster than its weight decays."""
 
@@ -60,7 +59,7 @@ class Merit:
         )  # fmt: skip
         self.size = size + abs(assumed.objective)
         """Of the numbers that φ is made of."""
-        self.noise = _ROUNDING * (self.size + _cancelled(problem.term_rows, assumed))
+        self.noise = ROUNDING * (self.size + _cancelled(problem.term_rows, assumed))
         """A change in φ that rounding could explain."""
         here = _Visited(
             objective=assumed.objective, violations=violations(assumed.rows, problem.bounds)

@@ -16,8 +16,8 @@ from engine.model.pattern import Pattern, dot, largest, largest_by
 from engine.model.point import Bounds, Point
 from engine.model.problem import Hessian, Problem
 from engine.model.rows import RowStructure
-from engine.path.globalisation.step_bounds import NEGLIGIBLE
 from engine.path.move import Move
+from engine.path.precision import NEGLIGIBLE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices, clip

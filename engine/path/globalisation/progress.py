@@ -9,21 +9,17 @@ import numpy as np
 from engine.model.pattern import dot, largest
 from engine.model.point import Point, violations
 from engine.model.problem import Problem
-from engine.path.globalisation.step_bounds import NEGLIGIBLE
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.linearisation import distance
+from engine.path.precision import FEASIBLE, NEGLIGIBLE
 from engine.support.arrays import Floats
 
-FEASIBLE = 1e-7
-"""The path's own idea of feasible. It cannot be a target, since those are stop controls."""
-_FAR, _ENDLESS = 1e15, 1e60
+FAR, _ENDLESS = 1e15, 1e60
 """A variable the first many units from zero may be on a ray. An objective the second times the
 first one's size is minus infinity."""
 _UNABATED = 0.75
 """The share of its last gain that an unbounded objective gains again when such a variable is
 squared. For −log(x) it is 2, for −log(log(x)) 1, and for 1 / log(x), which has a limit, 0.5."""
-_IDLE = 10 * NEGLIGIBLE
-"""A step no longer than this is rounding, or the step bounds' floor."""
 _NO_GAIN = 1e-6
 """An LP that can remove less than this share of the violation is at a stationary point of it."""
 _REAL, _STEADY, _GROWING = 0.05, 0.9, 1.5
@@ -53,7 +49,7 @@ class ProgressMonitor:
     ) -> None:
         self._problem, self._controls, self._can_restart = problem, controls, can_restart
         self._floor, self._units = -_ENDLESS * max(1.0, abs(start.objective)), units
-        self._milestone, self._far_objectives = _FAR, list[float]()
+        self._milestone, self._far_objectives = FAR, list[float]()
         self._objectives = deque([start.objective], maxlen=int(controls["stallcount"]))
         self._everyone = np.ones(len(units), dtype=np.bool_)
         self._idle = self._trapped = self._crawling = 0
@@ -73,7 +69,7 @@ class ProgressMonitor:
         far = self._falls_for_ever(point)
         self._objectives.append(point.objective)
         length = distance(point.x, trial.assumed.x, trial.linearisation.sizes, self._everyone)
-        self._idle = self._idle + 1 if length <= _IDLE else 0
+        self._idle = self._idle + 1 if length <= NEGLIGIBLE else 0
         trapped = False
         if trial.lp.least_violation and infeasibility(point) > FEASIBLE:
             trapped = self._is_trapped(trial, point)
@@ -91,7 +87,7 @@ class ProgressMonitor:
         """Whether the objective is beyond all measure, or its fall has not abated while the
         largest variable, already far out, was squared twice."""
         extent, objectives = largest(point.x / self._units), self._far_objectives
-        if extent > _FAR and not self._controls["scaling"]:  # such an LP can go no further
+        if extent > FAR and not self._controls["scaling"]:  # such an LP can go no further
             return self._objectives[-1] - point.objective > _NO_GAIN * abs(point.objective)
         if extent > self._milestone:
             self._milestone = extent * extent

@@ -7,15 +7,10 @@ import numpy as np
 
 from engine.controls.table import ALGORITHM
 from engine.model.point import Bounds
+from engine.path.precision import ROUNDING, TOLERANCE
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
 
-NEGLIGIBLE = 1e-13
-"""A step below this fraction of a variable's size is no move."""
-_SMALLEST_BOUND = NEGLIGIBLE / 10
-"""Relative to the variable's size. A bound of zero could never expand."""
-_ON_THE_BOUND = 1 - 1e-9
-"""A step this close to its bound is on it, to the LP's tolerance."""
 _NEARLY = 0.9
 """The same for a cap, since a correction may take a Newton step a little off it."""
 
@@ -140,7 +135,7 @@ class StepBounds:
 
 @helper
 def sits_on(step: float, bound: float) -> bool:
-    return abs(step) >= _ON_THE_BOUND * bound
+    return abs(step) >= (1 - TOLERANCE) * bound
 
 
 @kernel
@@ -186,7 +181,7 @@ def _shrink_or_expand(
 def _rescaled(bounds: Floats, step: Floats, sizes: Floats, radius: float, spread: float) -> Floats:
     """The bounds scaled to `radius`, none below `spread` times it; without a radius, none below
     `spread` times the longest step. All are relative to the sizes."""
-    factor, floor = 1.0, _SMALLEST_BOUND
+    factor, floor = 1.0, ROUNDING  # a bound of zero could never expand
     if radius > 0 and _radius(bounds, sizes) > 0:
         factor = radius / _radius(bounds, sizes)
         floor = max(floor, spread * radius)

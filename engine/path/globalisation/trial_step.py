@@ -10,11 +10,9 @@ from engine.path.globalisation.step_bounds import sits_on
 from engine.path.linearisation import Linearisation, Scales
 from engine.path.lp import LpStep
 from engine.path.move import Move
+from engine.path.precision import OPTIMAL
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import kernel
-
-_WORTHWHILE = 1e-6
-"""A gain, relative to the objective's slope."""
 
 
 class TrialStep(NamedTuple):
@@ -37,7 +35,7 @@ class TrialStep(NamedTuple):
         room = np.where(
             costs > 0, -self.linearisation.lower[:width], self.linearisation.upper[:width]
         )
-        return largest(costs * np.minimum(room, 1.0)) > _WORTHWHILE * self.lp.slope
+        return largest(costs * np.minimum(room, 1.0)) > OPTIMAL * self.lp.slope
 
     def as_move(self, step_bounds: Floats) -> Move:
         lp, linearisation = self.lp, self.linearisation

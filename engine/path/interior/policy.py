@@ -8,12 +8,12 @@ import numpy as np
 from engine.controls.table import ALGORITHM
 from engine.model.lifted import LiftedProblem, lifted_of
 from engine.model.problem import Problem
-from engine.path.globalisation import FEASIBLE
 from engine.path.initial_state import InitialState
 from engine.path.interior.hopping import hop
 from engine.path.interior.kinks import phase_with_kinks
 from engine.path.interior.phase import InteriorPhase, affordable
 from engine.path.newton import NewtonLayout, layout_of
+from engine.path.precision import FEASIBLE
 from engine.path.start import Plan, is_blend, is_large, random_fractions
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work

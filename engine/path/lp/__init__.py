@@ -1,7 +1,7 @@
 """The LP of an iteration: posing it, steering its penalty, solving it, and cascading."""
 
 from engine.path.lp.cascading import cascade
-from engine.path.lp.highs import TOLERANCE, LinearProgram, LpUnsolved, Simplex
+from engine.path.lp.highs import LinearProgram, LpUnsolved, Simplex
 from engine.path.lp.penalty import Penalty
 from engine.path.lp.pieces import Pieces
 from engine.path.lp.reduced import MOST_SUPERBASICS, QpSolution, QuadraticProgram, local_minimum
@@ -10,7 +10,6 @@ from engine.path.lp.subproblem import ElasticForm, LpStep, Subproblem, slope_of
 
 __all__ = [
     "MOST_SUPERBASICS",
-    "TOLERANCE",
     "ElasticForm",
     "LinearProgram",
     "LpStep",

@@ -4,12 +4,11 @@ import numpy as np
 
 from engine.model.determining import NO_COLUMN
 from engine.model.problem import Problem
+from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Flags, Floats, clip
 
 _NEWTON_STEPS = 20
 """Most steps on a row that is nonlinear in its variable. The next LP mends what is left."""
-_SETTLED = 1e-14
-"""A relative change that is rounding."""
 
 
 def cascade(problem: Problem, assumed: Floats, x: Floats, drcoltol: float) -> tuple[Floats, Flags]:
@@ -29,7 +28,7 @@ def cascade(problem: Problem, assumed: Floats, x: Floats, drcoltol: float) -> tu
             change[hold | ~np.isfinite(change)] = 0.0
             before = x[variables]
             x[variables] = clip(before + change, lower, upper)
-            if (np.abs(x[variables] - before) <= _SETTLED * np.maximum(1, np.abs(before))).all():
+            if (np.abs(x[variables] - before) <= NEGLIGIBLE * np.maximum(1, np.abs(before))).all():
                 break
             point = problem.evaluate(x)
     return x, held

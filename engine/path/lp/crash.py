@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from engine.model.pattern import Pattern
-from engine.path.factors import fill_reducing_order
+from engine.path.factors import NONE, fill_reducing_order
 from engine.path.precision import ROUNDING, TOLERANCE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
@@ -28,7 +28,7 @@ _SPARES = 5
 of the free activities that no basis needs. The others are barred from the basis."""
 _LONG = 1000
 """So many rows may take long enough to watch."""
-_NONE, _BARRED = -1, -2
+_BARRED = -2
 
 
 def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flags:
@@ -68,14 +68,14 @@ def _eliminate(
 ) -> Flags:
     """Each row in `order` takes its *turn*. Any other row is basic itself."""
     size, width = len(weights), len(weights) - len(starts) + 1
-    basic, turn_of = np.arange(size) >= width, np.full(size, _NONE)
+    basic, turn_of = np.arange(size) >= width, np.full(size, NONE)
     last_turn, sizes = np.zeros(size, np.int64), np.empty(size)
     for turn, row in enumerate(order):
         for column in columns[starts[row] : starts[row + 1]]:
             last_turn[column] = turn
     pivots, ends = np.empty(len(order), np.int64), np.zeros(len(order) + 1, np.int64)
     kept, factors = np.empty(len(columns) + size, np.int64), np.empty(len(columns) + size)
-    work, seen, touched = np.zeros(size), np.full(size, _NONE), np.empty(size, np.int64)
+    work, seen, touched = np.zeros(size), np.full(size, NONE), np.empty(size, np.int64)
     for turn, row in enumerate(order):
         if abandoned[0]:
             break
@@ -88,7 +88,7 @@ def _eliminate(
                 index = indices[entry]
                 if seen[index] != turn:
                     seen[index], work[index] = turn, 0.0
-                    if turn_of[index] == _NONE:
+                    if turn_of[index] == NONE:
                         touched[count], count = index, count + 1
                     elif turn_of[index] != _BARRED:
                         heapq.heappush(due, turn_of[index])

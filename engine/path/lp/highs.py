@@ -10,14 +10,10 @@ from highspy import HighsBasisStatus, HighsModelStatus, HighsStatus
 from engine.model.pattern import Pattern, column_starts
 from engine.path.lp.crash import crash
 from engine.path.lp.highs_monitor import HighsMonitor
+from engine.path.precision import FEASIBLE, TOLERANCE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
-
-TOLERANCE = 1e-9
-"""HiGHS's primal and dual feasibility tolerance, on the scaled LP."""
-_LARGE_TOLERANCE = 1e-7
-"""The primal one of a large LP. Under less, a degenerate one can stall for its whole limit."""
 
 OptionValues = dict[str, bool | int | float | str]
 
@@ -32,24 +28,23 @@ _OPTIONS: OptionValues = {
     "small_matrix_value": 1e-12,
 }
 _LARGE: OptionValues = {
-    "primal_feasibility_tolerance": _LARGE_TOLERANCE,
+    "primal_feasibility_tolerance": FEASIBLE,  # or a degenerate one can stall for its whole limit
     "dual_feasibility_tolerance": 1e-8,
     "small_matrix_value": 1e-10,
     "ipm_iteration_limit": 300,
 }
-_DUAL, _PRIMAL = 1, 4
-"""HiGHS's numbers for its simplex methods."""
+_Strategy = highspy.simplex_constants.SimplexStrategy
 _WARM: OptionValues = {
     "solver": "simplex",
     "presolve": "off",
-    "simplex_strategy": _DUAL,
+    "simplex_strategy": int(_Strategy.kSimplexStrategyDual),
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge is dear to set up for few pivots
 }
 """For an LP that comes scaled, and starts from the last one's basis."""
 _FALLBACKS: tuple[OptionValues, ...] = (
     {"presolve": "on", "simplex_scale_strategy": 2},
-    {"simplex_strategy": _PRIMAL, "simplex_scale_strategy": 2},
+    {"simplex_strategy": int(_Strategy.kSimplexStrategyPrimal), "simplex_scale_strategy": 2},
 )
 """Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
 _INTERIOR: OptionValues = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
@@ -68,8 +63,6 @@ _PLACES = np.array(
 
 _SIDES = {status: side for side, status in enumerate(_PLACES, start=-1)}
 _BROKEN = HighsModelStatus.kSolveError, HighsModelStatus.kUnknown, HighsModelStatus.kNotset
-_KEPT, _SPARE = 1e4, 1e-2
-"""The freedom, in mending a basis, of its own columns and of the others."""
 
 
 class LpSolution(NamedTuple):
@@ -113,7 +106,7 @@ class Simplex:
         """Without `primal` that method is no fallback. On a very degenerate LP it can loop without
         pivoting, where neither a limit nor an interrupt reaches it."""
         self._fallbacks = _FALLBACKS if primal else _FALLBACKS[:-1]
-        self.large, self.tolerance = large, _LARGE_TOLERANCE if large else TOLERANCE
+        self.large, self.tolerance = large, FEASIBLE if large else TOLERANCE
         self._height, self._width, self._work = pattern.height, pattern.width, work
         self._pattern = pattern
         self._starts = column_starts(pattern).astype(np.int32)
@@ -174,7 +167,7 @@ class Simplex:
     def crash(self, matrix: Floats, free_rows: Flags) -> Flags:
         """Start from a basis of as many columns as are independent in the rows that are not free.
         Return the basic columns, followed by the basic rows."""
-        freedom = np.append(np.full(self._width, _KEPT), np.where(free_rows, np.inf, 0.0))
+        freedom = np.append(np.full(self._width, np.inf), np.where(free_rows, np.inf, 0.0))
         basic = crash(self._pattern, matrix, freedom, self._work)
         self._basis = _basis_of(*np.split(basic.astype(np.int64) - 1, [self._width]))
         return basic
@@ -201,7 +194,7 @@ class Simplex:
             return False
         places = np.array([_SIDES.get(each, -1) for each in basis.col_status + basis.row_status])
         fixed = np.append(program.lower == program.upper, program.row_lower == program.row_upper)
-        freedom = np.where(places == 0, _KEPT, np.where(fixed, 0.0, _SPARE))
+        freedom = np.where(places == 0, np.inf, 1.0 * ~fixed)
         basic = crash(self._pattern, program.matrix, freedom, self._work)
         places = np.where(basic, 0, places - (places == 0))
         self._highs.clearSolver()

@@ -4,19 +4,14 @@ from collections.abc import Mapping
 
 from engine.model.pattern import largest
 from engine.path.lp.highs import LpUnsolved
-from engine.path.lp.subproblem import LpStep, Subproblem
+from engine.path.lp.subproblem import COST_RANGE, LpStep, Subproblem
+from engine.path.precision import FEASIBLE, TOLERANCE
 
 _CEILING = 1e9
 """Relative to the objective's slope. Beyond it the LP is the feasibility LP."""
-_HARMLESS = 1e-10
-"""A violation that is not worth a higher penalty: it may be rounding in dependent rows."""
-_HARMLESS_IF_LARGE, _ENOUGH, _HELP, _RISES = 1e-8, 0.5, 0.01, 3
-"""For a large LP: the same; the shares of the violation that a step may leave, and that a higher
-penalty must win; and the most rises in one iteration."""
-_TELLING = 1e6
-"""Relative to the slope. Under such a penalty, a step leaves about the least violation."""
-_ALMOST = 0.999
-"""A dual this close to the penalty is the penalty, but for rounding."""
+_ENOUGH, _HELP, _RISES = 0.5, 0.01, 3
+"""For a large LP: the shares of the violation that a step may leave, and that a higher penalty must
+win; and the most rises in one iteration."""
 
 
 class Penalty:
@@ -37,14 +32,14 @@ class Penalty:
         self.value = self.value or self._first * (subproblem.slope or 1.0)
         ceiling = _CEILING * subproblem.slope
         lp = self._solve_bounded(subproblem, ceiling if step_bounded else 0.0)
-        if not (lp.violation > _HARMLESS and self.value < ceiling):
+        if not (lp.violation > TOLERANCE and self.value < ceiling):
             return lp
         if subproblem.large:
             return self._steer_thriftily(subproblem, lp)
         least = subproblem.solve_for_feasibility().violation
         share = self._share * (lp.violation_before - least)
         goal = lp.violation_before - share + lp.tolerance if least else 0.0
-        while lp.violation > max(goal, _HARMLESS) and self.value < ceiling:
+        while lp.violation > max(goal, TOLERANCE) and self.value < ceiling:
             self.value *= self._rise
             lp = subproblem.solve(self.value)
         return lp._replace(least_violation=least)
@@ -57,7 +52,7 @@ class Penalty:
         """
         before = lp.violation_before
         for _ in range(_RISES):
-            if lp.violation <= max(_ENOUGH * before, _HARMLESS_IF_LARGE):
+            if lp.violation <= max(_ENOUGH * before, FEASIBLE):
                 return lp._replace(least_violation=0.0)
             dearer = subproblem.solve(self.value * self._rise)
             helps = dearer.violation <= lp.violation - _HELP * before
@@ -65,7 +60,7 @@ class Penalty:
                 self.value, lp = self.value * self._rise, dearer
             if not helps:
                 break
-        return lp if self.value > _TELLING * lp.slope else lp._replace(least_violation=0.0)
+        return lp if self.value > COST_RANGE * lp.slope else lp._replace(least_violation=0.0)
 
     def _solve_bounded(self, subproblem: Subproblem, ceiling: float) -> LpStep:
         """An LP that is unbounded only because slacks are cheap gets dearer slacks."""
@@ -86,5 +81,5 @@ class Penalty:
         if lp.violation or not self.value > self._rise * lp.slope > 0:
             return
         dual = largest(lp.duals)
-        if self.value > self._rise * dual or dual >= _ALMOST * self.value:
+        if self.value > self._rise * dual or dual >= (1 - FEASIBLE) * self.value:
             self.value *= self._decay

@@ -24,7 +24,7 @@ from engine.path.factors import (
     has_room,
     replace,
 )
-from engine.path.lp.highs import TOLERANCE
+from engine.path.precision import TOLERANCE
 from engine.support.arrays import Flags, Floats, Indices, Matrix
 from engine.support.kernel import helper, kernel, lean
 

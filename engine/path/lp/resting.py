@@ -8,10 +8,11 @@ import numpy as np
 
 from engine.path.linearisation import Linearisation
 from engine.path.lp.highs import LinearProgram, LpSolution, Simplex
+from engine.path.precision import TOLERANCE
 from engine.support.arrays import Flags, Floats
 
-_FALL, _LEAST = 1e-2, 1e-8
-"""After each LP the gain that wakes a variable falls by the first, until it is the second."""
+_FALL = 1e-2
+"""Multiplies the gain that wakes a variable, after each LP."""
 _STEEP = 0.1
 """A reduced cost that wakes a variable however little room it has."""
 _ROUNDS = 2
@@ -46,5 +47,5 @@ class Resting:
         if not aside:
             # Only a basic variable has a reduced cost of exactly zero.
             self.variables = resting | ((slopes > 0) & (slopes <= self._gain))
-            self._gain = max(_FALL * self._gain, _LEAST)
+            self._gain = max(_FALL * self._gain, TOLERANCE)
         return solution, resting

@@ -10,8 +10,9 @@ import numpy as np
 
 from engine.model.pattern import Pattern, largest
 from engine.path.factors import Basis, Columns, empty_basis, factorise_basis, with_identity
-from engine.path.lp.highs import TOLERANCE, LinearProgram, LpSolution, Simplex
+from engine.path.lp.highs import LinearProgram, LpSolution, Simplex
 from engine.path.lp.reduced import QuadraticProgram, local_minimum
+from engine.path.precision import TOLERANCE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats

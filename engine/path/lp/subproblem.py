@@ -12,9 +12,10 @@ from engine.model.pattern import Pattern, largest
 from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
 from engine.path.lp.crash import crash
-from engine.path.lp.highs import TOLERANCE, LinearProgram
+from engine.path.lp.highs import LinearProgram
 from engine.path.lp.resting import Resting
 from engine.path.lp.small import SmallSimplex, simplex_for
+from engine.path.precision import TOLERANCE
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
@@ -25,7 +26,7 @@ _DWARFING = 1e3
 """A variable on its bound may be at a singularity, so its slope counts up to this ratio."""
 _LARGEST_MULTIPLIER, _ABOVE_KNOWN = 1e4, 100.0
 """Relative to the slope, or to known duals. Larger ones would certify a point by rounding alone."""
-_COST_RANGE = 1e6
+COST_RANGE = 1e6
 """The most that a slack costs in the numbers that HiGHS sees."""
 
 
@@ -109,7 +110,7 @@ class Subproblem:
         )  # fmt: skip
 
     def solve(self, penalty: float, aside: bool = False) -> LpStep:
-        scale = max(self.slope, penalty / _COST_RANGE if self._has_slacks else 0.0) or 1.0
+        scale = max(self.slope, penalty / COST_RANGE if self._has_slacks else 0.0) or 1.0
         return self._solve(self._gradient / scale, penalty / scale, scale, aside)
 
     def solve_for_feasibility(self) -> LpStep:
@@ -119,7 +120,7 @@ class Subproblem:
     def multipliers(self, known: float, aside: bool) -> Floats:
         """The duals under a penalty well above the `known` ones."""
         scale = self.slope or 1.0
-        penalty = min(max(_LARGEST_MULTIPLIER, _ABOVE_KNOWN * known / scale), _COST_RANGE)
+        penalty = min(max(_LARGEST_MULTIPLIER, _ABOVE_KNOWN * known / scale), COST_RANGE)
         return self._solve(self._gradient / scale, penalty, scale, aside).duals
 
     def _solve(self, gradient: Floats | float, penalty: float, scale: float, aside: bool) -> LpStep:
@@ -152,9 +153,7 @@ def slope_of(linearisation: Linearisation) -> float:
         room = -linearisation.lower[column] if slope > 0 else linearisation.upper[column]
         downhill = max(downhill, abs(slope) if room > TOLERANCE else 0.0)
     steepest = largest(linearisation.gradient)
-    return (
-        min(steepest, max(_DWARFING * downhill, steepest / _COST_RANGE)) if downhill else steepest
-    )
+    return min(steepest, max(_DWARFING * downhill, steepest / COST_RANGE)) if downhill else steepest
 
 
 @kernel

@@ -8,13 +8,12 @@ from engine.model.pattern import largest, times
 from engine.model.point import excess
 from engine.path.newton.kkt import Factorisation, KktSystem, Shifts, convexified, product, solve
 from engine.path.newton.quadratic import Quadratic
+from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
 
 _CONSISTENT = 1e-6
 """Held activities may miss their bounds by this share of the step; more means dependent rows."""
-_WRONG_SIGN = 1e-9
-"""A multiplier's sign counts only beyond this, in a model whose numbers are about 1."""
 
 
 class Minimiser(NamedTuple):
@@ -147,7 +146,7 @@ def _without_wrong_signs(
     working_set, dropped, changed = minimiser.working_set.copy(), dropped.copy(), False
     for index, side in enumerate(minimiser.working_set):
         stays = dropped[index] or model.lower[index] == model.upper[index]
-        if minimiser.multipliers[index] * side < -_WRONG_SIGN and not stays:
+        if minimiser.multipliers[index] * side < -NEGLIGIBLE and not stays:
             working_set[index], dropped[index], changed = 0.0, True, True
     return working_set, dropped, changed
 

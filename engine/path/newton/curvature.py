@@ -15,9 +15,9 @@ import numpy as np
 
 from engine.model.pattern import dot, times
 from engine.path.factors import substitute
-from engine.path.lp import TOLERANCE
 from engine.path.newton import kkt
 from engine.path.newton.quadratic import Quadratic
+from engine.path.precision import TOLERANCE
 from engine.path.start import random_fractions
 from engine.support.arrays import Floats
 from engine.support.kernel import helper, kernel

@@ -14,6 +14,7 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, times
 from engine.path.factors import Factor, SymbolicFactor, factorise, substitute
 from engine.path.newton.quadratic import Quadratic
+from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
 
@@ -25,8 +26,8 @@ _FIRST_REGULARISATION, _LAST_REGULARISATION = 1e-8, 1e6
 """The range that is searched. Less changes nothing, and more leaves no step."""
 _DUAL_SHIFT = 1e-8
 """Lets dependent rows through the factorisation; refinement takes it out again."""
-_REFINEMENTS, _REFINED = 3, 1e-12
-"""Most rounds of iterative refinement, and the relative residual at which they stop."""
+_REFINEMENTS = 3
+"""Most rounds of iterative refinement."""
 
 
 class KktSystem(NamedTuple):
@@ -146,7 +147,7 @@ def solve(
             residual[index] = right[index] - residual[index] if used else 0.0
         if refinement == 0:
             first = largest(residual)
-        elif largest(residual) <= _REFINED * first:
+        elif largest(residual) <= NEGLIGIBLE * first:
             break
         for index, change in enumerate(substitute(system.analysis, factorisation.factor, residual)):
             solution[index] += change

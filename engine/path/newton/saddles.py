@@ -14,7 +14,7 @@ import numpy as np
 from engine.model.pattern import Pattern, dot, largest, transposed_times
 from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
-from engine.path.globalisation import CLEARLY, FEASIBLE, STATIONARY, TrialPoint
+from engine.path.globalisation import CLEARLY, STATIONARY, TrialPoint
 from engine.path.linearisation import Scales, linearise, moved
 from engine.path.lp import ElasticForm, LpUnsolved, Subproblem
 from engine.path.move import Move
@@ -24,6 +24,7 @@ from engine.path.newton.ordering import reordered
 from engine.path.newton.quadratic import Quadratic, quadratic_model
 from engine.path.newton.step import NewtonLayout
 from engine.path.optimality import Optimality
+from engine.path.precision import FEASIBLE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip

@@ -21,9 +21,10 @@ from engine.path.factors import (
     forward,
     with_identity,
 )
-from engine.path.globalisation import FEASIBLE, Domain, Merit, TrialPoint
+from engine.path.globalisation import Domain, Merit, TrialPoint
 from engine.path.linearisation import Linearisation, linearise, moved
-from engine.path.lp import MOST_SUPERBASICS, TOLERANCE, QpSolution, QuadraticProgram, local_minimum
+from engine.path.lp import MOST_SUPERBASICS, QpSolution, QuadraticProgram, local_minimum
+from engine.path.precision import FEASIBLE, NEARBY, TOLERANCE
 from engine.path.start import Scaling
 from engine.path.ticks import TickCost
 from engine.path.warm_start import WarmStart
@@ -36,8 +37,6 @@ _LONG = 1000
 _LEAST_SHARE, _MOST_SHARE, _WIDEST = 0.1, 0.3, 1e5
 """A variable's size is between these shares of its range, unless that is so many times as wide. So
 a flow at zero can grow, and a quality cannot cross its whole range at once."""
-_SMALL = 1e-2
-"""A scaled length: the radius in which duals are sought, and the most that a QP may miss by."""
 _SHORT = 1e-3
 """After a step of this length, the next would be lost in the LP's tolerance."""
 _ATTEMPTS = 4
@@ -90,14 +89,14 @@ class Sqp:
         scales = self._scaling.scales(point, np.where(is_boxed, within, sizes))
         linearisation = linearise(problem.pattern, point, bounds, scales)
         if self._duals is None:  # take those of the QP without the rows' curvature
-            first = self._solve(point, np.zeros(len(point.rows)), linearisation, _SMALL)
+            first = self._solve(point, np.zeros(len(point.rows)), linearisation, NEARBY)
             if first is None:
                 return None
             self._duals = first.reduced_costs[width:] * scales.rows
         for _ in range(_ATTEMPTS):
             if not (qp := self._solve(point, self._duals, linearisation, self._radius)):
                 return None
-            if qp.missed > _SMALL:
+            if qp.missed > NEARBY:
                 self._radius *= controls["leangrowth"]
                 continue
             duals = qp.reduced_costs[width:]
@@ -149,7 +148,7 @@ class Sqp:
             duals=self._duals,
             freedom=np.where(rooms > TOLERANCE, np.inf, 0.0),
             finished=finished,
-            distance=max(missed / _SMALL, 0.0 if finished else _SMALL * length),
+            distance=max(missed / NEARBY, 0.0 if finished else NEARBY * length),
             basic=self._basic,
         )
 

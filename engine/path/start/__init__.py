@@ -1,6 +1,7 @@
 """Where a descent starts, and the units in which it works."""
 
 from engine.path.start.plans import (
+    FEW,
     Plan,
     about_works,
     has_little_freedom,
@@ -22,6 +23,7 @@ from engine.path.start.small_units import with_small_units
 from engine.path.start.units import Units, large_units
 
 __all__ = [
+    "FEW",
     "Plan",
     "Scaling",
     "Units",

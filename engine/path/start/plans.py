@@ -10,12 +10,13 @@ from engine.model.point import Point, violations
 from engine.model.problem import Hessian, Problem
 from engine.model.rows import relative_violations
 from engine.path.lp import MOST_SUPERBASICS
+from engine.path.precision import NEARBY
 from engine.support.arrays import Flags, Floats
 
 _BLEND = 2
 """Rows of products that make a model a blend: a pool's balance, and a product's quality."""
-_WORKS, _FEW = 1e-2, 0.05
-"""A row that misses by more than the first is far off; and the share of the rows that is few."""
+FEW = 0.05
+"""The share of the rows, or of the variables, that is few."""
 
 
 class Plan(NamedTuple):
@@ -49,9 +50,9 @@ def is_large(problem: Problem, controls: Mapping[str, float]) -> bool:
 
 def about_works(problem: Problem, point: Point, sizes: Floats) -> bool:
     """The plant is not idle, and no row is further off than rounding the values could put it."""
-    slack = _WORKS * times(problem.pattern, np.abs(point.jacobian), sizes)
+    slack = NEARBY * times(problem.pattern, np.abs(point.jacobian), sizes)
     is_near = violations(point.rows, problem.bounds) <= slack
-    is_near |= relative_violations(problem.rows, point, sizes) <= _WORKS
+    is_near |= relative_violations(problem.rows, point, sizes) <= NEARBY
     return point.finite and bool(point.terms.any() and is_near.all())
 
 
@@ -63,13 +64,13 @@ def was_solved(problem: Problem, point: Point, sizes: Floats) -> bool:
     balances = missed[in_use & (bounds.row_lower == bounds.row_upper)]
     if not (point.finite and len(balances)):
         return False
-    return bool(max(np.mean(balances > _WORKS**2), np.mean(missed > _WORKS)) <= _FEW)
+    return bool(max(np.mean(balances > NEARBY**2), np.mean(missed > NEARBY)) <= FEW)
 
 
 def has_little_freedom(problem: Problem, point: Point, sizes: Floats) -> bool:
     """Bounds and rows hold nearly all of a plan. A start that only meets its equations may instead
     come from a simulation at some guess of the controls."""
-    bounds, near = problem.bounds, _WORKS**2
+    bounds, near = problem.bounds, NEARBY**2
     free = np.minimum(point.x - bounds.lower, bounds.upper - point.x) > near * sizes
     room = np.minimum(point.rows - bounds.row_lower, bounds.row_upper - point.rows)
     held = room <= near * times(problem.pattern, np.abs(point.jacobian), sizes)

@@ -9,7 +9,8 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, largest_by
 from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
-from engine.path.lp import TOLERANCE, LinearProgram, LpUnsolved, simplex_for
+from engine.path.lp import LinearProgram, LpUnsolved, simplex_for
+from engine.path.precision import TOLERANCE
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip
 

@@ -33,7 +33,7 @@ def expert_controls():
     rows = [
         [f"`{name}`", each.kind, value_text(each, each.default), each.domain, each.meaning]
         for name, each in CONTROLS.items()
-        if each.expert
+        if each.expert and not each.retired
     ]
     return table(["control", "kind", "default", "takes", "meaning"], rows)
 

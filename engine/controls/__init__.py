@@ -12,12 +12,13 @@ from typing import Any
 
 from engine.controls.expert import EXPERT
 from engine.controls.published import WITHOUT_EFFECT
+from engine.controls.retired import RETIRED
 from engine.controls.spelling import bare_name, published_name, why_unknown
 from engine.controls.table import TABLE, VARIABLE
 from engine.support.errors import InputError, Notice, located, some_of
 from engine.support.text import parse_toml, read_text, unquoted, without_comments
 
-_ALL = (*TABLE, *EXPERT)
+_ALL = (*TABLE, *EXPERT, *RETIRED)
 CONTROLS = {control.name: control for control in _ALL}
 ORDINARY_CONTROLS = tuple(control.name for control in _ALL if not control.expert)
 EXPERT_CONTROLS = tuple(control.name for control in _ALL if control.expert)
@@ -91,6 +92,8 @@ def _enter(name: str, spelling: str, seen: dict[str, str]) -> None:
     if name in seen:
         raise InputError(f"{name} is given twice, as {seen[name]!r} and as {spelling!r}")
     seen[name] = spelling
+    if name in CONTROLS and (control := CONTROLS[name]).retired:
+        warnings.warn(f"{name} no longer has any effect: {control.meaning}", Notice, stacklevel=2)
 
 
 def parse_value(name: str, value: object) -> float | str:

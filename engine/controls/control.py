@@ -19,6 +19,8 @@ class Control:
     """The value that switches it off, where it is a device beyond textbook SLP."""
     expert: bool = False
     """A constant of the method that tuning chose. It is shown and stored only where it is set."""
+    retired: bool = False
+    """Its device is gone. It is still accepted and stored, with a notice, and is not listed."""
 
     def typed(self, value: float) -> str:
         """A value as it would be typed after --set."""

@@ -3,8 +3,8 @@
 from engine.controls.control import Control
 from engine.controls.domains import Count, Domain, Real, Switch
 
-_FRACTION, _SHARE = Real(0, 1, "()"), Real(0, 1)
-_CUT, _GROWTH = Real(0, 0.99, "(]"), Real(1.1, 1e3)
+_FRACTION, SHARE = Real(0, 1, "()"), Real(0, 1)
+CUT, GROWTH = Real(0, 0.99, "(]"), Real(1.1, 1e3)
 
 
 def _expert(name: str, domain: Domain, default: float, meaning: str) -> Control:
@@ -42,7 +42,7 @@ EXPERT = (
             "Least first barrier parameter, relative to the objective's slope."),
     _expert("interiorend", Real(1e-20, 1e6), 1e-10,
             "The last barrier parameter."),
-    _expert("interiorcut", _CUT, 0.3,
+    _expert("interiorcut", CUT, 0.3,
             "Multiplies the barrier after a stage; its square or less does after an easy one."),
     _expert("stagesteps", Count(1, 1000), 6,
             "Steps after which a stage that goes well is left unsolved."),
@@ -52,13 +52,13 @@ EXPERT = (
             "The same for any other row."),
     _expert("interiorradius", Real(1e-12, 0.1), 2e-6,
             "Least radius of the first LP after an interior phase."),
-    _expert("restgain", _SHARE, 1e-4,
+    _expert("restgain", SHARE, 1e-4,
             "A free variable then rests unless it can gain this share of the slope; off at 0."),
 
     # The LP.
     _expert("largerows", Count(), 500,
             "Rows from which an LP is large, and is solved more thriftily; needs acceleration."),
-    _expert("penaltyrise", _GROWTH, 10,
+    _expert("penaltyrise", GROWTH, 10,
             "Multiplies a penalty that wins too little feasibility; one this far too high decays."),
     _expert("penaltyshare", _FRACTION, 0.1,
             "Share of the attainable feasibility that a step must win."),
@@ -70,13 +70,13 @@ EXPERT = (
             "A variable or row within this many LP tolerances of a bound is on it."),
     _expert("activesetrounds", Count(1, 1000), 10,
             "Most working sets tried for one Newton step."),
-    _expert("activesetbackoff", _GROWTH, 8,
+    _expert("activesetbackoff", GROWTH, 8,
             "Divides the reach within which crossed bounds are added, when they contradict."),
     _expert("denseeffort", Real(0, 1e20), 5e6,
             "Operations in a factorisation above which each working set gets its own ordering."),
     _expert("newtonsteps", Count(1, 1000), 10,
             "Most Newton steps in a row between two LPs."),
-    _expert("newtonratio", _SHARE, 0.25,
+    _expert("newtonratio", SHARE, 0.25,
             "Another follows a step that won this share of its predicted reduction."),
     _expert("newtonlength", Real(0, 1e6), 1e-5,
             "None follows a step shorter than this."),
@@ -84,15 +84,13 @@ EXPERT = (
             "Most tries at one Newton step, each more damped."),
     _expert("newtondamping", Real(1e-10, 1e8), 0.1,
             "First Levenberg-Marquardt parameter; a step stays below about its inverse."),
-    _expert("newtondampingfactor", _GROWTH, 4,
-            "Divides that parameter after a good step, and multiplies it after a poor one."),
-    _expert("regularisationrise", _GROWTH, 8,
-            "Multiplies a regularisation that leaves the quadratic model nonconvex."),
+    _expert("regularisationrise", GROWTH, 4,
+            "Multiplies a regularisation or damping that is too small; divides one that works."),
     _expert("curvaturefloor", Real(0, 1, "(]"), 1e-3,
             "Added to each variable's curvature, to which its regularisation is relative."),
-    _expert("linearshift", _SHARE, 1e-4,
+    _expert("linearshift", SHARE, 1e-4,
             "Share of the damping and of that floor that falls on linear variables."),
-    _expert("correctionratio", _SHARE, 0.9,
+    _expert("correctionratio", SHARE, 0.9,
             "A Newton step that wins this share of its prediction needs no correction."),
 
     # From a plan.
@@ -104,13 +102,13 @@ EXPERT = (
     # The merit function.
     _expert("armijo", Real(0, 1, "[)"), 1e-4,
             "Share of its predicted reduction that a step must win."),
-    _expert("backtrack", _CUT, 0.3,
+    _expert("backtrack", CUT, 0.3,
             "Multiplies a step that the safeguard refuses."),
     _expert("meritmargin", Real(1, 1e6), 2,
             "A row's weight in the merit function is this times its dual, plus the floor."),
     _expert("meritfloor", Real(0, 1e6, "(]"), 0.01,
             "That floor, relative to the largest dual or slope, so that no row is free to break."),
-    _expert("meritdecay", _SHARE, 0.5,
+    _expert("meritdecay", SHARE, 0.5,
             "A row's weight falls by at most this factor in one iteration."),
 
     # The trust region.
@@ -120,25 +118,25 @@ EXPERT = (
             "A step is poor below this ratio."),
     _expert("radiusgrowth", Real(1, 1e3), 3,
             "Multiplies the radius after a good step."),
-    _expert("radiuscut", _CUT, 0.5,
+    _expert("radiuscut", CUT, 0.5,
             "Multiplies the radius after a poor step."),
-    _expert("radiusfloor", _CUT, 0.1,
+    _expert("radiusfloor", CUT, 0.1,
             "The deepest cut of the radius after an LP step."),
-    _expert("newtonradiusfloor", _CUT, 1e-2,
+    _expert("newtonradiusfloor", CUT, 1e-2,
             "The deepest cut of the radius after a Newton step."),
     _expert("quadraticlength", Real(0, 1e3), 0.2,
             "Below this length, exact Newton steps are expected to converge quadratically."),
-    _expert("quadraticradiusfloor", _CUT, 1e-6,
+    _expert("quadraticradiusfloor", CUT, 1e-6,
             "The deepest cut of the radius after such a step."),
     _expert("radiusreach", Real(0, 1e6), 4,
             "The radius stays this many times the gap between a Newton point and its rows."),
-    _expert("leanratio", _GROWTH, 4,
+    _expert("leanratio", GROWTH, 4,
             "The LP leans on its step bounds if it could go this many times as far as Newton did."),
-    _expert("leangrowth", _GROWTH, 10,
+    _expert("leangrowth", GROWTH, 10,
             "The most that the radius then grows by."),
-    _expert("boundspread", _SHARE, 1e-4,
+    _expert("boundspread", SHARE, 1e-4,
             "No step bound falls below this share of the longest step, or of the radius."),
-    _expert("smoothboundspread", _SHARE, 0.1,
+    _expert("smoothboundspread", SHARE, 0.1,
             "The same share of the radius, on a model without kinks."),
     _expert("domaincut", Real(0, 0.5, "(]"), 0.5,
             "Share of a step out of the model's domain to which the step bounds are cut."),

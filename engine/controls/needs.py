@@ -9,7 +9,7 @@ _SWITCHED_BY = {
     "acceleration": (
         *("corrections", "interiorsteps", *_INTERIOR, "largerows", "activetolerance"),
         *("activesetrounds", "activesetbackoff", "denseeffort", "newtonsteps", "newtonratio"),
-        *("newtonlength", "newtonattempts", "newtondamping", "newtondampingfactor"),
+        *("newtonlength", "newtonattempts", "newtondamping"),
         *("regularisationrise", "curvaturefloor", "linearshift", "correctionratio", "goodratio"),
         *("poorratio", "radiusgrowth", "radiuscut", "newtonradiusfloor", "quadraticlength"),
         *("quadraticradiusfloor", "radiusreach", "leanratio", "leangrowth", "sqpsteps"),

@@ -184,8 +184,8 @@ class Descent:
 
             # Measure. Here the judge may stop a run, but nothing comes back from it.
             work.iterations += 1
-            work.charge(TickCost.ITERATION)
-            work.charge(TickCost.ITERATION_ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
+            work.charge(TickCost.STEP)
+            work.charge(TickCost.ENTRY, len(assumed.jacobian) + len(assumed.term_slopes))
             move, sizes = trial.as_move(step_bounds.values), units.sizes(trial.actual.x)
             found, way_out, off_plateau = self._optimality(move, sizes)
             measured = measure(self._model, move, sizes, found, self._penalty.value, work)

@@ -50,7 +50,7 @@ class Work:
         return self._seconds + running
 
     def charge(self, price: TickCost, units: float = 1) -> None:
-        self.ticks += price.value * units
+        self.ticks += price * units
 
     def pulse(self) -> None:
         """Call this often in any long computation. Nothing comes back, so no clock can steer."""

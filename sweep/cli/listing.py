@@ -25,7 +25,7 @@ def list_controls(with_experts: bool) -> None:
             f"{each.meaning} Takes {each.domain}.",
         ]
         for name, each in CONTROLS.items()
-        if with_experts or not each.expert
+        if (with_experts or not each.expert) and not each.retired
     ]
     show_table(["control", "kind", "default", "classic", "meaning"], rows)
     show(f"\nA preset sets many at once: preset={'|'.join(PRESETS)}.")

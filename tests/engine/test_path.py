@@ -13,6 +13,7 @@ from engine import InputError, Model, Problem, solve
 from engine.controls import CONTROLS, PATH_CONTROLS, parse_controls, resolve
 from engine.library import CATALOGUE
 from engine.path import Path
+from engine.support.errors import Notice
 from tests.engine.hard_models import INFEASIBLE, SOLVABLE, Change
 from tests.engine.large_models import tracking
 
@@ -197,7 +198,18 @@ def varied_path(index, **controls):
     return path_of(solve(varied_problems()[index], controls, iterlimit=40))
 
 
-@pytest.mark.parametrize("name", [name for name in PATH_CONTROLS if CONTROLS[name].expert])
+EXPERTS = [name for name in PATH_CONTROLS if CONTROLS[name].expert]
+RETIRED = [name for name in EXPERTS if CONTROLS[name].retired]
+
+
+@pytest.mark.parametrize("name", RETIRED)
+def test_a_retired_control_is_accepted_with_a_notice_and_changes_no_path(name):
+    with pytest.warns(Notice, match=f"{name} no longer has any effect"):
+        changed = [varied_path(at, **{name: CONTROLS[name].default / 2}) for at in range(20)]
+    assert changed == [varied_path(at) for at in range(20)]
+
+
+@pytest.mark.parametrize("name", [name for name in EXPERTS if name not in RETIRED])
 def test_every_expert_path_control_changes_some_path(name):
     # The spread acts where no radius does.
     path = functools.partial(varied_path, acceleration=name != "boundspread")
@@ -208,6 +220,6 @@ def test_every_expert_path_control_changes_some_path(name):
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
     far |= {"interiorsteps": 0, "interiorsize": 0, "interioreffort": 0, "restgain": 0}
     far |= {"largerows": 0, "denseeffort": 0, "repairs": 0, "activesetrounds": 2}
-    far |= {"activesetbackoff": 1.1, "sqpsteps": 1, "hops": 0}
+    far |= {"activesetbackoff": 1.1, "rowscalefloor": 10, "sqpsteps": 1, "hops": 0}
     value = far.get(name, default * 2 if default > 1 else default / 2)
     assert any(path(at, **{name: value}) != path(at) for at in range(len(varied_problems())))

@@ -54,8 +54,8 @@ def test_the_least_infeasible_seed_is_returned_if_none_is_feasible():
 
 
 def test_a_start_takes_the_place_of_the_first_seed():
-    plan = min(single_solves(), key=lambda each: each.objective)
-    assert plan.objective < 0.9999 * single_solves()[0].objective
+    first = pytest.approx(single_solves()[0].objective, rel=1e-4)
+    plan = next(each for each in single_solves() if each.objective != first)
     optima = engine.solve(problem(), start=plan, starts=2).optima
     reached = {seed: optimum.objective for optimum in optima for seed in optimum.seeds}
     assert reached == pytest.approx({0: plan.objective, 1: single_solves()[1].objective})

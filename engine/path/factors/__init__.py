@@ -1,6 +1,6 @@
 """Sparse factors of KKT matrices and of bases, whose bits do not depend on the processor."""
 
-from engine.path.factors.blocks import factorise_blocks, substitute_blocks
+from engine.path.factors.blocks import SupernodalFactor, factorise_blocks, substitute_blocks
 from engine.path.factors.ldl import (
     NONE,
     Factor,
@@ -32,6 +32,7 @@ __all__ = [
     "Basis",
     "Columns",
     "Factor",
+    "SupernodalFactor",
     "Supernodes",
     "SymbolicFactor",
     "analyse",

@@ -3,7 +3,7 @@
 from engine.path.globalisation.acceptance import AcceptedStep, NewtonStep, choose
 from engine.path.globalisation.best_points import BestPoints
 from engine.path.globalisation.domain import Domain
-from engine.path.globalisation.merit import Merit, TrialPoint
+from engine.path.globalisation.merit import Merit, TrialPoint, weight_of
 from engine.path.globalisation.plateau import PlateauSearch
 from engine.path.globalisation.progress import FAR, ProgressMonitor
 from engine.path.globalisation.searched import CLEARLY, STATIONARY, SearchedPoint
@@ -28,6 +28,7 @@ __all__ = [
     "TrialStep",
     "after_newton_step",
     "choose",
+    "weight_of",
     "while_lp_leans",
     "while_open",
 ]  # fmt: skip

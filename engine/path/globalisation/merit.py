@@ -16,7 +16,7 @@ from engine.model.problem import Problem
 from engine.path.linearisation import Linearisation
 from engine.path.precision import ROUNDING
 from engine.support.arrays import Floats, Indices
-from engine.support.kernel import kernel
+from engine.support.kernel import helper, kernel
 
 _STALE = 1e6
 """The most that a weight exceeds its need. A row can grow far faster than its weight decays."""
@@ -118,6 +118,12 @@ def _cancelled(term_rows: Indices, point: Point) -> float:
     return most
 
 
+@helper
+def weight_of(dual: float, margin: float, floor: float) -> float:
+    """That of a scaled row: above its dual, as an exact penalty must be, and never zero."""
+    return margin * abs(dual) + floor
+
+
 @kernel
 def _weights(
     before: Floats,
@@ -133,7 +139,7 @@ def _weights(
     weights, size = np.empty(len(duals)), largest(linearisation.gradient)
     least = floor * (max(largest(duals), size) or 1.0)
     for row, dual in enumerate(duals):
-        needed = (margin * abs(dual) + least) * linearisation.row_scales[row]
+        needed = weight_of(dual, margin, least) * linearisation.row_scales[row]
         weights[row] = max(needed, min(decay * before[row], _STALE * needed))
         size += weights[row] / linearisation.row_scales[row]
     # A variable far from zero is rounded more coarsely than its size suggests.

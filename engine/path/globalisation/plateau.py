@@ -106,7 +106,7 @@ class PlateauSearch:
         problem, bounds, no_duals = self._problem, self._problem.bounds, np.zeros(len(point.rows))
         entries = len(point.jacobian) + len(point.term_slopes) + len(hessian.pattern.rows)
         for value in dict.fromkeys(values.clip(bounds.lower[column], bounds.upper[column])):
-            self._work.charge(TickCost.ITERATION_ENTRY, entries)
+            self._work.charge(TickCost.ENTRY, entries)
             self._work.pulse()
             x = point.x.copy()
             x[column] = value

@@ -16,47 +16,42 @@ from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.model.smoothed import SmoothedProblem
 from engine.path.factors import supernodes_of
-from engine.path.interior.equations import PrimalDualEquations
+from engine.path.interior.equations import (
+    Equations,
+    Factorised,
+    direction_of,
+    factorised,
+    values_at,
+)
 from engine.path.interior.phase_setup import PhaseSetup
-from engine.path.interior.search import ProjectedSearch, SearchStep
-from engine.path.interior.stage import BarrierStage, PrimalDualPoint
+from engine.path.interior.search import projected_search
+from engine.path.interior.sides import gaps_of
+from engine.path.interior.stage import (
+    BarrierStage,
+    PrimalDualPoint,
+    error_of,
+    freedom_of,
+    give_at,
+    residual_of,
+)
 from engine.path.newton import NewtonLayout
-from engine.path.ticks import TickCost
+from engine.path.precision import NEARBY, TOLERANCE
+from engine.path.regularisation import MOST_SHIFT, raised
+from engine.path.ticks import TickCost, is_long
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
-_SOLVED, _EASY = 10.0, 2
-"""A stage is solved at an error of this times its level, and easy within this many steps."""
-_SHORT, _LONG = 0.3, 0.7
-"""Step lengths. After a short step the regularisation doubles, and only after a long one falls."""
 _PATIENCE = 4
-"""A stage whose steps are short gets this many times stagesteps; one that is dear, half of them."""
-_DEAR = 40
-"""It is dear if the effort that is left pays for fewer factorisations than this."""
-_FIRST, _LEAST, _RISE, _FALL, _MOST = 1e-2, 1e-3, 4.0, 3.0, 1e6
-"""The regularisation: where it starts, where it is dropped, its factors and its end."""
-_DAMPING_RISE, _DAMPING_FALL, _LEAST_DAMPING = 4.0, 10.0, 1e-3
-"""Damping rises, to at least the level, after a step that was cut twice."""
-_FAILURES = 4
-"""Steps in a row that may be refused."""
-_REOPENED = 1e-3
-"""Where the objective's slope has fallen, μ stays and so the level rises, but at most to this."""
-_LATE, _SETTLING, _HEAVY, _SETTLED = 1e-5, 6, 1.0, 1e-7
-"""Below the first level, an unfinished phase ends with up to so many steps, with this damping,
-towards this residual."""
-_UNDER_WAY, _ASTRAY = 0.1, 8
-"""A phase that has solved no stage below this level is astray after so many unsolved ones."""
-_LOST = 0.1
-"""A phase that fails is of no use if it misses a scaled row by this."""
+"""Except on a blend, an unsolved stage is begun again in fresh scales, so many times in all."""
+_UNDER_WAY, _LATE = 0.1, 1e-5
+"""A phase has found its way once it solves a stage below the first level. Below the second the rows
+are as good as hard."""
+_LEAST_REGULARISATION = 1e-3
+"""Less is dropped, to see whether the stage has become convex."""
 _LP_EFFORT, _LEAST_EFFORT = 60.0, 2e10
 """A phase may take about as many operations as the LPs that it saves: the first per row and entry
 of the Jacobian, and at least the second."""
-_LONG_FACTORISATION = 2e8
-"""Operations that take long enough to watch."""
-_ROOM, _ROUGH = 100.0, 1e-4
-"""The first LP may move this many times as far as a row is missed, and at least the second if
-the phase is not finished."""
 _ROUNDED = 0.3
 """At level 1 a kink is rounded off over this share of its argument's size."""
 
@@ -84,12 +79,10 @@ class InteriorPhase:
         self._setup = PhaseSetup(problem, layout.hessian, controls, x, sizes, preferences)
         self._controls, self._layout, self._work, self._sizes = controls, layout, work, sizes
         self._nodes = supernodes_of(layout.system.analysis)
-        self._is_long = layout.operations > _LONG_FACTORISATION
         self._steps = int(controls["interiorsteps"])
         self._factorisations = affordable(problem, controls, layout)
         """How many of each are left. Counts, unlike a clock, always end a phase at one place."""
-        self._regularisation = self._needed = self._damping = 0.0
-        self._failures = 0
+        self._regularisation = self._needed = 0.0
 
     def run(self, is_hopeless: Callable[[Floats], bool]) -> WarmStart | None:
         """None if the model is undefined inside its bounds, or the phase has lost its way, or the
@@ -101,54 +94,54 @@ class InteriorPhase:
         return found
 
     def _follow_the_stages(self, is_hopeless: Callable[[Floats], bool]) -> WarmStart | None:
-        setup, controls = self._setup, self._controls
+        setup, last, cut = self._setup, self._controls["interiorend"], self._controls["interiorcut"]
         if not (point := setup.problem.evaluate(setup.x)).finite:
             return None
-        sides, (scales, slope) = setup.sides, setup.scales(point)
-        drag = setup.drag / scales
-        activities, level = setup.first_activities(point, scales), controls["interiorstart"]
-        # The start is central only if the barrier can stand up to the pull of the rows.
-        pull = BarrierStage(setup, level, scales, slope, drag).missed(point.rows, activities)
-        pull *= setup.stiffness
-        level = max(level, math.sqrt(dot(pull, pull) / max(len(pull), 1)))
-        if setup.is_simulation:
-            level = _LATE
-        prices = level * slope / sides.gaps(activities)
-        state = PrimalDualPoint(
-            point=point, activities=activities, duals=np.zeros(len(pull)), prices=prices
-        )
-        last, cut = controls["interiorend"], controls["interiorcut"]
+        stage, state = self._first_stage(point)
         # A blend's stages are seldom solved, and still lead the right way.
-        has_course, unsolved = setup.is_mostly_products, 0
+        is_blend = has_course = setup.is_mostly_products
+        tries = 0
         while True:
+            level, steps = stage.level, self._steps
             if isinstance(setup.problem, SmoothedProblem):
-                radii = _ROUNDED * math.sqrt(min(level, 1)) * scales[len(setup.x) :]
+                radii = _ROUNDED * math.sqrt(min(level, 1)) * stage.scales[len(setup.x) :]
                 state = state._replace(point=setup.problem.round_off(state.point.x, radii))
-            stage, before = BarrierStage(setup, level, scales, slope, drag), self._steps
-            state, solved = self._solve(stage, state)
-            self._report(stage, state.point, before - self._steps, solved)
+            before, (state, solved) = state, self._solve(stage, state)
+            self._report(stage, state.point, taken := steps - self._steps, solved)
             has_course |= solved and level <= _UNDER_WAY
-            unsolved = 0 if solved else unsolved + 1
-            if unsolved >= _ASTRAY and not has_course:
-                return None
             if level <= _LATE and is_hopeless(state.point.x):
                 return None
-            scales, new_slope = setup.scales(state.point)
-            if new_slope < slope:
-                level = min(level * slope / new_slope, max(level, _REOPENED))
-            is_last = level <= last or max(stage.level, level * cut) <= last
-            if is_last or not self._goes_on():
-                finished = solved and is_last
-                return self._warm_start(
-                    stage, state if finished else self._settled(stage, state), finished
-                )
-            fall = cut
-            if solved and before - self._steps <= _EASY:  # a blend still decides things late
-                fall = min(cut * cut, 1.0 if setup.is_mostly_products else math.sqrt(level))
-            level, slope = max(level * fall, last), new_slope
+            is_stuck = state is before and not solved
+            tries = 0 if solved or is_blend else (tries + 1) % _PATIENCE
+            if (level <= last and not tries) or is_stuck or not self._goes_on():
+                if not has_course and self._factorisations > 0:
+                    return None
+                return _warm_start(stage, state, finished=solved and level <= last)
+            fall = 1.0 if tries else cut * cut if solved and taken <= 2 else cut
+            if solved and taken == 1 and not is_blend:  # a blend still decides things late
+                fall = min(fall, math.sqrt(level))
+            # Near a minimum that no bound holds, the slope vanishes far faster than the level.
+            scales, slope = setup.scales(state.point)
+            level, slope = max(level * fall, last), max(slope, fall * stage.slope)
+            give = give_at(level, setup.stiffness)
+            stage = BarrierStage(stage.sides, stage.pattern, level, scales, slope, stage.drag, give)
+
+    def _first_stage(self, point: Point) -> tuple[BarrierStage, PrimalDualPoint]:
+        setup, controls = self._setup, self._controls
+        (scales, slope), duals = setup.scales(point), np.zeros(len(point.rows))
+        activities, drag = setup.first_activities(point, scales), setup.drag / scales
+        stage = BarrierStage(setup.sides, setup.problem.pattern, 0.0, scales, slope, drag, duals)
+        # The start is central only if the barrier can stand up to the pull of the rows.
+        pull = residual_of(stage, point.rows, activities, duals) * setup.stiffness
+        level = max(controls["interiorstart"], math.sqrt(dot(pull, pull) / max(len(pull), 1)))
+        if setup.is_simulation:
+            level = controls["interiorend"]
+        prices = level * slope / gaps_of(setup.sides, activities)
+        stage = stage._replace(level=level, give=give_at(level, setup.stiffness))
+        return stage, PrimalDualPoint(point, activities, duals, prices)
 
     def _report(self, stage: BarrierStage, point: Point, steps: int, solved: bool) -> None:
-        problem, work = stage.problem, self._work
+        problem, work = self._setup.problem, self._work
         ended = Stage(
             iteration=work.iterations + 1,
             barrier=stage.level,
@@ -162,81 +155,66 @@ class InteriorPhase:
         work.stages += (ended,)
 
     def _goes_on(self) -> bool:
-        return self._steps > 0 and self._factorisations > 0 and self._failures < _FAILURES
+        return self._steps > 0 and self._factorisations > 0
 
     def _solve(self, stage: BarrierStage, state: PrimalDualPoint) -> tuple[PrimalDualPoint, bool]:
         """The state to which the stage gets, and whether that solves it."""
-        usual = int(self._controls["stagesteps"])
-        for taken in range(1, _PATIENCE * usual + 1):
-            step = self._step(stage, state)
-            state = step.state or state
-            if step.length > _SHORT / 3 and stage.error(state) <= _SOLVED * stage.level:
+        enough = max(stage.level, TOLERANCE)
+        if stage.level > self._controls["interiorend"]:  # the next need only start on its way
+            enough = max(enough, math.sqrt(stage.level))
+        for _ in range(int(self._controls["stagesteps"])):
+            state = self._step(stage, state) or state
+            if error_of(stage, state) <= enough:
                 return state, True
-            hurried = 2 * taken >= usual and self._factorisations < _DEAR
-            if hurried or (taken >= usual and step.length > _SHORT) or not self._goes_on():
+            if not self._goes_on():
                 break
         return state, False
 
-    def _settled(self, stage: BarrierStage, state: PrimalDualPoint) -> PrimalDualPoint:
-        """Back on the rows, by steps so damped that they do little else. A late stage that is left
-        unsolved misses them by far more than it gives way, and LPs would pay for that in pivots."""
-        for _ in range(_SETTLING if stage.level <= _LATE else 0):
-            residual = stage.residual(state.point.rows, state.activities, state.duals)
-            if largest(residual) <= _SETTLED:
-                break
-            self._damping = max(self._damping, _HEAVY)
-            state = self._step(stage, state).state or state
-        return state
-
-    def _step(self, stage: BarrierStage, state: PrimalDualPoint) -> SearchStep:
+    def _step(self, stage: BarrierStage, state: PrimalDualPoint) -> PrimalDualPoint | None:
+        layout, controls = self._layout, self._controls
         self._steps -= 1
-        self._work.charge(TickCost.INTERIOR)
-        self._work.charge(TickCost.INTERIOR_ENTRY, len(self._layout.system.pattern.rows))
-        equations = PrimalDualEquations(self._layout, self._nodes, stage, state, self._damping)
-        if (used := self._convexify(equations)) is None:
-            self._failures = _FAILURES
-            return SearchStep(state=None, length=0.0, cuts=0)
-        step = ProjectedSearch(stage, equations, state, convex=not used).step()
-        self._failures = 0 if step.state else self._failures + 1
+        self._work.charge(TickCost.STEP)
+        self._work.charge(TickCost.ENTRY, len(layout.system.pattern.rows))
+        hessian = layout.hessian.at(state.point.x, state.duals)
+        values = values_at(stage, state, layout.hessian.pattern, hessian)
+        equations = Equations(layout.system.pattern, self._nodes, *values)
+        if not (factor := self._convexified(equations)):
+            self._steps = 0
+            return None
+        used, rise = self._regularisation, controls["regularisationrise"]
+        towards = partial(direction_of, stage, equations, factor)
+        reached, length = projected_search(
+            self._setup.problem, controls, stage, state, towards, is_convex=not used
+        )
+        self._regularisation = used / rise if used > _LEAST_REGULARISATION else 0.0
+        if length < 1 / rise:  # more of it damps the next step
+            self._regularisation = min(raised(used, 0.0, rise, _LEAST_REGULARISATION), 1.0)
+        return reached
 
-        self._regularisation = used / _FALL if used > _LEAST else 0.0
-        if step.length < _LONG:
-            kept = min(2 * used, 1.0) if step.length < _SHORT else used
-            self._regularisation = max(self._regularisation, kept)
-        if step.cuts > 1:
-            self._damping = max(_DAMPING_RISE * self._damping, stage.level)
-        elif not step.cuts:
-            matters = self._damping > _LEAST_DAMPING * stage.level
-            self._damping = self._damping / _DAMPING_FALL if matters else 0.0
-        return step
-
-    def _convexify(self, equations: PrimalDualEquations) -> float | None:
-        """The regularisation with which the equations have been factorised."""
-        share, layout = self._regularisation, self._layout
-        while share < _MOST:
-            self._work.pulse()
+    def _convexified(self, equations: Equations) -> Factorised | None:
+        """With the first regularisation, from the present one up, that makes the stage convex."""
+        layout, work, rise = self._layout, self._work, self._controls["regularisationrise"]
+        while (tried := self._regularisation) <= MOST_SHIFT:
+            work.pulse()
             self._factorisations -= 1
-            self._work.charge(TickCost.BLOCK_ENTRY, int(layout.system.analysis.factor_starts[-1]))
-            self._work.charge(TickCost.BLOCK_OPERATION, layout.operations)
-            if self._work.call(partial(equations.factorise, share), self._is_long):
-                self._needed = share or self._needed
-                return share
-            share = _RISE * share or (
-                max(self._needed / _FALL, 1 / _MOST) if self._needed else _FIRST
-            )
+            work.charge(TickCost.PASS, int(layout.system.analysis.factor_starts[-1]))
+            work.charge(TickCost.BLOCK_OPERATION, layout.operations)
+            factorise = partial(factorised, equations, self._setup.sides.used, tried)
+            factor = work.call(factorise, is_long(TickCost.BLOCK_OPERATION, layout.operations))
+            if factor.blocks.negative_pivots == len(equations.slack):
+                self._needed = tried or self._needed
+                return factor
+            least = 0.0 if self._needed else _LEAST_REGULARISATION
+            self._regularisation = raised(tried, self._needed, rise, least)
         return None
 
-    def _warm_start(
-        self, stage: BarrierStage, state: PrimalDualPoint, finished: bool
-    ) -> WarmStart | None:
-        missed = largest(stage.missed(state.point.rows, state.activities))
-        if missed > _LOST and self._factorisations > 0:
-            return None
-        rough = 0.0 if finished else max(stage.level, _ROUGH)
-        return WarmStart(
-            point=state.point,
-            duals=state.duals,
-            freedom=stage.freedom(state),
-            finished=finished,
-            distance=max(_ROOM * missed, rough),
-        )
+
+def _warm_start(stage: BarrierStage, state: PrimalDualPoint, finished: bool) -> WarmStart:
+    missed = residual_of(stage, state.point.rows, state.activities, np.zeros(len(state.duals)))
+    return WarmStart(
+        point=state.point,
+        duals=state.duals,
+        freedom=freedom_of(stage, state),
+        finished=finished,
+        distance=max(largest(missed) / NEARBY, 0.0 if finished else max(stage.level, NEARBY**2)),
+    )

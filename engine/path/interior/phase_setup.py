@@ -5,15 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from engine.model.pattern import largest, largest_by
-from engine.model.point import Bounds, Point
+from engine.model.point import Point
 from engine.model.problem import Hessian, Problem
-from engine.path.start import inward, product_rows, uneven
+from engine.path.interior.sides import sides_of
+from engine.path.start import equilibrated, inward, is_boxed, product_rows, uneven
 from engine.support.arrays import Flags, Floats, clip
 
-_WIDEST, _NARROWEST = 1e5, 1e-6
-"""A range between these multiples of a variable's size is its scale."""
 _DRAG = 1e-2
-"""An activity with one bound goes about the inverse of this from it, in its scale."""
+"""A variable with one bound goes about the inverse of this from it, in its scale."""
 _TILT = 1e-2
 """An uneven drag. Without it, identical units would share their load equally all the way, even
 where that is the worst that they can do."""
@@ -21,45 +20,6 @@ _NEARBY, _FADED = 10.0, 1e-8
 """A variable fades if, beyond the first multiple of its size, its slopes fall to this share."""
 _FEW = 1e-2
 """A simulation's share of degrees of freedom, at most; and of the usual push off the bounds."""
-_FLATTEST, _SMALLEST_COLUMN = 1e-2, 1e-8
-"""The least slope by which a row is scaled, and the least by which a linear variable is."""
-
-
-class FiniteBounds:
-    """The finite bounds of the activities that can move."""
-
-    def __init__(self, bounds: Bounds) -> None:
-        self._lower = np.concatenate((bounds.lower, bounds.row_lower))
-        self._upper = np.concatenate((bounds.upper, bounds.row_upper))
-        self.movable = self._lower < self._upper
-        below = np.flatnonzero(self.movable & np.isfinite(self._lower))
-        above = np.flatnonzero(self.movable & np.isfinite(self._upper))
-        self.owners = np.concatenate((below, above))
-        self.signs = np.concatenate((np.ones(len(below)), -np.ones(len(above))))
-        self._bounds = np.concatenate((self._lower[below], self._upper[above]))
-        bounded = np.isfinite(bounds.row_lower) | np.isfinite(bounds.row_upper)
-        self.used = np.concatenate((self.movable[: len(bounds.lower)], bounded))
-        """The unknowns of the Newton equations: variables that can move, and rows with a bound."""
-
-    def gaps(self, activities: Floats) -> Floats:
-        gaps: Floats = (activities[self.owners] - self._bounds) * self.signs
-        return gaps
-
-    def widening(self, change: Floats) -> Floats:
-        """What this change in the activities does to the gaps."""
-        widening: Floats = change[self.owners] * self.signs
-        return widening
-
-    def total(self, values: Floats) -> Floats:
-        """Per activity, the sum over its sides."""
-        return np.bincount(self.owners, values, len(self.movable)).astype(float, copy=False)
-
-    def towards(self, activities: Floats, share: float) -> tuple[Floats, Floats]:
-        """The activities moved this share of the way to their lower bounds, and to their upper."""
-        return (
-            activities + share * (self._lower - activities),
-            activities + share * (self._upper - activities),
-        )
 
 
 def _fades(problem: Problem, x: Floats, sizes: Floats, reach: Floats) -> Flags:
@@ -87,18 +47,20 @@ class PhaseSetup:
         preferences: Floats | float,
     ) -> None:
         """`preferences` add to the drag of the variables that have a range."""
-        self.problem, self.sides, self._origin = problem, FiniteBounds(problem.bounds), x
+        self.problem, self.sides, self._origin = problem, sides_of(problem.bounds), x
         widths, bounds = problem.widths, problem.bounds
-        boxed = (widths < _WIDEST * sizes) & (widths > _NARROWEST * sizes)
-        sidedness, rows = self.sides.total(self.sides.signs), np.zeros(problem.pattern.height)
-        one_sided, two_sided = sidedness[: len(x)] != 0, np.isfinite(bounds.upper - bounds.lower)
+        boxed = is_boxed(widths, sizes)
+        sidedness = np.bincount(self.sides.owners, self.sides.signs, len(self.sides.used))[: len(x)]
+        rows, self._floor = np.zeros(problem.pattern.height), controls["rowscalefloor"]
+        one_sided, two_sided = sidedness != 0, np.isfinite(bounds.upper - bounds.lower)
         reach = np.where(two_sided, widths / 2, np.where(one_sided, sizes / _DRAG, 0.0))
         fades = _fades(problem, x, sizes, reach)
         self._boxed = boxed & ~fades
+        self._keeps_its_size = self._boxed | problem.is_nonlinear
         upwards = np.where(bounds.upper - x >= x - bounds.lower, 1.0, -1.0)
         tilt = _TILT * upwards * uneven(len(x)) * (problem.is_nonlinear & (one_sided | boxed))
         tilt += preferences * boxed
-        self.drag = _DRAG * sidedness + np.append(np.where(fades, upwards, tilt), rows)
+        self.drag = np.append(_DRAG * sidedness + np.where(fades, upwards, tilt), rows)
         """A cost per unit of μ and of scale."""
         self.products = product_rows(problem, hessian)
         self.is_mostly_products = 2 * self.products.sum() > problem.is_nonlinear_row.sum()
@@ -129,14 +91,11 @@ class PhaseSetup:
 
     def scales(self, point: Point) -> tuple[Floats, float]:
         """The size of each activity, and the objective's slope in those sizes."""
-        problem, pattern = self.problem, self.problem.pattern
+        pattern, movable = self.problem.pattern, self.sides.movable[: len(point.x)]
         moved = np.maximum(self._sizes, np.abs(point.x - self._origin))
-        sizes = np.where(self._boxed, self._sizes, moved)
-        movable = self.sides.movable[: pattern.width]
-        entries = point.jacobian * (sizes * movable)[pattern.columns]
-        rows = largest_by(pattern.rows, entries, pattern.height)
-        rows = np.where(rows > 0, np.maximum(rows, _FLATTEST), 1.0)
-        columns = largest_by(pattern.columns, entries / rows[pattern.rows], pattern.width)
-        follows = ~problem.is_nonlinear & ~self._boxed & (columns > 0)
-        sizes = np.where(follows, sizes / np.maximum(columns, _SMALLEST_COLUMN), sizes)
-        return np.append(sizes, rows), largest(point.gradient * sizes * movable) or 1.0
+        sizes, row_scales = equilibrated(
+            pattern, point.jacobian, np.where(self._boxed, self._sizes, moved), movable,
+            self._keeps_its_size, self._floor,
+        )  # fmt: skip
+        slope = largest(point.gradient * sizes * movable) or 1.0
+        return np.concatenate((sizes, 1 / row_scales)), slope

@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.model.pattern import dot, largest, transposed_times
+from engine.model.pattern import Pattern, dot, largest, transposed_times
 from engine.model.point import Point
-from engine.path.interior.phase_setup import PhaseSetup
+from engine.path.interior.sides import Sides, gaps_of
+from engine.path.precision import ROUNDING
 from engine.support.arrays import Floats
-from engine.support.kernel import kernel
+from engine.support.kernel import helper, kernel
 
-_STIFFEST, _LEAST_GIVE = 1e3, 1e-16
-"""How far a row's stiffness grows as μ falls, and the least D of a scaled row."""
+_STIFFEST = 1e3
+"""How far a row's stiffness grows as μ falls."""
 
 
 class PrimalDualPoint(NamedTuple):
@@ -30,71 +31,43 @@ class PrimalDualPoint(NamedTuple):
     """The multiplier of each side."""
 
 
-class BarrierStage:
+class BarrierStage(NamedTuple):
     """The problem for μ = level·slope. It reports in its `scales`, and relative to that slope."""
 
-    def __init__(
-        self, setup: PhaseSetup, level: float, scales: Floats, slope: float, drag: Floats
-    ) -> None:
-        """`drag` is a cost per unit of μ, which keeps an activity with one bound near it."""
-        self.problem, self.sides = setup.problem, setup.sides
-        self.level, self.scales, self.slope = level, scales, slope
-        self.weight, self.width = level * slope, setup.problem.pattern.width
-        self._drag, rows = self.weight * drag, scales[self.width :]
-        self._row_scales = self.sides.used[self.width :] / rows
-        # D falls faster than μ, so that a quality that is just missed shows while flows can move.
-        grown = np.minimum(setup.stiffness / math.sqrt(math.sqrt(level)), _STIFFEST)
-        stiffness = np.maximum(setup.stiffness, grown)
-        self.give = np.maximum(level / (stiffness * stiffness), _LEAST_GIVE)
-        """D, as it is scaled."""
-        self._give = self.give * rows * rows / slope
-
-    def scaled(self, duals: Floats) -> Floats:
-        scaled: Floats = duals * self.scales[self.width :] / self.slope
-        return scaled
-
-    def missed(self, rows: Floats, activities: Floats) -> Floats:
-        """c(x) − s."""
-        missed: Floats = (rows - activities[self.width :]) * self._row_scales
-        return missed
-
-    def residual(self, rows: Floats, activities: Floats, duals: Floats) -> Floats:
-        return self.missed(rows + self._give * duals, activities)
-
-    def cost(self, objective: float, activities: Floats, duals: Floats) -> float:
-        barrier = self.weight * _sum_of_logs(self.sides.gaps(activities))
-        penalty = dot(duals, self._give * duals) / 2
-        return (objective + penalty + dot(self._drag, activities) - barrier) / self.slope
-
-    def gradient(self, state: PrimalDualPoint, prices: Floats) -> Floats:
-        """Of the Lagrangian in the activities, at these prices for the sides."""
-        point, sides = state.point, self.sides
-        pull = transposed_times(self.problem.pattern, point.jacobian, state.duals)
-        gradient = np.concatenate((point.gradient - pull, state.duals)) + self._drag
-        gradient -= sides.total(prices * sides.signs)
-        scaled: Floats = gradient * sides.movable * self.scales / self.slope
-        return scaled
-
-    def error(self, state: PrimalDualPoint) -> float:
-        """How far the stage is from solved. Large multipliers excuse a dual error."""
-        sides, scales = self.sides, self.scales
-        multipliers = dot(np.abs(state.duals), scales[self.width :])
-        multipliers += dot(state.prices, scales[sides.owners])
-        usual = max(1.0, multipliers / self.slope / max(len(state.duals) + len(state.prices), 1))
-        off_centre = largest(sides.gaps(state.activities) * state.prices - self.weight) / self.slope
-        dual = max(largest(self.gradient(state, state.prices)), off_centre) / usual
-        return max(dual, largest(self.residual(state.point.rows, state.activities, state.duals)))
-
-    def freedom(self, state: PrimalDualPoint) -> Floats:
-        """Per activity, its least gap over price: above 1 if no bound holds it."""
-        sides, scales = self.sides, self.scales[self.sides.owners]
-        ratios = sides.gaps(state.activities) / state.prices * self.slope / (scales * scales)
-        freedom = np.where(sides.movable, np.inf, 0.0)
-        np.minimum.at(freedom, sides.owners, ratios)
-        return freedom
+    sides: Sides
+    pattern: Pattern
+    level: float
+    scales: Floats
+    slope: float
+    drag: Floats
+    """A cost per unit of μ, which keeps a variable with one bound near it."""
+    give: Floats
+    """D, as it is scaled."""
 
 
 @kernel
+def give_at(level: float, stiffness: Floats) -> Floats:
+    """D falls faster than μ, so that a quality that is just missed shows while flows can move."""
+    give = np.empty(len(stiffness))
+    for row, least in enumerate(stiffness):
+        grown = max(least, min(least / math.sqrt(math.sqrt(level)), _STIFFEST))
+        give[row] = max(level / (grown * grown), ROUNDING * ROUNDING)
+    return give
+
+
+@kernel
+def residual_of(stage: BarrierStage, rows: Floats, activities: Floats, duals: Floats) -> Floats:
+    """c(x) − s + D·y."""
+    width, residual = stage.pattern.width, np.zeros(len(rows))
+    for row, value in enumerate(rows):
+        if stage.sides.used[width + row]:
+            scale = stage.scales[width + row]
+            residual[row] = (value - activities[width + row]) / scale
+            residual[row] += stage.give[row] * duals[row] * scale / stage.slope
+    return residual
+
+
+@helper
 def _sum_of_logs(values: Floats) -> float:
     """As the logarithm of their product, which is kept in range by powers of two."""
     product, exponent = 1.0, 0
@@ -104,3 +77,51 @@ def _sum_of_logs(values: Floats) -> float:
             product, more = math.frexp(product)
             exponent += more
     return math.log(product) + exponent * math.log(2.0) if product > 0 else -np.inf
+
+
+@helper
+def cost_of(stage: BarrierStage, objective: float, activities: Floats, duals: Floats) -> float:
+    penalty, barrier = 0.0, _sum_of_logs(gaps_of(stage.sides, activities))
+    for row, dual in enumerate(duals):
+        scaled = dual * stage.scales[stage.pattern.width + row] / stage.slope
+        penalty += stage.give[row] * scaled * scaled / 2
+    return objective / stage.slope + penalty + stage.level * (dot(stage.drag, activities) - barrier)
+
+
+@helper
+def gradient_of(stage: BarrierStage, state: PrimalDualPoint, prices: Floats) -> Floats:
+    """Of the Lagrangian in the activities, at these prices for the sides."""
+    point, sides, gradient = state.point, stage.sides, np.empty(len(state.activities))
+    for column, pull in enumerate(transposed_times(stage.pattern, point.jacobian, state.duals)):
+        gradient[column] = point.gradient[column] - pull
+    for row, dual in enumerate(state.duals):
+        gradient[stage.pattern.width + row] = dual
+    for side, owner in enumerate(sides.owners):
+        gradient[owner] -= prices[side] * sides.signs[side]
+    for index, scale in enumerate(stage.scales):
+        slope = gradient[index] / stage.slope + stage.level * stage.drag[index]
+        gradient[index] = slope * scale if sides.movable[index] else 0.0
+    return gradient
+
+
+@kernel
+def error_of(stage: BarrierStage, state: PrimalDualPoint) -> float:
+    """How far the stage is from solved. Large multipliers excuse a dual error."""
+    dual, multipliers = largest(gradient_of(stage, state, state.prices)), 0.0
+    for row, value in enumerate(state.duals):
+        multipliers += abs(value) * stage.scales[stage.pattern.width + row]
+    for side, gap in enumerate(gaps_of(stage.sides, state.activities)):
+        multipliers += state.prices[side] * stage.scales[stage.sides.owners[side]]
+        dual = max(dual, abs(gap * state.prices[side] / stage.slope - stage.level))
+    usual = max(1.0, multipliers / stage.slope / max(len(state.duals) + len(state.prices), 1))
+    residual = residual_of(stage, state.point.rows, state.activities, state.duals)
+    return max(dual / usual, largest(residual))
+
+
+def freedom_of(stage: BarrierStage, state: PrimalDualPoint) -> Floats:
+    """Per activity, its least gap over price: above 1 if no bound holds it."""
+    sides, scales = stage.sides, stage.scales[stage.sides.owners]
+    ratios = gaps_of(sides, state.activities) / state.prices * stage.slope / (scales * scales)
+    freedom = np.where(sides.movable, np.inf, 0.0)
+    np.minimum.at(freedom, sides.owners, ratios)
+    return freedom

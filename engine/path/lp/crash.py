@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from engine.model.pattern import Pattern
 from engine.path.factors import NONE, fill_reducing_order
 from engine.path.precision import ROUNDING, TOLERANCE
-from engine.path.ticks import TickCost
+from engine.path.ticks import TickCost, is_long
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
@@ -26,8 +26,6 @@ ones. Those are made this much lighter, since as early pivots they would fill ev
 _SPARES = 5
 """Of the columns that no later row has of itself, each row carries along this many, over the share
 of the free activities that no basis needs. The others are barred from the basis."""
-_LONG = 1000
-"""So many rows may take long enough to watch."""
 _BARRED = -2
 
 
@@ -35,14 +33,14 @@ def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flag
     """The basic activities, for a `freedom` that is above 1 where no bound holds them."""
     weights, of_rows = np.sqrt(np.clip(freedom, _HELD, _FREE)), freedom[pattern.width :]
     weights[pattern.width :] *= np.where(of_rows > 1, _OWN, 1.0)
-    is_long = np.bincount(pattern.columns, matrix != 0, pattern.width) ** 2 > pattern.height
-    weights[: pattern.width][is_long] *= _LIGHT
+    is_dense = np.bincount(pattern.columns, matrix != 0, pattern.width) ** 2 > pattern.height
+    weights[: pattern.width][is_dense] *= _LIGHT
     candidates, values = of_rows < _FREE, matrix * weights[pattern.columns]
     kept = np.flatnonzero(candidates[pattern.rows] & (values != 0))
     kept = kept[np.argsort(pattern.rows[kept], kind="stable")]
     rows, columns = pattern.rows[kept], pattern.columns[kept]
 
-    heavy = (weights[columns] >= _LIGHT) & ~is_long[columns]
+    heavy = (weights[columns] >= _LIGHT) & ~is_dense[columns]
     entries = np.ones(np.count_nonzero(heavy)), (rows[heavy], columns[heavy])
     incidence = csr_array(entries, shape=(pattern.height, pattern.width))
     below, beside = np.array((incidence @ incidence.T).nonzero(), dtype=np.int64)
@@ -52,8 +50,8 @@ def crash(pattern: Pattern, matrix: Floats, freedom: Floats, work: Work) -> Flag
     spares = _SPARES * max(free, pattern.height) // max(free - pattern.height, 1)
     order = order[candidates[order]]
     turns = partial(_eliminate, starts, columns, values[kept], weights, order, spares)
-    work.charge(TickCost.CRASH_ENTRY, len(kept) + len(below))
-    return work.call(turns, long=pattern.height >= _LONG)
+    work.charge(TickCost.BASIS_ENTRY, len(kept) + len(below))
+    return work.call(turns, is_long(TickCost.BASIS_ENTRY, len(kept)))
 
 
 @kernel

@@ -11,7 +11,7 @@ from engine.model.pattern import Pattern, column_starts
 from engine.path.lp.crash import crash
 from engine.path.lp.highs_monitor import HighsMonitor
 from engine.path.precision import FEASIBLE, TOLERANCE
-from engine.path.ticks import TickCost
+from engine.path.ticks import TickCost, is_long
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 
@@ -51,8 +51,8 @@ _INTERIOR: OptionValues = {"solver": "ipx", "presolve": "on", "simplex_scale_str
 """Tried before those on a large LP, and at once if it has no basis."""
 _WARM_PIVOTS, _WARM_PIVOTS_PER_ROW = 2000, 1.5
 """After this many pivots, a large LP would have been quicker from a cold start."""
-_LONG_ROWS, _LONG_ENTRIES = 2500, 5000
-"""An LP with so many of either is watched."""
+_LONG_ROWS = 2500
+"""From so many on an LP is watched however sparse it is, since it can crash HiGHS."""
 _SPARE_PIVOTS, _PIVOTS_PER_DIMENSION = 1000, 5
 """An LP is taken to cycle after this many pivots, plus this many per row and column."""
 _COLUMNWISE, _MINIMIZE = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
@@ -120,7 +120,7 @@ class Simplex:
         warm = _WARM_PIVOTS + int(_WARM_PIVOTS_PER_ROW * pattern.height) if large else self._limit
         self._warm = _WARM | {"simplex_iteration_limit": warm}
         self._set(_OPTIONS | self._warm | (_LARGE if large else {}))
-        long = pattern.height >= _LONG_ROWS or len(pattern.rows) >= _LONG_ENTRIES
+        long = pattern.height >= _LONG_ROWS or is_long(TickCost.BASIS_ENTRY, len(pattern.rows))
         self._call = HighsMonitor(self._highs, work).run if long else self._highs.run
         self._owns_scheduler = not long  # a watched run has its own thread's
         work.lp_seconds += time.perf_counter() - began
@@ -218,12 +218,11 @@ class Simplex:
         work, entries = self._work, len(self._rows)
         pivots = self._count("simplex_iteration_count")
         work.lp_solves, work.lp_iterations = work.lp_solves + 1, work.lp_iterations + pivots
-        work.charge(TickCost.LP)
-        work.charge(TickCost.LP_ENTRY, entries)
-        work.charge(TickCost.PIVOT_ROW, pivots * self._height)
-        work.charge(TickCost.PIVOT_ENTRY, pivots * entries)
+        work.charge(TickCost.STEP)
+        work.charge(TickCost.BASIS_ENTRY, entries)
+        work.charge(TickCost.PIVOT, pivots * (self._height + entries))
         if self.large:
-            work.charge(TickCost.BARRIER_ENTRY, self._count("ipm_iteration_count") * entries)
+            work.charge(TickCost.BASIS_ENTRY, self._count("ipm_iteration_count") * entries)
 
     def _count(self, name: str) -> int:
         """After a failed run a count is uninitialised memory."""

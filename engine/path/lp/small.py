@@ -47,7 +47,7 @@ class SmallSimplex:
         )
         work.lp_seconds += time.perf_counter() - began
         work.lp_iterations += pivots
-        work.charge(TickCost.QP_ENTRY, pivots * len(self._matrix.rows))
+        work.charge(TickCost.PASS, pivots * len(self._matrix.rows))
         if is_optimal:
             work.lp_solves += 1
             solution = LpSolution(values[:width], costs[:width], costs[width:])

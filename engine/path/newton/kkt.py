@@ -14,18 +14,11 @@ import numpy as np
 from engine.model.pattern import Pattern, largest, times
 from engine.path.factors import Factor, SymbolicFactor, factorise, substitute
 from engine.path.newton.quadratic import Quadratic
-from engine.path.precision import NEGLIGIBLE
+from engine.path.precision import NEGLIGIBLE, ROUNDING, TOLERANCE
+from engine.path.regularisation import MOST_SHIFT, SHIFT, raised
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
 
-_SMALLEST_SHIFT = 1e-10
-"""Keeps a pivot from zero where there is no curvature and no damping."""
-_OWN = 1e4
-"""That shift is cut where a curvature is below the inverse of this, lest it swamp it."""
-_FIRST_REGULARISATION, _LAST_REGULARISATION = 1e-8, 1e6
-"""The range that is searched. Less changes nothing, and more leaves no step."""
-_DUAL_SHIFT = 1e-8
-"""Lets dependent rows through the factorisation; refinement takes it out again."""
 _REFINEMENTS = 3
 """Most rounds of iterative refinement."""
 
@@ -49,8 +42,8 @@ class Shifts(NamedTuple):
     linear_share: float
     """share_j of a linear variable, which needs a shift only where it is degenerate; else 1."""
     curvature_floor: float
-    guess: float
-    """The regularisation to try first, if some is needed."""
+    needed: float
+    """The last regularisation that was."""
     rise: float
     """Multiplies a regularisation that is too small."""
 
@@ -70,13 +63,12 @@ def factorised(
 ) -> Factorisation:
     """The model is convex on W if there are just as many negative pivots as rows in W."""
     size, width, rows_held = len(working_set), len(system.is_nonlinear), 0
-    shift, diagonal, used = np.zeros(size), np.full(size, -_DUAL_SHIFT), np.empty(size, np.bool_)
+    shift, diagonal, used = np.zeros(size), np.full(size, -SHIFT), np.empty(size, np.bool_)
     for column, nonlinear in enumerate(system.is_nonlinear):
         share = 1.0 if nonlinear else shifts.linear_share
-        own = model.curvature[column] or 1.0
         curvature = model.curvature[column] + shifts.curvature_floor * share
         shift[column] = shifts.damping * share + regularisation * curvature
-        shift[column] += _SMALLEST_SHIFT * min(_OWN * own, 1.0)
+        shift[column] += ROUNDING * model.curvature[column] or SHIFT
         diagonal[column], used[column] = shift[column], working_set[column] == 0
     for row in range(width, size):
         used[row] = working_set[row] != 0
@@ -102,10 +94,8 @@ def convexified(
     regularisation = least
     while True:
         factorisation = factorised(system, model, working_set, shifts, regularisation)
-        regularisation = max(
-            shifts.rise * regularisation, shifts.guess, shifts.damping, _FIRST_REGULARISATION
-        )
-        if factorisation.convex or not regularisation <= _LAST_REGULARISATION:
+        regularisation = raised(regularisation, shifts.needed, shifts.rise, shifts.damping)
+        if factorisation.convex or not regularisation <= MOST_SHIFT:
             return factorisation
 
 
@@ -115,7 +105,7 @@ def barely_convex(
 ) -> Factorisation:
     """With at most twice the regularisation that is needed, by bisection. 1 is always enough, since
     it makes H diagonally dominant."""
-    too_little, enough = _FIRST_REGULARISATION, factorised(system, model, working_set, shifts, 1.0)
+    too_little, enough = TOLERANCE, factorised(system, model, working_set, shifts, 1.0)
     while enough.regularisation > 2 * too_little:
         middle = np.sqrt(too_little * enough.regularisation)
         factorisation = factorised(system, model, working_set, shifts, middle)

@@ -75,7 +75,7 @@ class SaddleTest:
             damping=0.0,
             linear_share=controls["linearshift"],
             curvature_floor=controls["curvaturefloor"],
-            guess=0.0,
+            needed=0.0,
             rise=controls["regularisationrise"],
         )
 
@@ -116,9 +116,9 @@ class SaddleTest:
             work.pulse()
         factorisations, arithmetic = system.spent.tolist()
         system.spent.fill(0)
-        work.charge(TickCost.NEWTON_ENTRY, len(system.pattern.rows))
-        work.charge(TickCost.FACTOR_ENTRY, factorisations * len(system.pattern.rows))
-        work.charge(TickCost.FACTOR_OPERATION, arithmetic)
+        work.charge(TickCost.ENTRY, len(system.pattern.rows))
+        work.charge(TickCost.PASS, factorisations * len(system.pattern.rows))
+        work.charge(TickCost.OPERATION, arithmetic)
         return result
 
     def _search_along(self, at: _TestedPoint, cone: Cone, direction: CurvedStep) -> WayOut | None:
@@ -155,7 +155,7 @@ class SaddleTest:
             merit = objective + penalty * dot(row_scales, violations(rows, problem.bounds))
             return TrialPoint(x=x, rows=rows, merit=merit if math.isfinite(merit) else math.inf)
 
-        self._work.charge(TickCost.NEWTON)
+        self._work.charge(TickCost.STEP)
         end = after(at.point.x, multiple * direction.activities)
         held_at = clip(at.point.rows, at.bounds.row_lower, at.bounds.row_upper)
         predicted, zeros = at.least * multiple * multiple, np.zeros(len(direction.activities))
@@ -220,7 +220,7 @@ def _forgiving(shifts: kkt.Shifts, system: kkt.KktSystem, least: float) -> kkt.S
     for nonlinear in system.is_nonlinear:
         count += nonlinear
     return kkt.Shifts(
-        2 * least / count, shifts.linear_share, shifts.curvature_floor, shifts.guess, shifts.rise
+        2 * least / count, shifts.linear_share, shifts.curvature_floor, shifts.needed, shifts.rise
     )
 
 

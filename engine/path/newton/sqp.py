@@ -25,18 +25,16 @@ from engine.path.globalisation import Domain, Merit, TrialPoint
 from engine.path.linearisation import Linearisation, linearise, moved
 from engine.path.lp import MOST_SUPERBASICS, QpSolution, QuadraticProgram, local_minimum
 from engine.path.precision import FEASIBLE, NEARBY, TOLERANCE
-from engine.path.start import Scaling
-from engine.path.ticks import TickCost
+from engine.path.start import Scaling, is_boxed
+from engine.path.ticks import TickCost, is_long
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices, clip
 from engine.support.kernel import kernel
 
-_LONG = 1000
-"""With so many rows, a QP may take long enough to watch."""
-_LEAST_SHARE, _MOST_SHARE, _WIDEST = 0.1, 0.3, 1e5
-"""A variable's size is between these shares of its range, unless that is so many times as wide. So
-a flow at zero can grow, and a quality cannot cross its whole range at once."""
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.3
+"""A variable's size is between these shares of its range. So a flow at zero can grow, and a quality
+cannot cross its whole range at once."""
 _SHORT = 1e-3
 """After a step of this length, the next would be lost in the LP's tolerance."""
 _ATTEMPTS = 4
@@ -85,8 +83,7 @@ class Sqp:
         problem, controls, width = self._problem, self._controls, len(point.x)
         sizes, widths = self._sizes(point.x), problem.widths
         within = clip(sizes, _LEAST_SHARE * widths, _MOST_SHARE * widths)
-        is_boxed = (widths < _WIDEST * sizes) & (widths > sizes / _WIDEST)
-        scales = self._scaling.scales(point, np.where(is_boxed, within, sizes))
+        scales = self._scaling.scales(point, np.where(is_boxed(widths, sizes), within, sizes))
         linearisation = linearise(problem.pattern, point, bounds, scales)
         if self._duals is None:  # take those of the QP without the rows' curvature
             first = self._solve(point, np.zeros(len(point.rows)), linearisation, NEARBY)
@@ -168,14 +165,15 @@ class Sqp:
         may_hold = linearisation.lower < linearisation.upper if self._basic is None else self._basic
         weights = np.where(is_free, 1.0, _HELD * may_hold)
         weights[len(point.x) :][is_free[len(point.x) :]] = _INACTIVE
-        work.charge(TickCost.SQP)
-        work.charge(TickCost.SQP_ENTRY, len(self._matrix.rows) + len(second.rows))
+        work.charge(TickCost.STEP)
+        work.charge(TickCost.BASIS_ENTRY, len(self._matrix.rows) + len(second.rows))
         basic = best_columns(program.matrix, weights, self._scratch)
         work.pulse()
         if not factorise_basis(program.matrix, basic, self._basis):
             return None
-        qp = work.call(partial(local_minimum, program, start, self._basis), len(duals) >= _LONG)
-        work.charge(TickCost.QP_ENTRY, qp.iterations * len(self._matrix.rows))
+        long = is_long(TickCost.BASIS_ENTRY, len(self._matrix.rows))
+        qp = work.call(partial(local_minimum, program, start, self._basis), long)
+        work.charge(TickCost.PASS, qp.iterations * len(self._matrix.rows))
         if not qp.is_solved:
             return None
         self._basic = np.zeros(len(start), np.bool_)

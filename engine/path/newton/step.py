@@ -22,21 +22,17 @@ from engine.path.newton import kkt
 from engine.path.newton.active_set import CandidateStep, best_step
 from engine.path.newton.ordering import reordered
 from engine.path.newton.quadratic import Quadratic, quadratic_model
-from engine.path.ticks import TickCost
+from engine.path.precision import NEGLIGIBLE
+from engine.path.regularisation import MOST_SHIFT
+from engine.path.ticks import TickCost, is_long
 from engine.path.work import Work
 from engine.support.arrays import Floats
 from engine.support.kernel import kernel
 
 FACTOR_LIMIT = 10_000_000
 """Most entries in the factor of the Newton system."""
-_LONG = 1e6
-"""With a factorisation of this many operations, a Newton step may take long enough to watch."""
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e8
-"""The range of μ: from a pure Newton step to one of about the LP's tolerance."""
 _MOSTLY = 0.5
 """A step is set by damping, and not by curvature, if that makes up this share of its prediction."""
-_RELAXED = 0.25
-"""The regularisation to try first is this share of the last that was needed."""
 
 
 class NewtonLayout(NamedTuple):
@@ -104,8 +100,8 @@ class NewtonMethod:
         self._problem, self._controls, self._work = problem, controls, work
         self._hessian = layout.hessian
         self._system = layout.system._replace(abandoned=np.zeros(1, np.bool_), spent=np.zeros(2))
-        effort = layout.operations
-        self._is_dense, self._is_long = effort > controls["denseeffort"], effort > _LONG
+        self._is_dense = layout.operations > controls["denseeffort"]
+        self._is_long = is_long(TickCost.OPERATION, layout.operations)
         self._corrections = int(controls["corrections"]) if problem.is_nonlinear_row.any() else 0
         self._damping = controls["newtondamping"]
         """μ. The damping is μ times the reduced gradient, which keeps a step below about 1 / μ
@@ -168,10 +164,10 @@ class NewtonMethod:
         work, entries = self._work, len(self._system.pattern.rows)
         factorisations, arithmetic = self._system.spent.tolist()
         self._system.spent.fill(0)
-        work.charge(TickCost.NEWTON)
-        work.charge(TickCost.NEWTON_ENTRY, entries)
-        work.charge(TickCost.FACTOR_ENTRY, factorisations * entries)
-        work.charge(TickCost.FACTOR_OPERATION, arithmetic)
+        work.charge(TickCost.STEP)
+        work.charge(TickCost.ENTRY, entries)
+        work.charge(TickCost.PASS, factorisations * entries)
+        work.charge(TickCost.OPERATION, arithmetic)
 
     def _model(self, base: BasePoint, near: float) -> Quadratic:
         """With H = ∇²f − Σ λ_i·∇²c_i."""
@@ -188,7 +184,7 @@ class NewtonMethod:
             damping=self._damping * model.residual,
             linear_share=controls["linearshift"],
             curvature_floor=controls["curvaturefloor"],
-            guess=_RELAXED * self._regularisation,
+            needed=self._regularisation,
             rise=controls["regularisationrise"],
         )
 
@@ -218,12 +214,12 @@ class NewtonMethod:
 
     def _adapt_damping(self, ratio: float, length: float) -> None:
         """μ falls after a good step. After a poor one it rises, to at least 1 / (2·length)."""
-        factor = self._controls["newtondampingfactor"]
+        factor = self._controls["regularisationrise"]
         if ratio > self._controls["goodratio"]:
-            self._damping = max(self._damping / factor, _LEAST_DAMPING)
+            self._damping = max(self._damping / factor, NEGLIGIBLE)
         elif ratio < self._controls["poorratio"]:
-            binding = 0.5 / max(length, 1 / _MOST_DAMPING)
-            self._damping = min(max(self._damping * factor, binding), _MOST_DAMPING)
+            binding = 0.5 / max(length, 1 / MOST_SHIFT)
+            self._damping = min(max(self._damping * factor, binding), MOST_SHIFT)
 
 
 @kernel

@@ -18,7 +18,7 @@ from engine.path.start.points import (
     uneven,
     usable_start,
 )
-from engine.path.start.scaling import Scaling
+from engine.path.start.scaling import Scaling, equilibrated, is_boxed
 from engine.path.start.small_units import with_small_units
 from engine.path.start.units import Units, large_units
 
@@ -28,10 +28,12 @@ __all__ = [
     "Scaling",
     "Units",
     "about_works",
+    "equilibrated",
     "given_start",
     "has_little_freedom",
     "inward",
     "is_blend",
+    "is_boxed",
     "is_large",
     "large_units",
     "product_rows",

@@ -4,16 +4,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from engine.model.pattern import largest_by
+from engine.model.pattern import Pattern, largest_by
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.model.rows import RowStructure, parts_of
 from engine.path.linearisation import Scales
 from engine.support.arrays import Flags, Floats
-from engine.support.kernel import kernel
+from engine.support.kernel import helper, kernel
 
 _SMALLEST_COLUMN = 1e-8
 """A linear variable's size grows by at most the inverse of this."""
+_WIDEST = 1e5
+"""A range says nothing of a variable's scale if it is this many times its size, or the inverse."""
+
+
+def is_boxed(widths: Floats, sizes: Floats) -> Flags:
+    return (widths < _WIDEST * sizes) & (widths > sizes / _WIDEST)
 
 
 class Scaling:
@@ -32,6 +38,33 @@ class Scaling:
                 self.last.rows, self._peaks, self._floor, self._drift,
             )  # fmt: skip
         return self.last
+
+
+@helper
+def _raise_sizes(
+    pattern: Pattern, scaled: Floats, row_scales: Floats, keeps: Flags, sizes: Floats
+) -> None:
+    """Bring each column's largest entry up to 1, unless its variable `keeps` its size."""
+    for entry, row in enumerate(pattern.rows):
+        scaled[entry] *= row_scales[row]
+    for column, size in enumerate(largest_by(pattern.columns, scaled, pattern.width)):
+        if 0 < size < 1 and not keeps[column]:
+            sizes[column] /= max(size, _SMALLEST_COLUMN)
+
+
+@kernel
+def equilibrated(
+    pattern: Pattern, jacobian: Floats, sizes: Floats, movable: Flags, keeps: Flags, floor: float
+) -> Scales:
+    """As `Scaling` has them, but with no memory, and by the `movable` variables alone."""
+    scaled, sizes = np.empty(len(jacobian)), sizes.copy()
+    for entry, column in enumerate(pattern.columns):
+        scaled[entry] = jacobian[entry] * sizes[column] * movable[column]
+    row_scales = largest_by(pattern.rows, scaled, pattern.height)
+    for row, size in enumerate(row_scales):
+        row_scales[row] = 1 / max(size, floor) if size > 0 else 1.0
+    _raise_sizes(pattern, scaled, row_scales, keeps, sizes)
+    return Scales(sizes=sizes, rows=row_scales)
 
 
 @kernel
@@ -62,9 +95,5 @@ def _equilibrate(
         size = max(size, floor * min(1.0, peak, side))
         if not 1 / drift <= size * row_scales[row] <= drift:
             row_scales[row] = 1 / size
-    for entry, row in enumerate(pattern.rows):
-        scaled[entry] *= row_scales[row]
-    for column, size in enumerate(largest_by(pattern.columns, scaled, pattern.width)):
-        if 0 < size < 1 and not is_nonlinear[column]:
-            sizes[column] /= max(size, _SMALLEST_COLUMN)
+    _raise_sizes(pattern, scaled, row_scales, is_nonlinear, sizes)
     return Scales(sizes=sizes, rows=row_scales), peaks

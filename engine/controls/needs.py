@@ -8,11 +8,11 @@ _INTERIOR = (
 _SWITCHED_BY = {
     "acceleration": (
         *("corrections", "interiorsteps", *_INTERIOR, "largerows", "activetolerance"),
-        *("activesetrounds", "activesetbackoff", "denseeffort", "newtonsteps", "newtonratio"),
+        *("activesetrounds", "activesetbackoff", "denseeffort", "newtonsteps"),
         *("newtonlength", "newtonattempts", "newtondamping"),
         *("regularisationrise", "curvaturefloor", "linearshift", "correctionratio", "goodratio"),
-        *("poorratio", "radiusgrowth", "radiuscut", "newtonradiusfloor", "quadraticlength"),
-        *("quadraticradiusfloor", "radiusreach", "leanratio", "leangrowth", "sqpsteps"),
+        *("poorratio", "radiusgrowth", "quadraticlength"),
+        *("quadraticradiusfloor", "radiusreach", "leangrowth", "sqpsteps"),
     ),
     "interiorsteps": _INTERIOR,
     "sqpsteps": ("hops",),

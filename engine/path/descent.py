@@ -60,13 +60,10 @@ class DescentEnd(NamedTuple):
 
 _LP_ATTEMPTS = 5
 """At one point: enough to bring the step bounds in, find a ray, and cut the bounds three times."""
-_WARM_RADIUS, _RESTING_RADIUS = 0.1, 1e-3
-"""After an interior phase, any more than the first would throw its point away. Variables rest if
-that point is within the second of a solution."""
+_WARM_RADIUS = 0.1
+"""After an interior phase, any more would throw its point away."""
 _SOFTER = 0.1
 """Multiplies the first penalty after a phase that ended early, so that the rows stay soft."""
-_LP_CUT = 0.1
-"""Multiplies the step bounds after an LP has failed."""
 _DOMAIN_ATTEMPTS = 50
 """Cutting a step this often, to half or less, leaves nothing of it in double precision."""
 _SELECTIVE_ATTEMPTS = 5
@@ -143,7 +140,7 @@ class Descent:
         sizes = self._units.sizes(warm_start.point.x)
         scales = self._scaling.scales(warm_start.point, sizes)
         linearisation = linearise(problem.pattern, warm_start.point, problem.bounds, scales)
-        rest = controls["restgain"] if warm_start.distance <= _RESTING_RADIUS else 0.0
+        rest = controls["restgain"] if warm_start.distance <= NEARBY else 0.0
         self._form.suggest(linearisation, warm_start.freedom, rest, warm_start.basic)
         radius = min(max(warm_start.distance, controls["interiorradius"]), _WARM_RADIUS)
         self._step_bounds.cut(sizes, problem.is_nonlinear, radius)
@@ -166,7 +163,8 @@ class Descent:
             scales = self._scaling.scales(assumed, units.sizes(assumed.x))
             step_bounds.bring_in_those_due(work.iterations + 1, scales.sizes)
             if isinstance(problem, LiftedProblem):
-                pieces = Pieces(problem, assumed, pieces.convex if pieces else self._convex)
+                convex: Flags | None = pieces.convex if pieces else self._convex
+                pieces = Pieces(problem, assumed, convex, controls["activetolerance"])
 
             # Solve the LP and cascade, in ever smaller bounds while the model is undefined at x1.
             attempt = 0
@@ -318,7 +316,9 @@ class Descent:
                 elif failure.unbounded and not self._has_ray:
                     self._has_ray = True
                 else:
-                    step_bounds.cut(sizes, self._problem.is_nonlinear, _LP_CUT * radius)
+                    step_bounds.cut(
+                        sizes, self._problem.is_nonlinear, self._controls["radiusfloor"] * radius
+                    )
         return None
 
     def _retreat(self, trial: TrialStep, selectively: bool) -> None:
@@ -327,7 +327,7 @@ class Descent:
         if not (selectively and which.any()):
             which = self._problem.is_nonlinear
         length = distance(trial.actual.x, trial.assumed.x, sizes, which)
-        self._step_bounds.cut(sizes, which, self._controls["domaincut"] * length)
+        self._step_bounds.cut(sizes, which, self._controls["radiuscut"] * length)
 
     def _choose(self, trial: TrialStep, merit: Merit) -> AcceptedStep:
         problem, controls, domain, newton = (

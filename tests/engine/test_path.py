@@ -215,11 +215,19 @@ def test_every_expert_path_control_changes_some_path(name):
     path = functools.partial(varied_path, acceleration=name != "boundspread")
     if name in ("sqpsteps", "hops"):
         path = functools.partial(varied_path, startseed=1)
+    if name == "leangrowth":
+        path = functools.partial(varied_path, largerows=0)
     default = CONTROLS[name].default
     far = {"penaltyshare": 0.99, "activetolerance": 1e8, "armijo": 0.5, "boundspread": 0.5}
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
     far |= {"interiorsteps": 0, "interiorsize": 0, "interioreffort": 0, "restgain": 0}
     far |= {"largerows": 0, "denseeffort": 0, "repairs": 0, "activesetrounds": 2}
-    far |= {"activesetbackoff": 1.1, "rowscalefloor": 10, "sqpsteps": 1, "hops": 0}
+    far |= {
+        "activesetbackoff": 1.1,
+        "rowscalefloor": 10,
+        "leangrowth": 1.1,
+        "sqpsteps": 1,
+        "hops": 0,
+    }
     value = far.get(name, default * 2 if default > 1 else default / 2)
     assert any(path(at, **{name: value}) != path(at) for at in range(len(varied_problems())))

@@ -13,11 +13,6 @@ from engine.path.linearisation import distance, moved
 from engine.path.precision import NEGLIGIBLE
 from engine.support.arrays import Floats
 
-_RESOLVED = 100.0
-"""A reduction this many times the rounding error gives a ρ that can be trusted."""
-_CRITICAL = 1e-5
-"""An LP leans on its step bounds if it gains this share of the merit per unit of length."""
-
 
 class NewtonStep(NamedTuple):
     """A Newton step that the merit function accepts."""
@@ -44,8 +39,6 @@ class AcceptedStep(NamedTuple):
     """Whether the safeguard refused the LP's point."""
     newton: NewtonStep | None = None
     """The step that led there, if it was Newton's."""
-    reach: float = 0.0
-    """How far the LP's direction would have led beyond its step bounds."""
 
 
 def choose(
@@ -81,12 +74,7 @@ def choose(
             lp_is_held_back=held_back,
             lp_uses_slacks=trial.lp.violation > 0,
         )
-        reach = 0.0
-        if predicted > _CRITICAL * length * merit.size:
-            resolved = max(predicted, abs(merit.present - at_lp)) > _RESOLVED * merit.noise
-            known = ratio if resolved else None
-            reach = trust_region.linear_reach(controls, trial.radius, length, known)
-        return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton, reach=reach)
+        return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton)
     if refused:
         point, fraction = _backtrack(problem, controls, domain, merit, trial, predicted)
         radius = trust_region.after_backtracking(controls, length, fraction)
@@ -105,12 +93,12 @@ def _backtrack(
     trial: TrialStep,
     predicted: float,
 ) -> tuple[Point, float]:
-    """The first x0 + α·S·d that is accepted, for α = backtrack, backtrack², …; else α = 0."""
-    fraction, sizes = controls["backtrack"], trial.linearisation.sizes
+    """The first x0 + α·S·d that is accepted, for α = radiuscut, radiuscut², …; else α = 0."""
+    fraction, sizes = controls["radiuscut"], trial.linearisation.sizes
     while fraction > NEGLIGIBLE:
         shorter = merit.at(moved(trial.assumed.x, fraction * trial.lp.step, sizes, domain.bounds))
         accepted = merit.accepts(shorter.merit, fraction * predicted)
         if accepted and (point := problem.evaluate(shorter.x)).finite:
             return point, fraction
-        fraction *= controls["backtrack"]
+        fraction *= controls["radiuscut"]
     return trial.assumed, 0.0

@@ -11,8 +11,8 @@ from engine.path.precision import ROUNDING, TOLERANCE
 from engine.support.arrays import Flags, Floats
 from engine.support.kernel import helper, kernel
 
-_NEARLY = 0.9
-"""The same for a cap, since a correction may take a Newton step a little off it."""
+NEARLY = 0.9
+"""A step of this share of a bound was ended by it. A correction may have taken it a little off."""
 
 
 class _History(NamedTuple):
@@ -95,7 +95,7 @@ class StepBounds:
         spread = controls["smoothboundspread" if smooth and radius else "boundspread"]
         self.values = _rescaled(values, step, sizes, radius, spread)
         if self._has_given:
-            caps = self._by_the_rule(self._caps, self._given_history, taken / _NEARLY, sizes)
+            caps = self._by_the_rule(self._caps, self._given_history, taken / NEARLY, sizes)
             self._caps = np.fmax(caps, self._given)
             self.values = np.minimum(self.values, self._caps)
 

@@ -3,14 +3,11 @@
 A *length* is ‖d‖∞ over the nonlinear variables, and ρ is the actual over the predicted reduction.
 """
 
-import math
 from collections.abc import Mapping
 
-_AT_THE_RADIUS = 0.9
-"""A step longer than this share of Δ was ended by its step bounds."""
-
-_OPEN, _SHARE_OF_KKT, _OPEN_RADIUS = 1e-6, 1e-2, 1e-4
-"""Above the first kkt, the radius of a large LP stays at the second times kkt, up to the third."""
+from engine.path.globalisation.step_bounds import NEARLY
+from engine.path.lp import FINEST_UNIT
+from engine.path.precision import NEARBY, OPTIMAL
 
 
 def after_lp_step(
@@ -31,7 +28,7 @@ def after_backtracking(controls: Mapping[str, float], length: float, fraction: f
 
 def holds_back(controls: Mapping[str, float], radius: float, length: float, ratio: float) -> bool:
     """Whether a step went well and about as far as Δ let it."""
-    return ratio > controls["goodratio"] and length > _AT_THE_RADIUS * radius
+    return ratio > controls["goodratio"] and length > NEARLY * radius
 
 
 def after_newton_step(
@@ -55,7 +52,7 @@ def after_newton_step(
         controls["radiusgrowth"],
         controls["quadraticlength"],
     )
-    least, most = controls["newtonradiusfloor"] * radius, growth * radius
+    least, most = controls["radiusfloor"] * radius, growth * radius
     if ratio < poor:
         wanted, most = length, controls["radiuscut"] * radius
     elif lp_is_held_back and (lp_uses_slacks or not exact):
@@ -70,31 +67,9 @@ def after_newton_step(
     return min(max(wanted, controls["radiusreach"] * gap, least), most)
 
 
-def linear_reach(
-    controls: Mapping[str, float], radius: float, length: float, ratio: float | None
-) -> float:
-    """How far the LP's direction leads downhill if a step bound ended it, and 0 otherwise.
-
-    On a parabola that is length / (2·(1 − ρ)). Where ρ is lost in rounding, there is no end to it.
-    """
-    if not holds_back(controls, radius, length, 1.0 if ratio is None else ratio):
-        return 0.0
-    return length / (2 * (1 - ratio)) if ratio is not None and ratio < 1 else math.inf
-
-
-def while_lp_leans(
-    controls: Mapping[str, float], radius: float, wanted: float, reach: float, covered: float
-) -> float:
-    """Newton steps that `covered` much less than the LP's `reach` have stopped on the wrong face.
-    The radius then grows, however short they were, so that the LP can find the right one."""
-    if reach <= controls["leanratio"] * max(covered, radius):
-        return wanted
-    return max(wanted, min(reach / controls["leanratio"], controls["leangrowth"] * radius))
-
-
 def while_open(controls: Mapping[str, float], radius: float, wanted: float, kkt: float) -> float:
     """A short Newton step shows that its own face is done, but an LP that is held back that another
     is not. Only the LP can find that one, and a large LP cannot in a radius below its tolerance."""
-    if kkt <= _OPEN:
+    if kkt <= OPTIMAL:
         return wanted
-    return max(wanted, min(_SHARE_OF_KKT * kkt, _OPEN_RADIUS, controls["leangrowth"] * radius))
+    return max(wanted, min(NEARBY * kkt, FINEST_UNIT, controls["leangrowth"] * radius))

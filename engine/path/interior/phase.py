@@ -34,6 +34,7 @@ from engine.path.interior.stage import (
     give_at,
     residual_of,
 )
+from engine.path.lp import FINEST_UNIT
 from engine.path.newton import NewtonLayout
 from engine.path.precision import NEARBY, TOLERANCE
 from engine.path.regularisation import MOST_SHIFT, raised
@@ -216,5 +217,5 @@ def _warm_start(stage: BarrierStage, state: PrimalDualPoint, finished: bool) -> 
         duals=state.duals,
         freedom=freedom_of(stage, state),
         finished=finished,
-        distance=max(largest(missed) / NEARBY, 0.0 if finished else max(stage.level, NEARBY**2)),
+        distance=max(largest(missed) / NEARBY, 0.0 if finished else max(stage.level, FINEST_UNIT)),
     )

@@ -6,9 +6,18 @@ from engine.path.lp.penalty import Penalty
 from engine.path.lp.pieces import Pieces
 from engine.path.lp.reduced import MOST_SUPERBASICS, QpSolution, QuadraticProgram, local_minimum
 from engine.path.lp.small import simplex_for
-from engine.path.lp.subproblem import ElasticForm, LpStep, Subproblem, slope_of
+from engine.path.lp.subproblem import (
+    DWARFING,
+    FINEST_UNIT,
+    ElasticForm,
+    LpStep,
+    Subproblem,
+    slope_of,
+)
 
 __all__ = [
+    "DWARFING",
+    "FINEST_UNIT",
     "MOST_SUPERBASICS",
     "ElasticForm",
     "LinearProgram",

@@ -49,8 +49,6 @@ _FALLBACKS: tuple[OptionValues, ...] = (
 """Tried in turn, from a cold start and with HiGHS's own scaling, when an LP fails."""
 _INTERIOR: OptionValues = {"solver": "ipx", "presolve": "on", "simplex_scale_strategy": 2}
 """Tried before those on a large LP, and at once if it has no basis."""
-_WARM_PIVOTS, _WARM_PIVOTS_PER_ROW = 2000, 1.5
-"""After this many pivots, a large LP would have been quicker from a cold start."""
 _LONG_ROWS = 2500
 """From so many on an LP is watched however sparse it is, since it can crash HiGHS."""
 _SPARE_PIVOTS, _PIVOTS_PER_DIMENSION = 1000, 5
@@ -117,7 +115,8 @@ class Simplex:
         self._highs = _Highs()
         # A count of pivots, unlike a time limit, ends a cycling LP at the same place every time.
         self._limit = _SPARE_PIVOTS + _PIVOTS_PER_DIMENSION * (pattern.height + pattern.width)
-        warm = _WARM_PIVOTS + int(_WARM_PIVOTS_PER_ROW * pattern.height) if large else self._limit
+        # After so many, a large LP would have been quicker from a cold start.
+        warm = 2 * (_SPARE_PIVOTS + pattern.height) if large else self._limit
         self._warm = _WARM | {"simplex_iteration_limit": warm}
         self._set(_OPTIONS | self._warm | (_LARGE if large else {}))
         long = pattern.height >= _LONG_ROWS or is_long(TickCost.BASIS_ENTRY, len(pattern.rows))

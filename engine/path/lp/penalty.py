@@ -9,9 +9,8 @@ from engine.path.precision import FEASIBLE, TOLERANCE
 
 _CEILING = 1e9
 """Relative to the objective's slope. Beyond it the LP is the feasibility LP."""
-_ENOUGH, _HELP, _RISES = 0.5, 0.01, 3
-"""For a large LP: the shares of the violation that a step may leave, and that a higher penalty must
-win; and the most rises in one iteration."""
+_ENOUGH, _RISES = 0.5, 3
+"""For a large LP: the share of the violation that a step may leave, and the most rises at once."""
 
 
 class Penalty:
@@ -55,7 +54,7 @@ class Penalty:
             if lp.violation <= max(_ENOUGH * before, FEASIBLE):
                 return lp._replace(least_violation=0.0)
             dearer = subproblem.solve(self.value * self._rise)
-            helps = dearer.violation <= lp.violation - _HELP * before
+            helps = dearer.violation <= lp.violation - self._share * before
             if helps or before - lp.violation < self._share * before:
                 self.value, lp = self.value * self._rise, dearer
             if not helps:

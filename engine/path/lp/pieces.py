@@ -13,14 +13,19 @@ from engine.path.linearisation import Linearisation
 from engine.path.lp.subproblem import LpStep
 from engine.support.arrays import Flags
 
-_TIGHT = 10.0
-"""A piece's row is tight within this many LP tolerances."""
-
 
 class Pieces:
     """Which kinks are convex, at one assumed point. A kink that floats there stays tied."""
 
-    def __init__(self, problem: LiftedProblem, assumed: Point, convex: Flags | None = None) -> None:
+    def __init__(
+        self,
+        problem: LiftedProblem,
+        assumed: Point,
+        convex: Flags | None = None,
+        tight: float = 0.0,
+    ) -> None:
+        """A piece's row is `tight` within so many LP tolerances."""
+        self._tight = tight
         self._problem, self._owners = problem, problem.owners
         width, count = problem.width, problem.pattern.width - problem.width
         self.convex: Flags = np.zeros(count, np.bool_) if convex is None else convex
@@ -51,7 +56,7 @@ class Pieces:
     def revise(self, linearisation: Linearisation, lp: LpStep, may_free: bool) -> bool:
         """Tie the kinks that float. If the step crosses a tied one that the LP does not pull up,
         free it, and those that it pushes down. Return whether the LP must be solved again."""
-        width, height, near = self._problem.width, self._problem.height, _TIGHT * lp.tolerance
+        width, height, near = self._problem.width, self._problem.height, self._tight * lp.tolerance
         change = times(self._problem.pattern, linearisation.jacobian, lp.step)[height:]
         gaps = self._gaps * linearisation.row_scales[height:] + change
         above = self._above_constant / linearisation.sizes[width:] + lp.step[width:]
@@ -69,7 +74,7 @@ class Pieces:
 
         Such a kink has two sides, and an LP that is tied to one cannot see a way down the other.
         """
-        width, height, near = self._problem.width, self._problem.height, _TIGHT * lp.tolerance
+        width, height, near = self._problem.width, self._problem.height, self._tight * lp.tolerance
         gaps = np.where(self._is_largest, np.inf, self._gaps * linearisation.row_scales[height:])
         above = self._above_constant / linearisation.sizes[width:]
         other = np.lexsort((gaps, self._owners))[self._firsts]

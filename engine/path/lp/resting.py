@@ -13,8 +13,6 @@ from engine.support.arrays import Flags, Floats
 
 _FALL = 1e-2
 """Multiplies the gain that wakes a variable, after each LP."""
-_STEEP = 0.1
-"""A reduced cost that wakes a variable however little room it has."""
 _ROUNDS = 2
 """After this many extra LPs, all wake."""
 
@@ -39,7 +37,7 @@ class Resting:
             solution = self._simplex.solve(cost, program._replace(lower=lower, upper=upper), aside)
             costs = solution.reduced_costs[:width]
             room, slopes = np.minimum(np.where(costs > 0, below, above), 1.0), np.abs(costs)
-            woken = resting & ((slopes * room > self._gain) | ((slopes > _STEEP) & (room > 0)))
+            woken = resting & (slopes * room > self._gain)
             if not woken.any():
                 break
             resting, rounds = resting & ~woken & (rounds < _ROUNDS), rounds + 1

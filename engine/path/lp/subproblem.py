@@ -20,10 +20,10 @@ from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import kernel
 
-_FINEST_UNIT = 1e-4
+FINEST_UNIT = 1e-4
 """Small steps are magnified for HiGHS, but never so far that rounding errors count."""
-_DWARFING = 1e3
-"""A variable on its bound may be at a singularity, so its slope counts up to this ratio."""
+DWARFING = 1e3
+"""A variable may be at a singularity, so its derivatives count up to this times the others'."""
 _LARGEST_MULTIPLIER, _ABOVE_KNOWN = 1e4, 100.0
 """Relative to the slope, or to known duals. Larger ones would certify a point by rounding alone."""
 COST_RANGE = 1e6
@@ -101,7 +101,7 @@ class Subproblem:
         """Unless it is `elastic`, no row may be missed by more than it is already."""
         self._simplex, self._resting, self.large = form.simplex, form.resting, form.simplex.large
         self._linearisation, self._gradient = linearisation, linearisation.gradient
-        self._unit = min(max(radius, _FINEST_UNIT), 1.0)
+        self._unit = min(max(radius, FINEST_UNIT), 1.0)
         self._has_slacks = len(form.slack_rows) > 0
         self.slope = slope_of(linearisation)
         self._program, self._violation_before = _program(
@@ -153,7 +153,7 @@ def slope_of(linearisation: Linearisation) -> float:
         room = -linearisation.lower[column] if slope > 0 else linearisation.upper[column]
         downhill = max(downhill, abs(slope) if room > TOLERANCE else 0.0)
     steepest = largest(linearisation.gradient)
-    return min(steepest, max(_DWARFING * downhill, steepest / COST_RANGE)) if downhill else steepest
+    return min(steepest, max(DWARFING * downhill, steepest / COST_RANGE)) if downhill else steepest
 
 
 @kernel

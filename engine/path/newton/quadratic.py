@@ -11,11 +11,9 @@ import numpy as np
 
 from engine.model.pattern import Pattern, largest, times
 from engine.path.linearisation import Linearisation
+from engine.path.lp import DWARFING
 from engine.support.arrays import Floats
 from engine.support.kernel import helper, kernel
-
-_OUTLIER = 1e3
-"""A second derivative this far above their geometric mean does not set the scale."""
 
 
 class Quadratic(NamedTuple):
@@ -62,7 +60,7 @@ def _scale(pattern: Pattern, matrix: Floats, gradient: Floats, working_set: Floa
             curvature = max(curvature, abs(matrix[entry]))
             exponents, count = exponents + math.frexp(matrix[entry])[1], count + 1
     typical = math.ldexp(1.0, exponents // max(count, 1))
-    return max(slope, min(curvature, _OUTLIER * typical)) or largest(gradient) or 1.0
+    return max(slope, min(curvature, DWARFING * typical)) or largest(gradient) or 1.0
 
 
 @kernel

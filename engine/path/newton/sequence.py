@@ -13,7 +13,6 @@ from engine.path.globalisation import (
     Merit,
     TrialStep,
     after_newton_step,
-    while_lp_leans,
 )
 from engine.path.linearisation import Scales, distance, linearise
 from engine.path.newton.step import BasePoint, NewtonMethod
@@ -53,7 +52,7 @@ def further_steps(
     has_grown = choice.radius > trial.radius
     for _ in range(1, 1 if trial.lp.violation else int(controls["newtonsteps"])):
         last, point = choice.newton, choice.point
-        if not last or last.blocked or last.ratio < controls["newtonratio"]:
+        if not last or last.blocked or last.ratio < controls["poorratio"]:
             break
         if length < controls["newtonlength"]:
             break
@@ -83,11 +82,7 @@ def further_steps(
         if has_grown and not step.exact and step.ratio > controls["goodratio"]:
             radius = max(radius, choice.radius)  # its length says little about the LP's
         choice = choice._replace(point=reached, radius=radius, newton=step)
-    if not choice.reach:
-        return choice
-    covered = distance(choice.point.x, x0, scales.sizes, is_nonlinear)
-    radius = while_lp_leans(controls, trial.radius, choice.radius, choice.reach, covered)
-    return choice._replace(radius=radius)
+    return choice
 
 
 def _scales(trial: TrialStep) -> Scales:

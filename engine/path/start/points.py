@@ -11,17 +11,16 @@ from engine.model.point import Bounds, Point, violations
 from engine.model.problem import Problem
 from engine.path.lp import LinearProgram, LpUnsolved, simplex_for
 from engine.path.precision import TOLERANCE
+from engine.path.start.scaling import WIDEST
 from engine.path.work import Work
 from engine.support.arrays import Floats, clip
 
 _GOLDEN = 0.6180339887498949
 """Its multiples, modulo 1, spread more evenly than those of any other number."""
-_FINE = 1e-6
-"""A given value may be far from zero with a unit of 1, so only this share of it counts."""
+FINEST = 1e-6
+"""The least that a variable's unit is of its value, which may be far from its origin."""
 _VIOLENT, _SHORTER, _SHORTER_OFFSETS = 1e3, 1e-2, 7
 """An offset that multiplies a term by more than this is cut to this share, at most so often."""
-_WIDEST_BOX = 1e6
-"""Bounds further apart than this many sizes stand for no bounds."""
 _DEPTHS = (1e-4, 1e-2, 1e-1, 1.0, 10.0)
 """How far inwards, relative to its size, an undefined start is moved in turn."""
 _RANDOM_TRIES, _WIDENING = 40, 4
@@ -56,7 +55,7 @@ def given_start(problem: Problem, offset: float, units: Floats | float = 1.0) ->
     flat = in_flat_term & ~sloped & ~missing & (bounds.lower < bounds.upper)
     if not (missing.any() or flat.any()):
         return point
-    sizes = np.maximum(1, np.abs(point.x) * np.where(missing, 1.0, _FINE))
+    sizes = np.maximum(1, np.abs(point.x) * np.where(missing, 1.0, FINEST))
     distances = np.where(missing | flat, offset * np.minimum(sizes * units, problem.widths), 0.0)
     for _ in range(_SHORTER_OFFSETS):
         x = inward(bounds, point.x, distances)
@@ -86,7 +85,7 @@ def random_start(
     Unless it is `even`, low values are favoured, as most flows of a good network design are zero.
     """
     fractions = random_fractions(seed, len(centre))
-    boxed = bounds.upper - bounds.lower <= _WIDEST_BOX * reach
+    boxed = bounds.upper - bounds.lower < WIDEST * reach
     lower = np.where(boxed, bounds.lower, np.maximum(bounds.lower, centre - reach))
     upper = np.where(boxed, bounds.upper, np.minimum(bounds.upper, centre + reach))
     start: Floats = lower + (fractions if even else fractions * fractions) * (upper - lower)

@@ -14,12 +14,12 @@ from engine.support.kernel import helper, kernel
 
 _SMALLEST_COLUMN = 1e-8
 """A linear variable's size grows by at most the inverse of this."""
-_WIDEST = 1e5
+WIDEST = 1e5
 """A range says nothing of a variable's scale if it is this many times its size, or the inverse."""
 
 
 def is_boxed(widths: Floats, sizes: Floats) -> Flags:
-    return (widths < _WIDEST * sizes) & (widths > sizes / _WIDEST)
+    return (widths < WIDEST * sizes) & (widths > sizes / WIDEST)
 
 
 class Scaling:

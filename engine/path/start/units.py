@@ -12,7 +12,7 @@ from engine.model.pattern import Pattern
 from engine.model.point import Point
 from engine.model.problem import Problem
 from engine.model.rows import RowStructure, parts_of
-from engine.path.start.points import inward
+from engine.path.start.points import FINEST, inward
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
@@ -25,8 +25,6 @@ _LARGE_UNITS = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12)
 _VANISHING = 1e-3
 """A row whose magnitude is below this, and below this share of its side, may be on its way to
 zero, as the rows of an empty pool are. It then says nothing about how small a variable is."""
-_FINEST = 1e-6
-"""The smallest unit below 1, relative to the variable's value: finer would be lost in rounding."""
 _MARGIN = 10.0
 """Past the start, a new unit is this many reaches, to stay near those of unanchored variables."""
 _SMALLEST_UNIT = 1e-100
@@ -157,7 +155,7 @@ def _anchored(
         if not trusted[column]:
             reach = max(reach, 1.0) if at_start else np.inf
         reach = min(reach, widths[column]) if widths[column] > 0 else reach
-        reach = max(reach, min(_FINEST * abs(value), 1.0, units[column]), _SMALLEST_UNIT)
+        reach = max(reach, min(FINEST * abs(value), 1.0, units[column]), _SMALLEST_UNIT)
         if max(units[column], abs(value - origins[column])) > thresholds[column] * reach:
             changed, origins[column], units[column] = True, value, margin * reach
     return changed, origins, units

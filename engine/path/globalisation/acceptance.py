@@ -10,8 +10,11 @@ from engine.path.globalisation.domain import Domain
 from engine.path.globalisation.merit import Merit, TrialPoint
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.linearisation import distance, moved
-from engine.path.precision import NEGLIGIBLE
+from engine.path.precision import NEGLIGIBLE, OPTIMAL
 from engine.support.arrays import Floats
+
+_RESOLVED = 100.0
+"""A reduction this many times the rounding error gives a ρ that can be trusted."""
 
 
 class NewtonStep(NamedTuple):
@@ -74,6 +77,11 @@ def choose(
             lp_is_held_back=held_back,
             lp_uses_slacks=trial.lp.violation > 0,
         )
+        # A shorter Newton step has stopped on the wrong face, if the LP has a slope to go down.
+        if length_to(point) < length and predicted > OPTIMAL * length * merit.size:
+            is_resolved = max(predicted, abs(merit.present - at_lp)) > _RESOLVED * merit.noise
+            if trust_region.holds_back(controls, trial.radius, length, ratio if is_resolved else 1):
+                radius = controls["leangrowth"] * trial.radius
         return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton)
     if refused:
         point, fraction = _backtrack(problem, controls, domain, merit, trial, predicted)

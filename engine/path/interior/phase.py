@@ -38,6 +38,7 @@ from engine.path.lp import FINEST_UNIT
 from engine.path.newton import NewtonLayout
 from engine.path.precision import NEARBY, TOLERANCE
 from engine.path.regularisation import MOST_SHIFT, raised
+from engine.path.start import is_mostly_products
 from engine.path.ticks import TickCost, is_long
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work
@@ -100,7 +101,7 @@ class InteriorPhase:
             return None
         stage, state = self._first_stage(point)
         # A blend's stages are seldom solved, and still lead the right way.
-        is_blend = has_course = setup.is_mostly_products
+        is_blend = has_course = is_mostly_products(setup.problem)
         tries = 0
         while True:
             level, steps = stage.level, self._steps
@@ -112,9 +113,8 @@ class InteriorPhase:
             has_course |= solved and level <= _UNDER_WAY
             if level <= _LATE and is_hopeless(state.point.x):
                 return None
-            is_stuck = state is before and not solved
-            tries = 0 if solved or is_blend else (tries + 1) % _PATIENCE
-            if (level <= last and not tries) or is_stuck or not self._goes_on():
+            tries = 0 if solved or is_blend or state is before else (tries + 1) % _PATIENCE
+            if (level <= last and not tries) or not self._goes_on():
                 if not has_course and self._factorisations > 0:
                     return None
                 return _warm_start(stage, state, finished=solved and level <= last)
@@ -134,9 +134,8 @@ class InteriorPhase:
         stage = BarrierStage(setup.sides, setup.problem.pattern, 0.0, scales, slope, drag, duals)
         # The start is central only if the barrier can stand up to the pull of the rows.
         pull = residual_of(stage, point.rows, activities, duals) * setup.stiffness
-        level = max(controls["interiorstart"], math.sqrt(dot(pull, pull) / max(len(pull), 1)))
-        if setup.is_simulation:
-            level = controls["interiorend"]
+        if (level := controls["interiorstart"]) > controls["interiorend"]:
+            level = max(level, math.sqrt(dot(pull, pull) / max(len(pull), 1)))
         prices = level * slope / gaps_of(setup.sides, activities)
         stage = stage._replace(level=level, give=give_at(level, setup.stiffness))
         return stage, PrimalDualPoint(point, activities, duals, prices)

@@ -18,8 +18,6 @@ _TILT = 1e-2
 where that is the worst that they can do."""
 _NEARBY, _FADED = 10.0, 1e-8
 """A variable fades if, beyond the first multiple of its size, its slopes fall to this share."""
-_FEW = 1e-2
-"""A simulation's share of degrees of freedom, at most; and of the usual push off the bounds."""
 
 
 def _fades(problem: Problem, x: Floats, sizes: Floats, reach: Floats) -> Flags:
@@ -62,21 +60,10 @@ class PhaseSetup:
         tilt += preferences * boxed
         self.drag = np.append(_DRAG * sidedness + np.where(fades, upwards, tilt), rows)
         """A cost per unit of μ and of scale."""
-        self.products = product_rows(problem, hessian)
-        self.is_mostly_products = 2 * self.products.sum() > problem.is_nonlinear_row.sum()
-        variables = np.count_nonzero(self.sides.movable[: len(x)])
-        freedom = variables - np.count_nonzero(~self.sides.movable[len(x) :])
-        has_start = 2 * np.isfinite(problem.start[problem.nonlinear]).sum() > len(problem.nonlinear)
-        self.is_simulation = has_start and abs(freedom) <= _FEW * variables
-        self.is_simulation &= not self.is_mostly_products
-        """Its equations leave next to no freedom, so a barrier could only drag it off its start."""
+        products = product_rows(problem, hessian)
         self._sizes, self._push = np.where(self._boxed, widths, sizes), controls["interiorpush"]
-        if self.is_simulation:
-            self._push *= _FEW
         self.x = self._inside(x, bounds.lower, bounds.upper, self._sizes)
-        self.stiffness = np.where(
-            self.products, controls["productstiffness"], controls["rowstiffness"]
-        )
+        self.stiffness = np.where(products, controls["productstiffness"], controls["rowstiffness"])
 
     def _inside(self, values: Floats, lower: Floats, upper: Floats, sizes: Floats) -> Floats:
         margin = self._push * np.minimum(sizes, upper - lower)

@@ -14,13 +14,15 @@ from engine.path.interior.kinks import phase_with_kinks
 from engine.path.interior.phase import InteriorPhase, affordable
 from engine.path.newton import NewtonLayout, layout_of
 from engine.path.precision import FEASIBLE
-from engine.path.start import Plan, is_blend, is_large, random_fractions
+from engine.path.start import Plan, is_blend, is_large, is_mostly_products, random_fractions
 from engine.path.warm_start import WarmStart
 from engine.path.work import Work
 from engine.support.arrays import Floats
 
 _NEARBY = {"interiorstart": 1e-3, "interiorpush": 1e-3}
 """The first barrier parameter, and the push off the bounds, of a phase that stays nearby."""
+_NO_FREEDOM = 1e-2
+"""A simulation's share of degrees of freedom, at most."""
 _FIRM = 10.0
 """In a repair, rows of products are as stiff as the others were, and those this much stiffer."""
 _APPROACHES = None, 0.3, 30.0
@@ -81,6 +83,8 @@ class InteriorPolicy:
         if self.why_not_first():
             return initial.plan
         if not initial.is_seeded:
+            if self._is_simulation():  # a barrier could only drag it off its start
+                return self._run(x, _NEARBY | {"interiorstart": controls["interiorend"]})
             return self._run(x, _NEARBY if initial.is_chosen else {})
         if self._stiffness is None:
             found = self._run(x, _NEARBY)
@@ -91,6 +95,16 @@ class InteriorPolicy:
         if not (found and self._layout) or self._problem.has_kinks:  # SQP steps cannot hold a kink
             return found
         return hop(self._problem, controls, self._layout.hessian, found, self._sizes, self._work)
+
+    def _is_simulation(self) -> bool:
+        """Its equations leave next to no freedom, most of it has a start, and it is no blend."""
+        problem, bounds = self._problem, self._problem.bounds
+        variables = np.count_nonzero(bounds.lower < bounds.upper)
+        freedom = variables - np.count_nonzero(bounds.row_lower == bounds.row_upper)
+        has_start = 2 * np.isfinite(problem.start[problem.nonlinear]).sum() > len(problem.nonlinear)
+        return bool(
+            has_start and abs(freedom) <= _NO_FREEDOM * variables
+        ) and not is_mostly_products(problem)
 
     def repair(self, x: Floats) -> WarmStart | None:
         """The feasibility phase: from an infeasible x, with firm rows, and with the bounds that

@@ -7,6 +7,7 @@ from engine.path.start.plans import (
     has_little_freedom,
     is_blend,
     is_large,
+    is_mostly_products,
     product_rows,
     was_solved,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "is_blend",
     "is_boxed",
     "is_large",
+    "is_mostly_products",
     "large_units",
     "product_rows",
     "random_fractions",

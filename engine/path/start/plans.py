@@ -44,6 +44,11 @@ def is_blend(problem: Problem) -> bool:
     return bool(np.count_nonzero(product_rows(problem, problem.hessian)) >= _BLEND)
 
 
+def is_mostly_products(problem: Problem) -> bool:
+    products = product_rows(problem, problem.hessian).sum() if problem.hessian else 0
+    return bool(2 * products > problem.is_nonlinear_row.sum())
+
+
 def is_large(problem: Problem, controls: Mapping[str, float]) -> bool:
     return problem.pattern.width + problem.pattern.height >= controls["interiorsize"]
 

@@ -29,9 +29,15 @@ class Bounds(NamedTuple):
 
     def contradict(self) -> bool:
         """Whether some variable or row has no value to take."""
-        lower = np.concatenate((self.lower, self.row_lower))
-        upper = np.concatenate((self.upper, self.row_upper))
-        return bool(((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any())
+        return _cross(self.lower, self.upper) or _cross(self.row_lower, self.row_upper)
+
+
+@kernel
+def _cross(lower: Floats, upper: Floats) -> bool:
+    cross = False
+    for index, least in enumerate(lower):
+        cross |= least > upper[index] or least == np.inf or upper[index] == -np.inf
+    return cross
 
 
 @helper

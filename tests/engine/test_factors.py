@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from engine.model.pattern import Pattern
 from engine.path import factors
@@ -66,3 +68,21 @@ def test_a_crash_basis_prefers_free_variables_and_avoids_an_exponential_inverse(
     basic, basis = basis_of(np.hstack((chain, np.eye(100))), freedom)
     assert not basic[101:].any()
     assert np.linalg.cond(basis) < 10
+
+
+def test_a_crash_basis_of_a_wide_network_has_only_free_variables():
+    """Flows along the edges of a grid follow from its potentials, and balance at each node."""
+    side, generator = 45, np.random.default_rng(0)
+    steps, same = sparse.eye(side - 1, side) - sparse.eye(side - 1, side, 1), sparse.eye(side)
+    edges = sparse.vstack((sparse.kron(steps, same), sparse.kron(same, steps)))
+    ohm = sparse.diags(10 ** generator.uniform(-3, 0, edges.shape[0])) @ edges
+    supplies = sparse.eye(side * side, format="csc")[:, ::50]
+    matrix = sparse.bmat(
+        [[ohm, -1e-3 * sparse.eye(edges.shape[0]), None], [None, edges.T, supplies]]
+    )
+    entries, (height, width) = matrix.tocsc().tocoo(), matrix.shape
+    pattern = Pattern(entries.row.astype(np.int64), entries.col.astype(np.int64), height, width)
+    basic = crash(pattern, entries.data, np.repeat([np.inf, 0], [width, height]), Work())
+    assert basic.sum() == basic[:width].sum() == height
+    solved = spsolve(matrix.tocsc()[:, basic[:width]], generator.normal(size=height))
+    assert np.abs(solved).max() < 1e6

@@ -1,15 +1,14 @@
 """A small slope is no optimum, a large variable is not unboundedness, and a tiny row is a row."""
 
 import math
+import random
 from dataclasses import replace
 
 import pytest
 
-import engine
 from engine import Model, exp, log, solve, sqrt
 from engine.controls import PRESETS
 from tests.engine.hard_models import POSITIVE, Case
-from tests.support import PUBLIC_MODELS, needs_public_models
 
 # Each curve takes its exponential function first, so that it can also make the data.
 CURVES = {
@@ -92,10 +91,30 @@ def test_a_better_point_beyond_a_row_is_no_way_off_a_plateau():
     assert fenced.fault(solve(fenced.build())) is None
 
 
-@needs_public_models
-def test_a_narrow_valley_is_not_claimed_while_it_still_falls():
-    result = solve(engine.load(PUBLIC_MODELS / "more" / "heart6ls.nl.gz"), iterlimit=500)
-    assert not result.converged or result.objective < 1e-8
+def moments(a, c, t, u, v, w):
+    """The real and imaginary parts of α·y^k + β·z^k for k = 1 to 3, where α + β is known. Such
+    equations place the heart's dipoles (Dennis, Gay and Vu, 1983)."""
+    first, second = (a, c), (-0.8 - a, -0.02 - c)
+    for _ in range(3):
+        first = first[0] * t - first[1] * v, first[0] * v + first[1] * t
+        second = second[0] * u - second[1] * w, second[0] * w + second[1] * u
+        yield from (first[0] + second[0], first[1] + second[1])
+
+
+def dipoles(seed):
+    draw = random.Random(seed)
+    data = list(moments(*(draw.uniform(-2, 2) for _ in range(6))))
+
+    def squares(*x):
+        return sum((fitted - each) ** 2 for fitted, each in zip(moments(*x), data, strict=True))
+
+    return Case(squares, (0, 0, 1, 1, 1, 1)).build()
+
+
+def test_a_narrow_valley_is_mostly_followed_to_its_end_and_never_claimed_on_the_way():
+    """Each has a minimum of 0, and a valley that runs off to infinity."""
+    claimed = [each for seed in range(12) if (each := solve(dipoles(seed))).converged]
+    assert len(claimed) >= 8 and max(each.objective for each in claimed) < 1e-4
 
 
 FAR = {

@@ -239,14 +239,19 @@ def least_curvature(problem, result):
     return least
 
 
-def false_claims(seeds):
-    solved = [(seed, problem := symmetric(seed), solve(problem)) for seed in seeds]
+def false_claims(seeds, controls=None):
+    solved = [(seed, problem := symmetric(seed), solve(problem, controls)) for seed in seeds]
     assert all(result.converged for *_, result in solved)
     return [seed for seed, problem, result in solved if least_curvature(problem, result) < -1e-2]
 
 
-def test_no_symmetric_model_converges_where_it_clearly_curves_down():
-    assert not false_claims(range(150))
+@pytest.mark.parametrize(
+    "controls",
+    [{}, {"interiorsize": 0}, {"denseeffort": 0}, {"scaling": 0}],
+    ids=["as it is", "as a large model", "as a dense one", "unscaled"],
+)
+def test_no_symmetric_model_converges_where_it_clearly_curves_down(controls):
+    assert not false_claims(range(150), controls)
 
 
 def test_the_faces_of_a_narrow_cone_are_searched():

@@ -10,6 +10,8 @@ import engine
 from engine import Model, exp
 from engine.controls import resolve
 from engine.path import Path, why_no_interior_phase
+from sweep.spec.reference_objectives import read_references
+from tests.support import PUBLIC_MODELS, needs_public_models
 
 
 def reactor(points):
@@ -105,3 +107,23 @@ def test_far_more_equations_than_variables_make_no_simulation():
         for at, variable in enumerate(model.variables):
             variable.start = 1 + at / 400
     assert first_barrier(square) < 1e-4 < first_barrier(tall)
+
+
+def test_power_sums_that_fix_their_roots_only_weakly_are_not_called_infeasible():
+    """The Jacobian is Vandermonde's, so an LP sees next to no way to mend the rows."""
+    count, model = 40, Model()
+    roots = [model.variable(start=at / count) for at in range(count)]
+    for power in range(1, count + 1):
+        total = sum((2 - (at + 1) / count) ** power for at in range(count)) / 2**power
+        model.constrain(sum(root**power for root in roots) == total)
+    for lower, higher in pairwise(roots):
+        model.constrain(lower <= higher)
+    assert engine.solve(model).converged
+
+
+@needs_public_models
+@pytest.mark.parametrize("name", ["chemrcta", "flosp2hm", "gancns", "gpp", "heart6ls", "vanderm2"])
+def test_awkward_public_models_converge_at_their_reference(name):
+    result = engine.solve(PUBLIC_MODELS / "more" / f"{name}.nl.gz")
+    reference = read_references(PUBLIC_MODELS / "more" / "reference.solu")[name]
+    assert result.converged and result.objective == pytest.approx(reference, rel=1e-6, abs=1e-10)

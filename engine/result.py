@@ -48,7 +48,7 @@ class Result:
     lp_iterations: int
     seconds: float
     lp_seconds: float
-    """The part of `seconds` spent inside HiGHS."""
+    """The part of `seconds` spent solving LPs."""
     x: Floats = field(repr=False)
     duals: Floats = field(repr=False)
     """Per row, the objective's change per unit of the row's bound: the least that will do."""

@@ -58,7 +58,7 @@ class Attempt:
     score: Score = field(default_factory=Score)
     seconds: float = np.nan
     """By the wall clock, without loading."""
-    in_highs: float = 0.0
+    in_lps: float = 0.0
     megabytes: float = 0.0
     claimed: bool = False
     crashed: bool = False
@@ -152,7 +152,7 @@ def _timed(task: Task, problem: engine.Problem, pipe: Connection) -> tuple[Float
             runs.append((x, Attempt(stop(), seconds=seconds)))
         else:
             result = engine.solve(problem, task.controls, timelimit=task.seconds)
-            attempt = Attempt(result.stop, seconds=result.seconds, in_highs=result.lp_seconds)
+            attempt = Attempt(result.stop, seconds=result.seconds, in_lps=result.lp_seconds)
             runs.append((result.x, replace(attempt, claimed=result.converged)))
     x, quickest = min(runs, key=lambda run: run[1].seconds)
     return x, replace(

@@ -56,8 +56,8 @@ def summarise(results: Results, solvers: Sequence[str], shared: Sequence[Case]) 
     show(f"False `converged`: {ENGINE} {false}")
     ours = [each[ENGINE] for each in results.values()]
     show(f"Not solved: {ENGINE} {_named(results, ENGINE, lambda each: not each.score.solved)}")
-    if seconds := sum(each.seconds for each in ours if each.in_highs):
-        show(f"Inside HiGHS: {sum(each.in_highs for each in ours) / seconds:.0%} of its time")
+    if seconds := sum(each.seconds for each in ours if each.in_lps):
+        show(f"In LPs: {sum(each.in_lps for each in ours) / seconds:.0%} of its time")
     show(f"Most memory: {max(each.megabytes for each in ours):.0f} MB")
 
 

@@ -62,6 +62,10 @@ TABLES = {
     "stop controls": lambda: controls("stop"),
     "path controls": lambda: controls("path"),
     "expert controls": expert_controls,
+    "retired controls": lambda: table(
+        ["control", "why"],
+        [[f"`{name}`", each.meaning] for name, each in CONTROLS.items() if each.retired],
+    ),
     "runs": lambda: columns(RUN_COLUMNS),
     "claims": lambda: columns(CLAIM_COLUMNS),
     "traces": lambda: columns(TRACE_COLUMNS),

@@ -227,9 +227,12 @@ def _first_look(
 ) -> tuple[Floats, float, float, float]:
     """The rooms, the gain, the objective's size and the step's length, in one call."""
     rooms = _rooms(rows.jacobian, point, duals, sizes, x0, reduced_costs, scales, slope)
+    size = _objective_size(rows, point, rooms)
+    for column, scale in enumerate(scales):
+        if not is_nonlinear[column]:  # it must be able to follow the others in its rows
+            rooms[column] = max(rooms[column], scale)
     gain = _gain(rows.jacobian, point, point, duals, rooms, bounds)
-    length = distance(point.x, x0, sizes, is_nonlinear)
-    return rooms, gain, _objective_size(rows, point, rooms), length
+    return rooms, gain, size, distance(point.x, x0, sizes, is_nonlinear)
 
 
 @kernel

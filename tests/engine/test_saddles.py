@@ -140,6 +140,12 @@ def test_other_targets_do_not_stop_at_a_saddle_either(name, target):
     assert result.objective == pytest.approx(optimum, abs=0.05)
 
 
+@pytest.mark.parametrize("radius", [30, 1000, 1500, 2000, 3000, 8000, 1e5])
+def test_a_maximum_is_left_by_a_variable_that_starts_at_zero_in_a_model_of_any_size(radius):
+    result = solve(model_of(lambda x, y: x, (radius, 0), lambda x, y: [x * x + y * y == radius**2]))
+    assert result.converged and result.objective == pytest.approx(-radius)
+
+
 def test_a_run_that_is_cut_short_at_a_saddle_is_not_optimal():
     result = solve(circle((1 / ROOT, 1 / ROOT)), iterlimit=1)
     assert result.objective == pytest.approx(ROOT)

@@ -83,12 +83,17 @@ class SaddleTest:
         """None unless x1 is about stationary, and is shown to be no minimum."""
         if not found.kkt <= STATIONARY:
             return None
+        hessian = self._hessian.at(move.actual.x, found.duals)
+        share = STATIONARY * found.size / len(self._problem.nonlinear)
+        sizes = _widened(
+            self._hessian.pattern, hessian, move.scales.sizes, share, self._controls["largeunit"]
+        )
         at = _TestedPoint(
             point=move.actual,
             bounds=move.bounds,
-            scales=move.scales,
+            scales=Scales(sizes, move.scales.rows),
             duals=found.duals,
-            hessian=self._hessian.at(move.actual.x, found.duals),
+            hessian=hessian,
             size=found.size,
             error=CLEARLY * found.size * found.kkt,
             least=CLEARLY * found.size * max(found.kkt, FEASIBLE),
@@ -183,6 +188,19 @@ class SaddleTest:
         except LpUnsolved:
             return end
         return after(point.x, lp.step)
+
+
+@kernel
+def _widened(pattern: Pattern, hessian: Floats, sizes: Floats, gain: float, most: float) -> Floats:
+    """A variable at 0 has a size of 1 even in a model of thousands, where its curvature would go
+    unseen. So a size grows, by the factor `most` at most, until its curvature is worth `gain`."""
+    widened = np.zeros(len(sizes))
+    for entry, row in enumerate(pattern.rows):
+        widened[row] += abs(hessian[entry]) * sizes[row] * sizes[pattern.columns[entry]]
+    for column, curvature in enumerate(widened):
+        factor = min(math.sqrt(gain / curvature), most) if 0 < curvature < gain else 1.0
+        widened[column] = sizes[column] * factor
+    return widened
 
 
 @kernel

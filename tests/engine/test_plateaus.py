@@ -66,17 +66,21 @@ def test_a_time_constant_comes_back_from_infinity():
     assert result.converged and result.objective < 1e-6 and result.iterations < 50
 
 
-@pytest.mark.parametrize("height", [8000, 3e-6])
-def test_so_does_a_fit_with_a_variable_for_each_residual(height):
+@pytest.mark.parametrize(
+    ("curve", "height", "bounds"),
+    [("decay", 8000, BOXED), ("decay", 3e-6, BOXED)]
+    + [("michaelis", height, ((None, None),) * 2) for height in (1e5, 3e5, 1e6, 3e7)],
+)
+def test_so_does_a_fit_with_a_variable_for_each_residual(curve, height, bounds):
     model = Model()
-    parameters = [model.variable(None, *sides, start=1) for sides in BOXED]
-    errors = [model.variable() for _ in range(6)]
-    for error, each in zip(errors, residuals("decay", (height, 2), parameters, 6), strict=True):
+    parameters = [model.variable(None, *sides, start=1) for sides in bounds]
+    errors = [model.variable(start=0) for _ in range(8)]
+    for error, each in zip(errors, residuals(curve, (height, 4), parameters, 8), strict=True):
         model.constrain(error == each)
     model.minimize(sum(error**2 for error in errors))
     result = solve(model)
     assert result.converged
-    assert result.x[:2] == pytest.approx((height, 2), rel=1e-3, abs=0)
+    assert result.x[:2] == pytest.approx((height, 4), rel=1e-3, abs=0)
 
 
 def test_a_plateau_is_not_claimed_where_the_path_may_not_start_again():

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from engine.incumbent import FEASIBLE, SIGNIFICANT
 from engine.model.pattern import Pattern, dot, largest, largest_by
@@ -17,11 +18,11 @@ from engine.model.point import Bounds, Point
 from engine.model.problem import Hessian, Problem
 from engine.model.rows import RowStructure
 from engine.path.move import Move
-from engine.path.precision import NEGLIGIBLE
+from engine.path.precision import NEGLIGIBLE, TOLERANCE
 from engine.path.ticks import TickCost
 from engine.path.work import Work
 from engine.support.arrays import Flags, Floats, Indices, clip
-from engine.support.kernel import helper, kernel
+from engine.support.kernel import kernel
 
 FLAT = 1e-3
 """A kkt that may pass for a solution's. And a variable is flat if a move by its size changes the
@@ -64,7 +65,11 @@ class PlateauSearch:
         )
         if not (len(level) and (hessian := problem.hessian)):
             return None
-        flat, curvatures = _flat(hessian.pattern, hessian.at(point.x, duals), level, sizes, least)
+        second = hessian.pattern, hessian.at(point.x, duals)
+        curvatures = _diagonal(*second)
+        if len(residuals):
+            second = _condensed(problem.pattern, point, residuals, level, *second)
+        flat = _flat(*second, level, sizes, least)
         if not len(flat) or problem.infeasibility(point, sizes) > FEASIBLE:
             return None
         data = self._data_size(point, curvatures, residuals)
@@ -105,20 +110,29 @@ class PlateauSearch:
         their rows; and the same after another variable has followed it."""
         problem, bounds, no_duals = self._problem, self._problem.bounds, np.zeros(len(point.rows))
         entries = len(point.jacobian) + len(point.term_slopes) + len(hessian.pattern.rows)
+
+        def balanced(x: Floats) -> Point:
+            if len(residuals):
+                own = problem.pattern.columns[residuals]
+                x[own] = point.x[own]
+                change = (problem.values(x)[1] - point.rows)[problem.pattern.rows[residuals]]
+                x[own] -= change / point.jacobian[residuals]
+            return problem.evaluate(clip(x, bounds.lower, bounds.upper))
+
         for value in dict.fromkeys(values.clip(bounds.lower[column], bounds.upper[column])):
             self._work.charge(TickCost.ENTRY, entries)
             self._work.pulse()
             x = point.x.copy()
             x[column] = value
-            if len(residuals):
-                change = (problem.values(x)[1] - point.rows)[problem.pattern.rows[residuals]]
-                x[problem.pattern.columns[residuals]] -= change / point.jacobian[residuals]
-                x = clip(x, bounds.lower, bounds.upper)
-            if (there := problem.evaluate(x)).finite:
+            is_fitted = False
+            while (there := balanced(x)).finite:
                 yield there
-                x = _refitted(hessian.pattern, hessian.at(there.x, no_duals), there, bounds, column)
-                if (there := problem.evaluate(x)).finite:
-                    yield there
+                if is_fitted:
+                    break
+                curvatures = _diagonal(hessian.pattern, hessian.at(there.x, no_duals))
+                x = _refitted(problem.pattern, residuals, curvatures, there, bounds, column)
+                # A step back from far out cancels all digits, and leaves rounding for another.
+                is_fitted = not (np.abs(x) < TOLERANCE * (np.abs(there.x) - 1)).any()
 
     def _ladder(self, column: int, value: float, size: float) -> Floats:
         """The start, every rung, and some values around the present one: from the start out."""
@@ -149,24 +163,27 @@ def _level(
         counts[column] += 1
     for entry, term in enumerate(terms.rows):
         counts[terms.columns[entry]] += rows.term_rows[term] < height
-    pulls = np.zeros(len(sizes))
+    pulls, slopes = np.zeros(len(sizes)), point.gradient.copy()
     for entry, row in enumerate(jacobian.rows):
-        column, slope = jacobian.columns[entry], point.jacobian[entry]
-        pulls[column] += abs(duals[row] * slope)
-        if counts[column] == 1 and point.gradient[column] != 0 and slope != 0:
+        column = jacobian.columns[entry]
+        if counts[column] == 1 and point.gradient[column] != 0 and point.jacobian[entry] != 0:
             residual_of[row] = entry
     for entry, row in enumerate(jacobian.rows):
-        if residual_of[row] < 0 and rows.bounds.row_lower[row] == rows.bounds.row_upper[row]:
-            pulls[jacobian.columns[entry]] = np.inf  # it cannot move by itself
+        column, pull = jacobian.columns[entry], duals[row] * point.jacobian[entry]
+        is_equation = rows.bounds.row_lower[row] == rows.bounds.row_upper[row]
+        if residual_of[row] not in (-1, entry):  # the row is part of the objective
+            slopes[column] -= pull
+        else:
+            pulls[column] += np.inf if is_equation else abs(pull)  # or it cannot move by itself
     level = np.zeros(len(sizes), np.bool_)
     for entry, term in enumerate(terms.rows):
         row, column = rows.term_rows[term], terms.columns[entry]
         if widths[column] > 0 and (row == height or residual_of[row] >= 0 or not is_elastic[row]):
-            level[column] = (abs(point.gradient[column]) + pulls[column]) * sizes[column] <= least
+            level[column] = (abs(slopes[column]) + pulls[column]) * sizes[column] <= least
     return np.flatnonzero(level), residual_of[residual_of >= 0]
 
 
-@helper
+@kernel
 def _diagonal(pattern: Pattern, hessian: Floats) -> Floats:
     diagonal = np.zeros(pattern.width)
     for entry, row in enumerate(pattern.rows):
@@ -174,12 +191,35 @@ def _diagonal(pattern: Pattern, hessian: Floats) -> Floats:
     return diagonal
 
 
+def _condensed(
+    jacobian: Pattern,
+    point: Point,
+    residuals: Indices,
+    level: Indices,
+    pattern: Pattern,
+    hessian: Floats,
+) -> tuple[Pattern, Floats]:
+    """The Hessian with what the `level` variables owe to the residuals that follow them. A row
+    that has many of them is left out, since it would be dense."""
+    rows, columns, height, width = jacobian
+    weights = np.zeros(height)
+    weights[rows[residuals]] = (
+        _diagonal(pattern, hessian)[columns[residuals]] / point.jacobian[residuals] ** 2
+    )
+    kept = np.isin(columns, level)
+    kept &= (np.bincount(rows, kept, height) <= _MOST_TRIED)[rows]
+    places, slopes = (rows[kept], columns[kept]), point.jacobian[kept]
+    left = csr_array((slopes * weights[rows[kept]], places), shape=(height, width))
+    whole = left.T @ csr_array((slopes, places), shape=(height, width))
+    whole = (whole + csr_array((hessian, pattern[:2]), shape=(width, width))).tocoo()
+    return Pattern(whole.row.astype(np.int64), whole.col.astype(np.int64), width, width), whole.data
+
+
 @kernel
 def _flat(
     pattern: Pattern, hessian: Floats, level: Indices, sizes: Floats, least: float
-) -> tuple[Indices, Floats]:
-    """The `level` variables that have no curvature, or none once another of them follows; and the
-    Hessian's diagonal."""
+) -> Indices:
+    """The `level` variables that have no curvature, or none once another of them follows."""
     diagonal, is_level = _diagonal(pattern, hessian), np.zeros(len(sizes), np.bool_)
     curvatures = diagonal.copy()
     for column in level:
@@ -191,16 +231,32 @@ def _flat(
             curvatures[row] = min(curvatures[row], left)
     for column in level:
         is_level[column] = not curvatures[column] * sizes[column] * sizes[column] > least
-    return np.flatnonzero(is_level), diagonal
+    return np.flatnonzero(is_level)
 
 
 @kernel
-def _refitted(pattern: Pattern, hessian: Floats, point: Point, bounds: Bounds, held: int) -> Floats:
-    """After a Newton step in the one variable, other than `held`, that gains most by it."""
+def _refitted(
+    jacobian: Pattern, residuals: Indices, diagonal: Floats, point: Point, bounds: Bounds, held: int
+) -> Floats:
+    """After a Newton step in the one variable, other than `held`, that gains most by it. The
+    `residuals` are taken to follow, as in Gauss and Newton's method."""
     x, ends, gains = point.x.copy(), point.x.copy(), np.zeros(len(point.x))
-    for column, curvature in enumerate(_diagonal(pattern, hessian)):
+    slopes, curvatures, residual_of = (
+        point.gradient.copy(),
+        diagonal.copy(),
+        np.full(jacobian.height, -1),
+    )
+    for entry in residuals:
+        residual_of[jacobian.rows[entry]] = entry
+    for entry, row in enumerate(jacobian.rows):
+        own = residual_of[row]
+        if own >= 0:
+            column, follows = jacobian.columns[entry], -point.jacobian[entry] / point.jacobian[own]
+            slopes[column] += follows * point.gradient[jacobian.columns[own]]
+            curvatures[column] += follows * follows * diagonal[jacobian.columns[own]]
+    for column, curvature in enumerate(curvatures):
         if column != held and curvature > 0:
-            slope, lower, upper = point.gradient[column], bounds.lower[column], bounds.upper[column]
+            slope, lower, upper = slopes[column], bounds.lower[column], bounds.upper[column]
             ends[column] = min(max(x[column] - slope / curvature, lower), upper)
             step = ends[column] - x[column]
             gains[column] = -step * (slope + curvature * step / 2)

@@ -12,7 +12,7 @@ _SWITCHED_BY = {
         *("newtonlength", "newtonattempts", "newtondamping"),
         *("regularisationrise", "curvaturefloor", "linearshift", "correctionratio", "goodratio"),
         *("poorratio", "radiusgrowth", "quadraticlength"),
-        *("quadraticradiusfloor", "radiusreach", "leangrowth", "sqpsteps"),
+        *("quadraticradiusfloor", "radiusreach", "leanratio", "leangrowth", "sqpsteps"),
     ),
     "interiorsteps": _INTERIOR,
     "sqpsteps": ("hops",),

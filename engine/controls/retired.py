@@ -10,7 +10,6 @@ RETIRED = tuple(
     for name, domain, default, meaning in (
         ("backtrack", CUT, 0.3, "radiuscut does its job"),
         ("domaincut", Real(0, 0.5, "(]"), 0.5, "radiuscut does its job"),
-        ("leanratio", GROWTH, 4, "its rule no longer needs it"),
         ("newtondampingfactor", GROWTH, 4, "regularisationrise does its job"),
         ("newtonradiusfloor", CUT, 1e-2, "radiusfloor does its job"),
         ("newtonratio", SHARE, 0.25, "poorratio does its job"),

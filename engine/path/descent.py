@@ -23,6 +23,7 @@ from engine.path.globalisation import (
     StepBounds,
     TrialStep,
     choose,
+    reopened,
     while_open,
 )
 from engine.path.infeasibility import minimises_violation
@@ -208,6 +209,7 @@ class Descent:
             radius, smooth = choice.radius, not problem.has_kinks
             if choice.newton:
                 taken = (choice.point.x - trial.assumed.x) / scales.sizes
+                radius = reopened(trial.radius, radius, found.kkt)
                 if self._is_large and radius and trial.is_held_back():
                     radius = while_open(controls, trial.radius, radius, found.kkt)
                 if self._known_duals is not None:

@@ -215,8 +215,6 @@ def test_every_expert_path_control_changes_some_path(name):
     path = functools.partial(varied_path, acceleration=name != "boundspread")
     if name in ("sqpsteps", "hops"):
         path = functools.partial(varied_path, startseed=1)
-    if name == "leangrowth":
-        path = functools.partial(varied_path, largerows=0)
     default = CONTROLS[name].default
     far = {"penaltyshare": 0.99, "activetolerance": 1e8, "armijo": 0.5, "boundspread": 0.5}
     far |= {"largeunit": 1e20, "startthreshold": 2, "kinkrounds": 0, "returns": 0}
@@ -225,7 +223,6 @@ def test_every_expert_path_control_changes_some_path(name):
     far |= {
         "activesetbackoff": 1.1,
         "rowscalefloor": 10,
-        "leangrowth": 1.1,
         "sqpsteps": 1,
         "hops": 0,
     }

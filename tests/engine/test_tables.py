@@ -15,7 +15,7 @@ from engine.controls import resolve
 from engine.library.planning import plant
 from engine.model.expression import Expression, bottom_up
 from engine.model.symbolic import translate
-from engine.path import why_no_interior_phase
+from engine.path import Path, why_no_interior_phase
 
 
 def model_of(term, lower=-10, upper=10):
@@ -210,6 +210,39 @@ def test_many_tables_take_few_pivots(form, values_of, gap):
     result = engine.solve(model)
     assert result.converged and result.objective == pytest.approx(best, rel=gap)
     assert result.iterations <= 4 and result.lp_iterations < 100
+
+
+def dispatch(form, count, scale, seed):
+    """Units with convex costs meet a demand; and its cost, by filling the cheapest pieces first."""
+    draw, model, pieces = np.random.default_rng(seed), engine.Model(), []
+    for _ in range(count):
+        widths, slopes = scale * draw.uniform(0.5, 2, 5), np.sort(draw.uniform(1, 10, 5))
+        points, costs = np.append(0, np.cumsum(widths)), np.append(0, np.cumsum(widths * slopes))
+        load = model.variable(None, 0, points[-1])
+        model.minimize(model.objective + interpolated(form, load, points, costs))
+        pieces += zip(slopes, widths, strict=True)
+    model.constrain(sum(model.variables) >= (demand := 2.7 * count * scale))
+    slopes, widths = np.array(sorted(pieces)).T
+    return model, slopes @ np.clip(demand - np.cumsum(widths) + widths, 0, widths)
+
+
+@pytest.mark.parametrize("form", [nested, summed])
+@pytest.mark.parametrize(("count", "scale"), [(3, 1e4), (5, 1e4), (20, 1), (20, 100)])
+def test_convex_tables_of_any_size_reach_their_optimum(form, count, scale):
+    for seed in range(12):
+        model, least = dispatch(form, count, scale, seed)
+        result = engine.solve(model)
+        assert result.converged and result.objective == pytest.approx(least, rel=1e-6)
+
+
+def test_a_kink_that_has_just_been_passed_does_not_hide_the_slope_beyond_it():
+    """Its variable is then near 0, and must still have the room to follow the load."""
+    model = engine.Model()
+    near, far = (model.variable(None, 0, 1e7, start=1e6 + 1e-6, step_bound=1e-7) for _ in "ab")
+    model.constrain(near + far == 2e6 + 2e-6)
+    model.minimize(near + 2 * engine.maximum(near - 1e6, 0) + 4 * far)
+    first = next(iter(Path(engine.Problem(model), resolve({}))))
+    assert first.actual.kkt == pytest.approx(1e6 / 5e6)  # a slope of 1, over the size of a load
 
 
 def test_tables_that_differ_in_their_numbers_share_derivatives():

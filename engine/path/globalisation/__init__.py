@@ -9,7 +9,12 @@ from engine.path.globalisation.progress import FAR, ProgressMonitor
 from engine.path.globalisation.searched import CLEARLY, STATIONARY, SearchedPoint
 from engine.path.globalisation.step_bounds import StepBounds
 from engine.path.globalisation.trial_step import TrialStep
-from engine.path.globalisation.trust_region import after_newton_step, while_open
+from engine.path.globalisation.trust_region import (
+    after_newton_step,
+    reopened,
+    while_lp_leans,
+    while_open,
+)
 
 __all__ = [
     "CLEARLY",
@@ -28,6 +33,8 @@ __all__ = [
     "TrialStep",
     "after_newton_step",
     "choose",
+    "reopened",
     "weight_of",
+    "while_lp_leans",
     "while_open",
 ]  # fmt: skip

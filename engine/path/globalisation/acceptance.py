@@ -8,6 +8,7 @@ from engine.model.problem import Problem
 from engine.path.globalisation import trust_region
 from engine.path.globalisation.domain import Domain
 from engine.path.globalisation.merit import Merit, TrialPoint
+from engine.path.globalisation.step_bounds import NEARLY
 from engine.path.globalisation.trial_step import TrialStep
 from engine.path.linearisation import distance, moved
 from engine.path.precision import NEGLIGIBLE, OPTIMAL
@@ -42,6 +43,8 @@ class AcceptedStep(NamedTuple):
     """Whether the safeguard refused the LP's point."""
     newton: NewtonStep | None = None
     """The step that led there, if it was Newton's."""
+    reach: float = 0.0
+    """How far the LP's direction would have led beyond its step bounds."""
 
 
 def choose(
@@ -64,9 +67,8 @@ def choose(
 
     beats_lp = newton is not None and newton.end.merit <= at_lp + merit.noise
     if newton and beats_lp and (point := domain.evaluate(newton.end.x)).finite:
-        held_back = trust_region.holds_back(controls, trial.radius, length, ratio)
-        if not (held_back or newton.exact) and ratio > controls["goodratio"]:
-            held_back = trial.is_held_back()  # by bounds that are shorter than Δ
+        # Some step bounds may be far shorter than Δ.
+        at_bounds = length > NEARLY * trial.radius or trial.is_held_back()
         radius = trust_region.after_newton_step(
             controls,
             trial.radius,
@@ -74,15 +76,14 @@ def choose(
             ratio=newton.ratio,
             exact=newton.exact,
             gap=newton.gap,
-            lp_is_held_back=held_back,
+            lp_is_held_back=at_bounds and ratio > controls["goodratio"],
             lp_uses_slacks=trial.lp.violation > 0,
         )
-        # A shorter Newton step has stopped on the wrong face, if the LP has a slope to go down.
-        if length_to(point) < length and predicted > OPTIMAL * length * merit.size:
-            is_resolved = max(predicted, abs(merit.present - at_lp)) > _RESOLVED * merit.noise
-            if trust_region.holds_back(controls, trial.radius, length, ratio if is_resolved else 1):
-                radius = controls["leangrowth"] * trial.radius
-        return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton)
+        # Where ρ is lost in rounding, a clear slope is taken to last.
+        if max(predicted, abs(merit.present - at_lp)) <= _RESOLVED * merit.noise:
+            ratio = float(predicted > OPTIMAL * length * merit.size)
+        reach = trust_region.linear_reach(controls, length, ratio) if at_bounds else 0.0
+        return AcceptedStep(point=point, radius=radius, refused=refused, newton=newton, reach=reach)
     if refused:
         point, fraction = _backtrack(problem, controls, domain, merit, trial, predicted)
         radius = trust_region.after_backtracking(controls, length, fraction)

@@ -3,11 +3,11 @@
 A *length* is ‖d‖∞ over the nonlinear variables, and ρ is the actual over the predicted reduction.
 """
 
+import math
 from collections.abc import Mapping
 
-from engine.path.globalisation.step_bounds import NEARLY
 from engine.path.lp import FINEST_UNIT
-from engine.path.precision import NEARBY, OPTIMAL
+from engine.path.precision import NEARBY, NEGLIGIBLE, OPTIMAL
 
 
 def after_lp_step(
@@ -24,11 +24,6 @@ def after_lp_step(
 def after_backtracking(controls: Mapping[str, float], length: float, fraction: float) -> float:
     """The part of the refused step's length that was taken."""
     return max(fraction, controls["radiusfloor"]) * length
-
-
-def holds_back(controls: Mapping[str, float], radius: float, length: float, ratio: float) -> bool:
-    """Whether a step went well and about as far as Δ let it."""
-    return ratio > controls["goodratio"] and length > NEARLY * radius
 
 
 def after_newton_step(
@@ -65,6 +60,29 @@ def after_newton_step(
     else:
         wanted = length
     return min(max(wanted, controls["radiusreach"] * gap, least), most)
+
+
+def linear_reach(controls: Mapping[str, float], length: float, ratio: float) -> float:
+    """How far a good LP step's direction leads downhill: on a parabola, length / (2·(1 − ρ))."""
+    if not ratio > controls["goodratio"]:
+        return 0.0
+    return length / (2 * (1 - ratio)) if ratio < 1 else math.inf
+
+
+def while_lp_leans(
+    controls: Mapping[str, float], radius: float, wanted: float, reach: float, covered: float
+) -> float:
+    """Newton steps that `covered` much less than the LP's `reach` have stopped on the wrong face.
+    The radius then grows, however short they were, so that the LP can find the right one."""
+    if reach <= controls["leanratio"] * max(covered, radius):
+        return wanted
+    return max(wanted, min(reach / controls["leanratio"], controls["leangrowth"] * radius))
+
+
+def reopened(radius: float, wanted: float, kkt: float) -> float:
+    """In a radius that it cannot resolve, an LP sees no way on. So if much is left to gain there,
+    Newton steps have closed in on the wrong face, and the radius starts again."""
+    return max(wanted, FINEST_UNIT) if 0 < radius <= NEGLIGIBLE and kkt > OPTIMAL else wanted
 
 
 def while_open(controls: Mapping[str, float], radius: float, wanted: float, kkt: float) -> float:

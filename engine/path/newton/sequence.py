@@ -13,6 +13,7 @@ from engine.path.globalisation import (
     Merit,
     TrialStep,
     after_newton_step,
+    while_lp_leans,
 )
 from engine.path.linearisation import Scales, distance, linearise
 from engine.path.newton.step import BasePoint, NewtonMethod
@@ -82,7 +83,11 @@ def further_steps(
         if has_grown and not step.exact and step.ratio > controls["goodratio"]:
             radius = max(radius, choice.radius)  # its length says little about the LP's
         choice = choice._replace(point=reached, radius=radius, newton=step)
-    return choice
+    if not choice.reach:
+        return choice
+    covered = distance(choice.point.x, x0, scales.sizes, is_nonlinear)
+    radius = while_lp_leans(controls, trial.radius, choice.radius, choice.reach, covered)
+    return choice._replace(radius=radius)
 
 
 def _scales(trial: TrialStep) -> Scales:

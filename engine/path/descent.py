@@ -207,9 +207,10 @@ class Descent:
             # Adapt the step bounds, the penalty and the units.
             step = taken = trial.lp.step
             radius, smooth = choice.radius, not problem.has_kinks
+            if self._newton:
+                radius = reopened(trial.radius, radius, found.kkt)
             if choice.newton:
                 taken = (choice.point.x - trial.assumed.x) / scales.sizes
-                radius = reopened(trial.radius, radius, found.kkt)
                 if self._is_large and radius and trial.is_held_back():
                     radius = while_open(controls, trial.radius, radius, found.kkt)
                 if self._known_duals is not None:

@@ -113,8 +113,9 @@ class InteriorPhase:
             has_course |= solved and level <= _UNDER_WAY
             if level <= _LATE and is_hopeless(state.point.x):
                 return None
-            tries = 0 if solved or is_blend or state is before else (tries + 1) % _PATIENCE
-            if (level <= last and not tries) or not self._goes_on():
+            is_stuck = state is before and not solved
+            tries = 0 if solved or is_stuck or is_blend else (tries + 1) % _PATIENCE
+            if (level <= last and not tries) or (is_stuck and is_blend) or not self._goes_on():
                 if not has_course and self._factorisations > 0:
                     return None
                 return _warm_start(stage, state, finished=solved and level <= last)

@@ -1,6 +1,7 @@
 """Ticks: a count of work that tracks time, and unlike time is the same on every run.
 
-Each price is the milliseconds that one unit took on one machine, fitted by `experiments/ticks.py`.
+Each price is roughly the milliseconds that one unit takes. `experiments/ticks.py` shows how well
+they track time, and fits others.
 """
 
 from enum import Enum, unique

@@ -83,9 +83,10 @@ def assert_drawn(page, plots):
 
 
 def texts(page, selector):
-    """The texts of a figure, each with its lines joined."""
+    """The texts of a figure, each with its lines joined. Vega hides labels that would overlap."""
     lines = "[...text.childNodes].map((line) => line.textContent).join(' ')"
-    return page.locator(f"{selector} text").evaluate_all(f"(all) => all.map((text) => {lines})")
+    shown = page.locator(f"{selector} text:not([opacity='0'])")
+    return shown.evaluate_all(f"(all) => all.map((text) => {lines})")
 
 
 def rows_of(page, selector):

@@ -113,7 +113,9 @@ def test_a_folder_of_an_earlier_format_is_run_again(tmp_path, number):
     stored = ROOT / "tests" / "stored" / f"format-{number}" / "results"
     with warnings.catch_warnings(record=True, action="always") as said:
         sweep.run(stored, tmp_path, workers=0)
-    assert number == 7 or "made by other versions, so the results may" in str(said[0].message)
+    notices = " ".join(str(each.message) for each in said)
+    assert number == 7 or "made by other versions, so the results may" in notices
+    assert ("backtrack no longer has any effect" in notices) == (number == 2)
     then, now = (
         Counter(m for rows in Current(each).batches("runs", ["model"]) for m in rows[0].to_pylist())
         for each in (stored, tmp_path)

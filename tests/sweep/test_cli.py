@@ -65,7 +65,7 @@ def test_bad_input_is_exit_code_2(cli, words, message):
 def test_controls_and_models_list_everything_as_plain_text(cli):
     for words, names in (
         (["controls"], ORDINARY_CONTROLS),
-        (["controls", "--all"], CONTROLS),
+        (["controls", "--all"], [name for name, each in CONTROLS.items() if not each.retired]),
         (["models"], [f"builtin:{name}" for name in CATALOGUE]),
     ):
         out = cli(*words).out

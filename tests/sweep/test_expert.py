@@ -13,6 +13,7 @@ import sweep
 from engine import InputError
 from engine.controls import CONTROLS, DEFAULTS, EXPERT_CONTROLS
 from engine.controls.expert import EXPERT
+from engine.controls.retired import RETIRED
 from engine.controls.table import TABLE
 from sweep.spec.reader import read_spec
 from sweep.store.folder import Folder
@@ -46,10 +47,10 @@ def read_by_all(folder, *names):
 
 
 def test_the_tables_are_sound():
-    assert tuple(each.name for each in EXPERT) == EXPERT_CONTROLS
-    assert len(CONTROLS) == len(TABLE) + len(EXPERT)
+    assert tuple(each.name for each in (*EXPERT, *RETIRED)) == EXPERT_CONTROLS
+    assert len(CONTROLS) == len(TABLE) + len(EXPERT) + len(RETIRED)
     assert not CONTROLS.keys() & {*RUN_COLUMNS, "preset", "n", "seed", "controls", "callback"}
-    for each in EXPERT:
+    for each in (*EXPERT, *RETIRED):
         assert each.domain.parse(each.default) == each.default, each.name
 
 

@@ -66,7 +66,7 @@ def test_private_names_change_nothing(source, today):
     [
         ("engine/controls/expert.py", "1e3), 0.01,", "1e3), 0.02,", "engine"),
         ("engine/path/lp/highs_monitor.py", "(Du|Pr)Ph", "(Du)Ph", "engine"),
-        ("engine/path/lp/crash.py", "_NONE, _BARRED =", "_BARRED, _NONE =", "engine"),
+        ("engine/path/lp/crash.py", "_HELD, _FREE, _OWN =", "_FREE, _HELD, _OWN =", "engine"),
         ("engine/library/pooling.py", " + ", " - ", "engine"),
         ("sweep/execution/tables.py", "max(1, abs(reference))", "abs(reference)", "engine"),
         ("sweep/execution/labels.py", "END_TOLERANCE = 1e-10", "END_TOLERANCE = 1e-11", "labels"),

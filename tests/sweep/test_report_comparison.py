@@ -22,7 +22,7 @@ from tests.sweep.test_status import writing
 
 MODELS = ["hs1", "hs5", "hs6", "hs71"]
 SPEC = {"models": [f"builtin:{name}" for name in MODELS], "grid": {"xcount": [4, 5]}}
-LIMIT = 7
+LIMIT = 5
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.model.pattern import Pattern, largest
-from engine.model.point import Bounds, Point, excess
+from engine.model.point import Bounds, Point, excess, violations
 from engine.support.arrays import Flags, Floats, Indices
 from engine.support.kernel import helper, kernel
 
@@ -136,7 +136,8 @@ def relative_violations(rows: RowStructure, point: Point, sizes: Floats) -> Floa
 @kernel
 def infeasibility(rows: RowStructure, point: Point, sizes: Floats) -> float:
     """The largest relative violation of a row, or of a bound over min(1, its variable's size)."""
-    worst = largest(relative_violations(rows, point, sizes))
+    worst = largest(violations(point.rows, rows.bounds))
+    worst = largest(relative_violations(rows, point, sizes)) if worst else 0.0
     for column, value in enumerate(point.x):
         missed = excess(value, rows.bounds.lower[column], rows.bounds.upper[column])
         worst = max(worst, missed / min(sizes[column], 1.0))

@@ -39,9 +39,8 @@ class Duals:
         self._constants, self._width = problem.rows.constants[:-1], len(x)
         lifted = problem if isinstance(problem, LiftedProblem) else None
         self._owners = lifted.owners if lifted else np.zeros(0, np.int64)
-        self._point = problem.evaluate(x.copy())
-        with np.errstate(all="ignore"):
-            aside = inward(model.bounds, x, FEASIBLE * np.minimum(model.widths, 1.0))
+        self._point = problem.evaluate(x := np.array(x, dtype=float))
+        aside = inward(model.bounds, x, FEASIBLE * np.minimum(model.widths, 1.0))
         self._slopes_aside = problem.evaluate(aside).jacobian
 
     @cached_property

@@ -15,7 +15,7 @@ from engine.path.diagnosis.farkas import isolated
 from engine.path.diagnosis.systems import amounts_of, misses, prices_of, scales_of, system_of
 from engine.path.linearisation import moved
 from engine.path.work import Work
-from engine.support.arrays import Floats, clip
+from engine.support.arrays import Flags, Floats, clip
 
 
 class Contradiction(NamedTuple):
@@ -39,9 +39,12 @@ class LinearCheck:
         if not self._has_looked:
             if problem.bounds.contradict():
                 self.found, self._has_looked = self._of_bounds(x, work), True
-            elif largest(misses(problem, problem.evaluate(x), self._sizes)[linear]) > margin:
+            elif linear.any() and self._missed(x, linear) > margin:
                 self.found, self._has_looked = self._of_rows(x, problem.bounds, work), True
         return self.found is not None and self.found.margin > margin
+
+    def _missed(self, x: Floats, rows: Flags) -> float:
+        return largest(misses(self._problem, self._problem.evaluate(x), self._sizes)[rows])
 
     def _of_rows(self, x: Floats, bounds: Bounds, work: Work) -> Contradiction | None:
         problem, width = self._problem, len(x)

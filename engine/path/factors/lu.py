@@ -50,20 +50,24 @@ class Basis(NamedTuple):
     """How many etas there are, and how many entries."""
 
 
+@kernel
 def with_identity(pattern: Pattern) -> Columns:
     """[A I], for an A that is sorted by column. Its values are yet to be filled in."""
-    rows = np.append(pattern.rows, np.arange(pattern.height))
-    columns = np.append(pattern.columns, pattern.width + np.arange(pattern.height))
-    by_row = np.argsort(rows, kind="stable")
+    own, height, width = len(pattern.rows), pattern.height, pattern.width
+    rows, columns = np.empty(own + height, np.int64), np.empty(own + height, np.int64)
+    starts, row_starts = np.zeros(width + height + 1, np.int64), np.zeros(height + 1, np.int64)
+    for entry in range(own + height):
+        rows[entry] = pattern.rows[entry] if entry < own else entry - own
+        columns[entry] = pattern.columns[entry] if entry < own else width + entry - own
+        starts[columns[entry] + 1] += 1
+        row_starts[rows[entry] + 1] += 1
+    starts, row_starts = np.cumsum(starts), np.cumsum(row_starts)
+    ends, places, by_row, row_columns = row_starts.copy(), rows.copy(), rows.copy(), rows.copy()
+    for entry, row in enumerate(rows):
+        places[entry], by_row[ends[row]], row_columns[ends[row]] = ends[row], entry, columns[entry]
+        ends[row] += 1
     return Columns(
-        starts=np.searchsorted(columns, np.arange(pattern.width + pattern.height + 1)),
-        rows=rows,
-        values=np.ones(len(rows)),
-        columns=columns,
-        row_starts=np.searchsorted(rows[by_row], np.arange(pattern.height + 1)),
-        row_columns=columns[by_row],
-        row_entries=by_row,
-        places=np.argsort(by_row),
+        starts, rows, np.ones(len(rows)), columns, row_starts, row_columns, by_row, places
     )
 
 

@@ -67,7 +67,7 @@ class PlateauSearch:
             return None
         second = hessian.pattern, hessian.at(point.x, duals)
         curvatures = _diagonal(*second)
-        if len(residuals):
+        if curvatures[problem.pattern.columns[residuals]].any():
             second = _condensed(problem.pattern, point, residuals, level, *second)
         flat = _flat(*second, level, sizes, least)
         if not len(flat) or problem.infeasibility(point, sizes) > FEASIBLE:
@@ -131,6 +131,8 @@ class PlateauSearch:
                     break
                 curvatures = _diagonal(hessian.pattern, hessian.at(there.x, no_duals))
                 x = _refitted(problem.pattern, residuals, curvatures, there, bounds, column)
+                if np.array_equal(x, there.x):
+                    break
                 # A step back from far out cancels all digits, and leaves rounding for another.
                 is_fitted = not (np.abs(x) < TOLERANCE * (np.abs(there.x) - 1)).any()
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.model.pattern import largest
 from engine.model.point import Bounds, Point
 from engine.path.globalisation.step_bounds import sits_on
 from engine.path.linearisation import Linearisation, Scales
@@ -31,11 +30,7 @@ class TrialStep(NamedTuple):
 
     def is_held_back(self) -> bool:
         """Whether the reduced costs show a variable that could gain by going further."""
-        costs, width = self.lp.reduced_costs, len(self.lp.step)
-        room = np.where(
-            costs > 0, -self.linearisation.lower[:width], self.linearisation.upper[:width]
-        )
-        return largest(costs * np.minimum(room, 1.0)) > OPTIMAL * self.lp.slope
+        return _best_gain(self.linearisation, self.lp.reduced_costs) > OPTIMAL * self.lp.slope
 
     def as_move(self, step_bounds: Floats) -> Move:
         lp, linearisation = self.lp, self.linearisation
@@ -55,6 +50,16 @@ class TrialStep(NamedTuple):
             ),
             radius=self.radius,
         )
+
+
+@kernel
+def _best_gain(linearisation: Linearisation, reduced_costs: Floats) -> float:
+    """Of one variable that goes to its bound, or as far as its size."""
+    gain = 0.0
+    for column, cost in enumerate(reduced_costs):
+        room = -linearisation.lower[column] if cost > 0 else linearisation.upper[column]
+        gain = max(gain, abs(cost * min(room, 1.0)))
+    return gain
 
 
 @kernel

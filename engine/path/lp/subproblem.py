@@ -76,7 +76,8 @@ class ElasticForm:
         width = self._pattern.width
         if isinstance(self.simplex, SmallSimplex):  # its pivots cost less than saving them would
             wanted = freedom > 1 if basic is None else basic
-            self.simplex.prefer(np.insert(wanted, width, np.zeros(len(self.slack_rows), np.bool_)))
+            slacks = np.zeros(len(self.slack_rows), np.bool_)
+            self.simplex.prefer(np.concatenate((wanted[:width], slacks, wanted[width:])))
             return
         if basic is None:
             basic = crash(self._pattern, linearisation.jacobian, freedom, self._work)

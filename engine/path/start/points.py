@@ -13,7 +13,8 @@ from engine.path.lp import LinearProgram, LpUnsolved, simplex_for
 from engine.path.precision import TOLERANCE
 from engine.path.start.scaling import WIDEST
 from engine.path.work import Work
-from engine.support.arrays import Floats, clip
+from engine.support.arrays import Flags, Floats, clip
+from engine.support.kernel import kernel
 
 _GOLDEN = 0.6180339887498949
 """Its multiples, modulo 1, spread more evenly than those of any other number."""
@@ -27,32 +28,50 @@ _RANDOM_TRIES, _WIDENING = 40, 4
 """Then so many random points are tried, each pair from a box this much wider than the last."""
 
 
+@kernel
 def uneven(count: int) -> Floats:
     """Numbers from a half to 1, which break a model's symmetries."""
-    return 0.5 + np.arange(1, count + 1) * _GOLDEN % 1 / 2
+    numbers = np.empty(count)
+    for index in range(count):
+        numbers[index] = 0.5 + (index + 1) * _GOLDEN % 1 / 2
+    return numbers
 
 
+@kernel
 def inward(bounds: Bounds, x: Floats, distance: Floats) -> Floats:
     """Move each value to the side with more room, by an uneven half to all of `distance`."""
-    room_above, room_below = bounds.upper - x, x - bounds.lower
-    distance = np.minimum(distance, np.maximum(room_above, room_below) / 2)
-    return x + np.where(room_above >= room_below, distance, -distance) * uneven(len(x))
+    moved = uneven(len(x))
+    for column, value in enumerate(x):
+        above, below = bounds.upper[column] - value, value - bounds.lower[column]
+        reach = min(distance[column], max(above, below) / 2)
+        moved[column] = value + (reach if above >= below else -reach) * moved[column]
+    return moved
+
+
+@kernel
+def _without_slopes(terms: Pattern, slopes: Floats) -> Flags:
+    """The variables that have no slope in any term, and are in a term that has none at all."""
+    sloped, term_sloped = np.zeros(terms.width, np.bool_), np.zeros(terms.height, np.bool_)
+    for entry, slope in enumerate(slopes):
+        sloped[terms.columns[entry]] |= slope != 0
+        term_sloped[terms.rows[entry]] |= slope != 0
+    flat = np.zeros(terms.width, np.bool_)
+    for entry, column in enumerate(terms.columns):
+        flat[column] |= not (sloped[column] or term_sloped[terms.rows[entry]])
+    return flat
 
 
 def given_start(problem: Problem, offset: float, units: Floats | float = 1.0) -> Point:
     """The model's start, with zero for a value that is not given.
 
     Zero is a stationary point of x·y. So such a value is moved `offset` inwards, and so is a
-    given one that has no slope in any term, and is in a term that has none in any variable.
+    given one that has no slope.
     """
     missing, bounds, terms = np.isnan(problem.start), problem.bounds, problem.term_pattern
     point = problem.evaluate(
         clip(np.where(missing, 0.0, problem.start), bounds.lower, bounds.upper)
     )
-    sloped = np.bincount(terms.columns, point.term_slopes != 0, terms.width) > 0
-    term_sloped = np.bincount(terms.rows, point.term_slopes != 0, terms.height) > 0
-    in_flat_term = np.bincount(terms.columns, ~term_sloped[terms.rows], terms.width) > 0
-    flat = in_flat_term & ~sloped & ~missing & (bounds.lower < bounds.upper)
+    flat = _without_slopes(terms, point.term_slopes) & ~missing & (bounds.lower < bounds.upper)
     if not (missing.any() or flat.any()):
         return point
     sizes = np.maximum(1, np.abs(point.x) * np.where(missing, 1.0, FINEST))

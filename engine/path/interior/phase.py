@@ -111,7 +111,9 @@ class InteriorPhase:
             before, (state, solved) = state, self._solve(stage, state)
             self._report(stage, state.point, taken := steps - self._steps, solved)
             has_course |= solved and level <= _UNDER_WAY
-            if level <= _LATE and is_hopeless(state.point.x):
+            # To ask costs an LP, which a miss that a rough stage explains is not worth.
+            is_off = level <= _LATE and _missed(stage, state) > math.sqrt(level)
+            if is_off and is_hopeless(state.point.x):
                 return None
             is_stuck = state is before and not solved
             tries = 0 if solved or is_stuck or is_blend else (tries + 1) % _PATIENCE
@@ -210,12 +212,19 @@ class InteriorPhase:
         return None
 
 
+def _missed(stage: BarrierStage, state: PrimalDualPoint) -> float:
+    """The most by which a scaled row is off its activity."""
+    no_duals = np.zeros(len(state.duals))
+    return largest(residual_of(stage, state.point.rows, state.activities, no_duals))
+
+
 def _warm_start(stage: BarrierStage, state: PrimalDualPoint, finished: bool) -> WarmStart:
-    missed = residual_of(stage, state.point.rows, state.activities, np.zeros(len(state.duals)))
     return WarmStart(
         point=state.point,
         duals=state.duals,
         freedom=freedom_of(stage, state),
         finished=finished,
-        distance=max(largest(missed) / NEARBY, 0.0 if finished else max(stage.level, FINEST_UNIT)),
+        distance=max(
+            _missed(stage, state) / NEARBY, 0.0 if finished else max(stage.level, FINEST_UNIT)
+        ),
     )

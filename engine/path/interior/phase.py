@@ -160,12 +160,19 @@ class InteriorPhase:
     def _goes_on(self) -> bool:
         return self._steps > 0 and self._factorisations > 0
 
+    def _is_pressed(self, level: float) -> bool:
+        """Whether too few factorisations are left for whole stages down to the last."""
+        controls = self._controls
+        stages = math.log(controls["interiorend"] / level, controls["interiorcut"])
+        return self._factorisations < stages * controls["stagesteps"]
+
     def _solve(self, stage: BarrierStage, state: PrimalDualPoint) -> tuple[PrimalDualPoint, bool]:
         """The state to which the stage gets, and whether that solves it."""
         enough = max(stage.level, TOLERANCE)
         if stage.level > self._controls["interiorend"]:  # the next need only start on its way
             enough = max(enough, math.sqrt(stage.level))
-        for _ in range(int(self._controls["stagesteps"])):
+        steps = int(self._controls["stagesteps"])
+        for _ in range(math.ceil(steps / 2) if self._is_pressed(stage.level) else steps):
             state = self._step(stage, state) or state
             if error_of(stage, state) <= enough:
                 return state, True

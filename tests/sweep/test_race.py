@@ -30,6 +30,7 @@ interiorcut = {{ log = [0.02, 0.8] }}
 validationtarget_k = [1e-5, 1e-3]
 [fixed]
 iterlimit = 50
+interiorstart = 1e6  # far too high, so that there is work to save
 [calibrate]
 work = "ticks"
 allowance = 0.02

@@ -94,7 +94,7 @@ def test_an_unchanged_engine_passes_on_ray_with_other_hashes_and_vector_units(tm
     result = command(
         "check", (tmp_path / "here").rename(tmp_path / "there"), "--workers", 2, env=other
     )
-    assert (result.returncode, result.stdout.splitlines()[-1]) == (0, "All 117 runs agree.")
+    assert (result.returncode, result.stdout.splitlines()[-1]) == (0, "All 126 runs agree.")
 
 
 FAULTS = {

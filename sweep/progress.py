@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel
 
+from engine.support.errors import counted
+
 
 class Progress(BaseModel, frozen=True):
     """Of the runs that are being made: in a calibration, those of the current round."""
@@ -19,8 +21,8 @@ class Progress(BaseModel, frozen=True):
     def __str__(self) -> str:
         rate = f"{self.rate:,.0f}" if self.rate >= 10 else f"{self.rate:.2g}"
         left = [] if self.seconds_left is None else [f"about {_duration(self.seconds_left)} left"]
-        cpus = f"{self.cpus:,} CPU{'s' * (self.cpus != 1)} in use"
-        done = f"{self.done:,} of {self.total:,} runs done"
+        cpus = f"{counted(self.cpus, 'CPU')} in use"
+        done = f"{self.done:,} of {counted(self.total, 'run')} done"
         return ", ".join([done, f"{rate} a second", *left, cpus, f"{self.failed:,} failed"])
 
 

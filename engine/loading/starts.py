@@ -15,7 +15,7 @@ from engine.model.nl.sol_reader import check_sizes, parse_sol
 from engine.model.problem import Problem
 from engine.model.start import Start
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, Notice, located
+from engine.support.errors import InputError, Notice, counted, located
 from engine.support.text import TEXT_LIMIT, decode, read_bytes
 
 _BYTES_EACH = 512
@@ -87,7 +87,9 @@ def _numbers(
     if (values := _list(data, key, (float, type(None)), "a number or null")) is None:
         return None
     if names is not None and len(values) != len(names):
-        raise InputError(f"{key}: {len(values)} values for {len(names)} {kind}")
+        raise InputError(
+            f"{key}: {counted(len(values), 'value')} for {counted(len(names), kind[:-1])}"
+        )
     return np.array([math.nan if value is None else value for value in values], dtype=float)
 
 
@@ -125,8 +127,8 @@ def _names_beside(
     # Only objectives and defined variables may follow.
     if len(names) < count or not set(own).isdisjoint(names[count:]):
         raise InputError(
-            f"its {count} values do not fit the {len(names)} names in {path.name}; "
-            "was that written for another model?"
+            f"its {counted(count, 'value does', 'values do')} not fit the "
+            f"{counted(len(names), 'name')} in {path.name}; was that written for another model?"
         )
     return tuple(names[:count])
 

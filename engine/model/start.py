@@ -9,7 +9,7 @@ import numpy as np
 
 from engine.model.problem import Problem
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, Notice, some_of
+from engine.support.errors import InputError, Notice, counted, some_of
 
 _FEW = 0.1
 """A share of the variables."""
@@ -38,8 +38,9 @@ class Start:
             )
         if self.variable_names != variables and (_is_numbered(variables, "x")):
             message = (
-                f"the start has {len(self.x)} variables and the model {len(variables)}, which "
-                "have no names of their own; they are matched by their order"
+                f"the start has {counted(len(self.x), 'variable')} and the model "
+                f"{len(variables):,}, which have no names of their own; they are matched by their "
+                "order"
             )
             warnings.warn(message, Notice, stacklevel=2)
         elif self.variable_names != variables:

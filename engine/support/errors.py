@@ -1,4 +1,4 @@
-"""The errors and the warning that are addressed to users."""
+"""The errors and the warning that are addressed to users, and help with their wording."""
 
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,6 +27,15 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    """The count with its noun, and perhaps a verb.
+
+    >>> counted(1, "run"), counted(1200, "run"), counted(1, "run is", "runs are")
+    ('1 run', '1,200 runs', '1 run is')
+    """
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"
 
 
 def some_of(names: Sequence[str], most: int = 10) -> str:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from engine.support.arrays import Flags, Indices
-from engine.support.errors import some_of
+from engine.support.errors import counted, some_of
 from sweep.analysis.columns import Numbering
 from sweep.analysis.lookup import Lookup
 from sweep.keys import DistinctKeys, RecurringKeys, SortedKeys
@@ -154,10 +154,8 @@ class LeftOut:
 
     def __str__(self) -> str:
         counts = {"model": len(self._models), "setting": len(self._settings.in_order())}
-        gone = " and ".join(
-            f"{count:,} {kind}{'s' * (count > 1)}" for kind, count in counts.items() if count
-        )
+        gone = " and ".join(counted(count, kind) for kind, count in counts.items() if count)
         return (
-            f"Left out of rankings and reports: {self.runs:,} stored run{'s' * (self.runs > 1)}, "
+            f"Left out of rankings and reports: {counted(self.runs, 'stored run')}, "
             f"of {gone} no longer in the spec."
         )

@@ -8,6 +8,7 @@ from typing import Literal, Self
 import numpy as np
 
 from engine.support.arrays import Flags, Floats, Indices, Integers
+from engine.support.errors import counted
 from sweep.analysis import quality
 from sweep.analysis.columns import as_floats, indices_in, is_in, is_true, work_in
 from sweep.analysis.intervals import FEWEST_GROUPS, mean_interval
@@ -243,7 +244,7 @@ class PairedComparison:
             words += f" (95% interval {work.low:.3f} to {work.high:.3f})"
         words += f", as a geometric mean over the {counted(work.runs, 'run')} that both solve."
         if work.uncounted:
-            words += f" Another {work.uncounted:,} have no count of {self.unit}."
+            words += f" Another {counted(work.uncounted, 'has', 'have')} no count of {self.unit}."
         if work.low is None and work.ratio != 1:
             words += f" An interval takes {FEWEST_GROUPS} unrelated models."
         return words + " Time is not repeatable." * (work.measure == "seconds")
@@ -285,10 +286,6 @@ class PairedComparison:
             ],
             rows=rows,
         )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _iterations_cell(old: float | None, new: float | None) -> Cell:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.support.arrays import Flags, Indices
+from engine.support.errors import counted
 from sweep.analysis.current import Current, keys_in, rows_of, stored_count
 from sweep.keys import SortedKeys
 
@@ -70,16 +71,17 @@ def largest_block(runs: Indices, settings_of: Callable[[int], Flags]) -> tuple[I
 
 def part_of(count: int, whole: int, noun: str) -> str:
     """Such as "3 of 20 models", or "20 models"."""
-    return f"{count:,}" + f" of {whole:,}" * (count < whole) + f" {noun}{'s' * (whole > 1)}"
+    return f"{count:,} of " * (count < whole) + counted(whole, noun)
 
 
 def _in_words(current: Current, made: int, wanted: int) -> list[str]:
     if current.awaits_calibration:
-        return [f"Unfinished: {current.folder} has {made:,} of the {wanted:,} runs planned so far."]
+        planned = f"the {counted(wanted, 'run')} planned so far"
+        return [f"Unfinished: {current.folder} has {made:,} of {planned}."]
     if made < wanted:
-        return [f"Unfinished: {current.folder} has {made:,} of its {wanted:,} runs."]
+        return [f"Unfinished: {current.folder} has {made:,} of its {counted(wanted, 'run')}."]
     if any(file.dataset == "runs" for file in current.lost) and current.settings is None:
-        return [f"Unfinished: {current.folder} has {made:,} runs, and has lost others."]
+        return [f"Unfinished: {current.folder} has {counted(made, 'run')}, and has lost others."]
     return []
 
 

@@ -6,8 +6,8 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
+from engine.support.errors import counted
 from sweep.analysis.intervals import FEWEST_GROUPS
-from sweep.analysis.paired import counted
 from sweep.analysis.tables import UNJUDGED
 from sweep.calibration.breaches import Breach, breaches_of
 from sweep.calibration.schema import (
@@ -54,9 +54,9 @@ def too_few_groups(
     """
     in_all = math.floor((needed - 1) / holdout) + 1
     sentence = (
-        f"The guarantee takes {needed:,} held-out models or groups of related ones, and there "
-        f"{'is' if groups == 1 else 'are'} {groups:,}. That is {in_all:,} in all at holdout = "
-        f"{holdout:g}, where the spec has {all_groups:,}"
+        f"The guarantee takes {counted(needed, 'held-out model')} or groups of related ones, and "
+        f"there {'is' if groups == 1 else 'are'} {groups:,}. That is {in_all:,} in all at "
+        f"holdout = {holdout:g}, where the spec has {all_groups:,}"
     )
     enough = math.ceil(100 * needed / all_groups) / 100
     return (
@@ -71,8 +71,8 @@ def _why_not_certified(found: CalibrationData, guarantee: Guarantee) -> list[str
         f"{percent(found.budget)} false convergence at {percent(guarantee.confidence)} confidence."
     )
     seen = (
-        f"The safest stops falsely in {first.false_groups} of {groups} held-out groups, so its "
-        f"rate may be as high as {percent(first.bound)}."
+        f"The safest stops falsely in {first.false_groups} of {counted(groups, 'held-out group')}, "
+        f"so its rate may be as high as {percent(first.bound)}."
     )
     if first.bound <= found.budget:
         return [lead, "The safest breaks a limit on the held-out models."]
@@ -97,7 +97,7 @@ def _breach_in_words(found: CalibrationData, breach: Breach) -> str:
         count = len(found.training)
         return (
             f"No setting meets the {budget}: the nearest stops falsely on "
-            f"{round(found.tuned.training_false * count)} of {count} training models."
+            f"{round(found.tuned.training_false * count)} of {counted(count, 'training model')}."
         )
     who, where, each = "The tuned setting", "on the held-out models", found.contender("tuned")
     if breach.side == "cross_validation" and found.cross_validation:
@@ -203,8 +203,9 @@ def _gain(found: CalibrationData, tuned: Contender) -> str:
     usual, false = found.contender("defaults").false_convergence, tuned.false_convergence
     if usual.count / usual.of > found.budget:
         return (
-            f"The tuned setting cuts false stops from {usual.count} to {false.count} of {false.of} "
-            f"held-out models, for {gain.value:.2f} times the defaults' {unit}."
+            f"The tuned setting cuts false stops from {usual.count} to {false.count} of "
+            f"{counted(false.of, 'held-out model')}, for {gain.value:.2f} times the defaults' "
+            f"{unit}."
         )
     if gain.value > 1 and (gain.low > 1 or hedge):
         return "To meet the budget, the tuned setting needs more work than the present defaults."
@@ -248,13 +249,13 @@ def _background(found: CalibrationData) -> Iterator[str]:
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
     if found.tuned.changes:
         yield (
-            f"The tuned setting was chosen from {found.settings_tried:,} settings on "
-            f"{len(found.training)} other models: {briefly(found.tuned.changes)}."
+            f"The tuned setting was chosen from {counted(found.settings_tried, 'setting')} on "
+            f"{counted(len(found.training), 'other model')}: {briefly(found.tuned.changes)}."
         )
     if race := found.race:
         yield (
-            f"{race.paths:,} paths were raced, for {race.passes:.3g} times the work of solving the "
-            f"training models once (race_budget = {race.budget:g})."
+            f"{counted(race.paths, 'path was', 'paths were')} raced, for {race.passes:.3g} times "
+            f"the work of solving the training models once (race_budget = {race.budget:g})."
         )
     if validated := found.cross_validation:
         what = "the search on the race's finalists" if found.race else "the whole search"
@@ -277,5 +278,8 @@ def _background(found: CalibrationData) -> Iterator[str]:
     if found.failed:
         yield f"Left out because runs failed: {', '.join(found.failed)}."
     if found.failed_runs:
-        failed = "failed" if found.solver == ENGINE else "failed, or have no count of work,"
-        yield f"{found.failed_runs:,} runs {failed} and count as false stops; a rerun retries them."
+        failed = "failed" if found.solver == ENGINE else "failed, or had no count of work"
+        yield (
+            f"{counted(found.failed_runs, 'run')} {failed}. Such runs count as false stops, and "
+            "calibrating again retries them."
+        )

@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 
 from engine.controls import Given
 from engine.support.arrays import Indices
-from engine.support.errors import Say
+from engine.support.errors import Say, counted
 from sweep.analysis.statistics import standard_error
 from sweep.calibration.evaluator import DEFAULTS_ROW, Evaluator
 from sweep.calibration.goal import Goal, MeanMetrics, RunMetrics
@@ -96,7 +96,8 @@ class Race:
             if not (entrants := self._entrants(number, share, is_last=number >= planned - 1)):
                 break
             number += 1
-            say(f"Race {number}: {len(entrants)} new paths, with {self._left:.3g} passes left")
+            paths = counted(len(entrants), "new path")
+            say(f"Race {number}: {paths}; passes left: {self._left:.3g}")
             self._race(entrants, share)
         self.spent += self._reserve
         return [{}, *(each.path for each in self._challengers)]

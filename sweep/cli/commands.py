@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from engine.support.errors import counted
 from sweep.cli.output import complain, show
 from sweep.cli.reporting import report
 from sweep.version import VERSION
@@ -213,7 +214,7 @@ def record(
 
     with folder_and_spec(out, spec, watchdog, refresh=True) as (folder, parsed):
         record_spec(parsed, folder, workers, address, Display())
-    show(f"Recorded {Reader(folder).count('runs'):,} runs in {folder}.")
+    show(f"Recorded {counted(Reader(folder).count('runs'), 'run')} in {folder}.")
 
 
 @app.command()

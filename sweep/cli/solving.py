@@ -14,7 +14,7 @@ from engine.model.problem import Problem
 from engine.path import Conflict
 from engine.result import Result
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, counted, located
 from sweep.cli.output import show, show_table
 from sweep.clients.log import solve_logged
 
@@ -70,8 +70,8 @@ def _show_result(result: Result, remarks: list[str], after_log: bool) -> None:
     show(f"  infeasibility  {result.infeasibility:.2g}, {target(result.feasible)}")
     show(f"  kkt            {result.kkt:.2g}, {target(result.optimal)}")
     show(
-        f"  work           {result.iterations} iterations, {result.lp_solves} LPs, "
-        f"{result.seconds:.3g} s\n"
+        f"  work           {counted(result.iterations, 'iteration')}, "
+        f"{counted(result.lp_solves, 'LP')}, {result.seconds:.3g} s\n"
     )
     if result.conflict:
         _show_conflict(result.conflict)

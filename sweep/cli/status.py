@@ -1,5 +1,6 @@
 """What `status` prints."""
 
+from engine.support.errors import counted
 from sweep.analysis.counts import RunCounts
 from sweep.analysis.current import Current
 from sweep.analysis.tables import failures_table
@@ -38,8 +39,8 @@ def status_lines(
     else:
         state = "complete"
     lines = [
-        f"{current.folder}: a {snapshot.kind} of {len(snapshot.models):,} models, {state}",
-        f"{done:,} of {snapshot.planned:,} runs: {counts.converged:,} converged, "
+        f"{current.folder}: a {snapshot.kind} of {counted(len(snapshot.models), 'model')}, {state}",
+        f"{done:,} of {counted(snapshot.planned, 'run')}: {counts.converged:,} converged, "
         f"{counts.stops[FAILED]:,} failed",
     ]
     if progress:

@@ -11,6 +11,7 @@ from rich.filesize import decimal
 from rich.progress import BarColumn
 from rich.progress import Progress as Bar
 
+from engine.support.errors import counted
 from sweep.analysis import tables
 from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current, stored_count
@@ -48,8 +49,8 @@ class Display(Observer):
         complain(message)
 
     def begin(self, runs: int, paths: int, done_before: int) -> None:
-        before = f" ({done_before:,} were done before)" if done_before else ""
-        complain(f"{runs:,} runs to do on {paths:,} paths{before}")
+        before = f" ({counted(done_before, 'was', 'were')} done before)" if done_before else ""
+        complain(f"{counted(runs, 'run')} to do on {counted(paths, 'path')}{before}")
         self._began = self._told = time.monotonic()
         if runs and sys.stderr.isatty():
             columns = BarColumn(bar_width=12), "{task.description}"
@@ -114,7 +115,7 @@ def _sum_up(out: Folder) -> bool:
         show(line)
     if errors:
         show_titled(tables.failures_table(errors, _FAILURES_SHOWN))
-    show(f"\n{stored:,} runs are in {out}; `slp-sweep report` draws them.")
+    show(f"\n{counted(stored, 'run is', 'runs are')} in {out}; `slp-sweep report` draws them.")
     if current.lost:
         complain(_TO_MEND)
     return bool(errors or current.lost)
@@ -146,8 +147,9 @@ def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:
     if spec.traces:
         size += int(_ROWS_PER_RUN * (runs * _BYTES_PER_TRACE_ROW + paths * _BYTES_PER_PATH_ROW))
     total = len(spec.models) * len(spec.settings)
-    show(f"{len(spec.models):,} models × {len(spec.settings):,} settings = {total:,} runs")
-    show(f"To do: {runs:,} runs on {paths:,} paths")
+    models, settings = counted(len(spec.models), "model"), counted(len(spec.settings), "setting")
+    show(f"{models} × {settings} = {counted(total, 'run')}")
+    show(f"To do: {counted(runs, 'run')} on {counted(paths, 'path')}")
     show(f"Disk: about {decimal(size)}, if a run takes {_ROWS_PER_RUN} iterations")
 
 

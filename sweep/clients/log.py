@@ -15,6 +15,7 @@ from engine.model.start import Start
 from engine.path import is_too_dense, why_no_interior_phase
 from engine.result import Result
 from engine.solving import solve_from_seeds, solve_observed
+from engine.support.errors import counted
 from sweep.clients.remarks import held_back, nonunique_duals, optima_reached
 
 Write = Callable[[str], object]
@@ -56,8 +57,9 @@ def solve_logged(
 def _describe(problem: Problem, controls: Mapping[str, float], write: Write) -> None:
     write(
         f"{problem.name}: {'maximise' if problem.sense < 0 else 'minimise'} over "
-        f"{len(problem.variable_names)} variables ({len(problem.nonlinear)} nonlinear), "
-        f"{len(problem.row_names)} rows, {len(problem.term_rows)} terms\n"
+        f"{counted(len(problem.variable_names), 'variable')} "
+        f"({len(problem.nonlinear):,} nonlinear), "
+        f"{counted(len(problem.row_names), 'row')}, {counted(len(problem.term_rows), 'term')}\n"
     )
     if is_too_dense(problem, controls):
         write("This model has too many second derivatives for Newton steps; expect a slow end.\n")
@@ -84,7 +86,8 @@ class _IterationLog:
             self._seconds = spent.seconds
             self._write(
                 f"     working on iteration {self._iteration + 1}: {spent.seconds:.0f} s, "
-                f"{spent.lp_solves} LPs and {spent.lp_iterations} pivots so far"
+                f"{counted(spent.lp_solves, 'LP')} and "
+                f"{counted(spent.lp_iterations, 'pivot')} so far"
             )
 
     def _write_stages(self, stages: Sequence[Stage]) -> None:
@@ -103,7 +106,7 @@ class _IterationLog:
 
 
 def _stage_line(stage: Stage, number: int) -> str:
-    steps = f"{stage.steps} step{'s' * (stage.steps != 1)}"
+    steps = counted(stage.steps, "step")
     return (
         f"   - {stage.objective:17.10g} {stage.infeasibility:7.1e} interior stage {number}: "
         f"barrier {stage.barrier:.1e}, {steps}{', unsolved' * (stage.outcome == 'unsolved')}"

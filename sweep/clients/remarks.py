@@ -11,7 +11,7 @@ from engine.measurement import Measurement
 from engine.model.problem import Problem
 from engine.result import Result
 from engine.support.arrays import Floats, Indices
-from engine.support.errors import some_of
+from engine.support.errors import counted, some_of
 
 _MOST_LINES = 8
 _TARGETS = {"infeasibility": "validationtarget_r", "kkt": "validationtarget_k"}
@@ -34,7 +34,7 @@ def held_back(
         ]
         return _table(["variable", "value", "step", heading], rows)
 
-    of_all = f"of {len(problem.nonlinear)} nonlinear variables"
+    of_all = f"of {counted(len(problem.nonlinear), 'nonlinear variable')}"
     if len(places := np.flatnonzero(verdict.codes[:, 0] == UNCONVERGED)):
         relative = np.abs(measured.step) / np.maximum(1, np.abs(measured.assumed))
         yield f"Unconverged at iteration {measured.iteration}: {len(places)} {of_all}."
@@ -60,8 +60,9 @@ def held_back(
 def optima_reached(result: Result, starts: int) -> Iterator[str]:
     converged = sum(len(each.seeds) for each in result.optima)
     count = len(result.optima)
-    reached = f", to {count} {'optimum' if count == 1 else 'distinct optima'}" * bool(count)
-    yield f"{converged} of {starts} seeds converged{reached}. This is seed {result.startseed}."
+    reached = f", to {counted(count, 'optimum', 'distinct optima')}" * bool(count)
+    seeds = f"{converged} of {counted(starts, 'seed')}"
+    yield f"{seeds} converged{reached}. This is seed {result.startseed}."
     if count:
         rows = [
             [f"{each.objective:.10g}", some_of(list(map(str, each.seeds)))]
@@ -75,8 +76,8 @@ def nonunique_duals(result: Result) -> Iterator[str]:
     if result.feasible and result.optimal and not result.unique_duals.all():
         names = [result.row_names[row] for row in np.flatnonzero(~result.unique_duals)]
         yield (
-            f"Duals that are not unique, in {len(names)} of {len(result.row_names)} rows: "
-            f"{some_of(names, 5)}."
+            f"Duals that are not unique, in {len(names):,} of "
+            f"{counted(len(result.row_names), 'row')}: {some_of(names, 5)}."
         )
 
 

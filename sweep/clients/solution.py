@@ -17,7 +17,7 @@ from engine.model.problem import Problem
 from engine.model.start import Start
 from engine.result import Result
 from engine.support.arrays import Flags, Floats
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, counted, located
 from sweep.clients.log import Write, solve_logged
 from sweep.clients.options import UNIQUE_DUAL, ClientOptions
 from sweep.version import VERSION
@@ -120,7 +120,7 @@ def solve_nl_file(
     result, remarks = solve_logged(problem, controls, log, callback, start, options.starts)
     message = (
         f"slp-sweep {VERSION}: {result.stop} ({result.message})\n"
-        f"{result.iterations} iterations, objective {result.objective:.10g}"
+        f"{counted(result.iterations, 'iteration')}, objective {result.objective:.10g}"
     )
     for line in (*remarks, message):
         write(line)

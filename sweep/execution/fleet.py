@@ -8,7 +8,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from engine.support.errors import InputError, Say
+from engine.support.errors import InputError, Say, counted
 from sweep.execution.cluster import ActorLost, Cluster, Future, Handle, Node
 from sweep.execution.costs import RemainingWork
 
@@ -89,8 +89,8 @@ class Fleet:
         if nodes != self.nodes and self._cluster.name:
             each = ", ".join(f"{address} ({cpus})" for address, cpus in sorted(nodes.values()))
             total = sum(node.cpus for node in nodes.values())
-            count = f"{len(nodes)} node{'s' * (len(nodes) != 1)}"
-            self._say(f"{self._cluster.name}: {count}, {total} CPUs: {each}")
+            count = f"{counted(len(nodes), 'node')}, {counted(total, 'CPU')}"
+            self._say(f"{self._cluster.name}: {count}: {each}")
         if self.nodes.keys() - nodes.keys():
             self._failed_starts = 0  # a node's actors often die before Ray knows that it has
         self.nodes = nodes

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from engine.support.errors import Notice, some_of
+from engine.support.errors import Notice, counted, some_of
 from sweep import signals
 from sweep.execution.admission import Admission
 from sweep.execution.backlog import Homes
@@ -230,7 +230,7 @@ class Runner:
         if not jobs:
             return
         paths = sum(job.paths for job in jobs)
-        self._observer.say(f"The bases come first: {paths:,} path{'s' * (paths > 1)} to solve")
+        self._observer.say(f"The bases come first: {counted(paths, 'path')} to solve")
         keep = options.share and not options.measurements
         options = replace(options, only_starts=True, share=True, keep=keep, reduce=None)
         read, costs, homes = self.files.read, self._costs, self._homes

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from engine.support.arrays import Flags, Indices, Integers
-from engine.support.errors import InputError, some_of
+from engine.support.errors import InputError, counted, some_of
 from sweep.analysis.columns import Numbering
 from sweep.analysis.lookup import Lookup
 from sweep.analysis.paired import Criteria
@@ -224,7 +224,7 @@ def _comparable(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> tuple[l
     faults, sound = [], np.ones(len(runs[0]), dtype=np.bool_)
     for side, own in zip(sides, runs, strict=True):
         if extra := int(np.isin(side.firsts, own, invert=True).sum()):
-            faults.append(f"{extra} more are only in {side.name}.")
+            faults.append(f"{counted(extra, 'more is', 'more are')} only in {side.name}.")
         repeated = side.repeated[own]
         for faulty, words in (
             (repeated, "stored more than once"),
@@ -232,7 +232,7 @@ def _comparable(sides: Sequence[RunDigests], runs: Sequence[Indices]) -> tuple[l
         ):
             if faulty.any():
                 names = [" ".join(name) for name in _names(side, own[faulty])]
-                subject = f"{len(names)} runs are" if names[1:] else "1 run is"
+                subject = counted(len(names), "run is", "runs are")
                 faults.append(f"{subject} {words} in {side.name}: {some_of(names, _MOST_NAMED)}.")
                 sound &= ~faulty
     return faults, sound

@@ -21,7 +21,7 @@ from engine.model.problem import Problem
 from engine.model.start import Start
 from engine.path import ForeignPath, ForeignSolver, Path
 from engine.solving import solve_observed
-from engine.support.errors import InputError
+from engine.support.errors import InputError, counted
 from engine.walk import Trajectory, walk
 from sweep.analysis.lookup import find_run
 from sweep.execution.base_plan import base_plan
@@ -103,11 +103,13 @@ def _explained(reader: Reader, run: Run, iteration: int | None) -> str:
             raise InputError(f"{solver.name} shows no iterates, so leave the iteration out")
         return "\n".join([title, *_executable_lines(run, solver)]).rstrip()
     if iteration is not None and not 1 <= iteration <= run["iterations"]:
-        raise InputError(f"iteration {iteration}: this run made {run['iterations']} iterations")
+        raise InputError(
+            f"iteration {iteration}: this run made {counted(run['iterations'], 'iteration')}"
+        )
     meaning = MEANINGS.get(run["stop"], "a stop that today's engine does not have")
     lines = [
         title,
-        f"Stopped by {run['stop']} after {run['iterations']} iterations: {meaning}.",
+        f"Stopped by {run['stop']} after {counted(run['iterations'], 'iteration')}: {meaning}.",
         f"It returns iteration {run['returned_iteration']}, with objective "
         f"{run['objective']:.10g}.",
     ]
@@ -245,7 +247,7 @@ def _state_lines(judged: _JudgedIteration) -> Iterator[str]:
         names = (
             judged.structure.variable_names[index] for index in judged.structure.nonlinear[leaning]
         )
-        yield f"  {active} active step bound{'s' * (active > 1)}: {', '.join(names)}"
+        yield f"  {counted(active, 'active step bound')}: {', '.join(names)}"
 
 
 def _target_lines(controls: Batch | Run, point: Iterate | IterationSummary) -> Iterator[str]:
@@ -285,7 +287,7 @@ def _decision_lines(judged: _JudgedIteration, run: Run) -> Iterator[str]:
     elif judged.is_last and run["stop"] == "no_progress":
         count = controls["validationcount"]
         yield f"The stop does not stand, since {doubt}."
-        yield f"The veto is waived: nothing has improved in {count:g} iterations."
+        yield f"The veto is waived: nothing has improved in {counted(count, 'iteration')}."
     if judged.is_last and run["stop"] == "solver" and proposal != "solver":
         yield "The solver ends here by its own rule, and that stop stands."
     elif judged.is_last and (not proposal or verdict.vetoed[0]):

@@ -10,7 +10,7 @@ from typing import Literal
 
 from pydantic_core import to_json
 
-from engine.support.errors import some_of
+from engine.support.errors import counted, some_of
 from sweep.analysis.paired import PairedComparison, Pairs
 from sweep.regression.gate import Gate
 from sweep.regression.junit import JunitCase, JunitFailure, write_suite
@@ -118,13 +118,15 @@ class Comparison:
     def _summary_of_runs(self) -> str:
         if self.unlisted and not self.changes:
             head = (
-                f"No run ends better or worse; {self.unlisted} of {len(self.runs)} reach the same "
-                "answer by another way."
+                f"No run ends better or worse; {self.unlisted:,} of {len(self.runs):,} "
+                f"{'reaches' if self.unlisted == 1 else 'reach'} {_OUTCOMES['same']}."
             )
             return " ".join([head, *self.unmatched])
         if not self.changes:
-            spoilt = self.unmatched and not self.runs
-            head = "No run could be compared." if spoilt else f"All {len(self.runs)} runs agree."
+            agree = (
+                f"All {len(self.runs):,} runs agree." if self.runs[1:] else "The one run agrees."
+            )
+            head = agree if self.runs else "No run could be compared."
             return " ".join([head, *self.unmatched])
         halves = Counter(each.half for change in self.changes for each in change.differences)
         outcomes = Counter(change.outcome for change in self.changes)
@@ -132,10 +134,14 @@ class Comparison:
             f"the {half} changed in {count}" for half, count in sorted(halves.items())
         )
         better, worse, same = (f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
-        rest = f"; {self.unlisted} more reach {_OUTCOMES['same']}" if self.unlisted else f", {same}"
+        more = counted(self.unlisted, "more reaches", "more reach")
+        rest = f"; {more} {_OUTCOMES['same']}" if self.unlisted else f", {same}"
         verdict = f"{better}, {worse}{rest}"
         ending = f" {verdict}." if None not in outcomes else ""
-        head = f"{len(self.changes)} of {len(self.runs)} runs differ: {blame}.{ending}"
+        differ = "differs" if len(self.changes) == 1 else "differ"
+        head = (
+            f"{len(self.changes):,} of {counted(len(self.runs), 'run')} {differ}: {blame}.{ending}"
+        )
         return " ".join([head, *self.unmatched])
 
     def __repr__(self) -> str:

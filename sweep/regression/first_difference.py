@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from engine.measurement import Structure
 from engine.support.arrays import Flags
-from engine.support.errors import InputError
+from engine.support.errors import InputError, counted
 from sweep.analysis.quality import SAME_ANSWER
 from sweep.execution.recordings import ATTRIBUTES, Recording
 from sweep.regression.batches import concatenated_ranges
@@ -247,7 +247,7 @@ def in_words(run: Run, with_label: bool) -> str:
     if run["stop"] == FAILED:
         return FAILED
     point = f"{run['objective']:.10g}" + ("" if run["feasible"] else " (infeasible)")
-    count = "" if run["iterations"] is None else f" after {run['iterations']} iterations"
+    count = "" if run["iterations"] is None else f" after {counted(run['iterations'], 'iteration')}"
     return f"{run['stop']} at {point}{count}" + f", {run['label']}" * with_label
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from engine.support.errors import InputError
-from sweep.analysis.paired import PairedComparison, Pairs, counted
+from engine.support.errors import InputError, counted
+from sweep.analysis.paired import PairedComparison, Pairs
 
 _ROUNDING = 1e-12
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.support.errors import InputError, Notice, Say, located
+from engine.support.errors import InputError, Notice, Say, counted, located
 from engine.support.text import parse_toml
 from sweep.analysis.current import Current, stored_count
 from sweep.analysis.stored_settings import ControlValues, StoredSettings
@@ -163,8 +163,8 @@ def _differences(reader: Reader, spec: Spec) -> Iterator[str]:
         return
     if stored is not None and (count := np.count_nonzero(np.isin(keys, stored, invert=True))):
         yield (
-            f"{count:,} of the {len(keys):,} settings are not the stored ones, since controls that "
-            "its spec does not set have other values now"
+            f"{count:,} of {counted(len(keys), 'setting')} {'is' if count == 1 else 'are'} not as "
+            "stored, since controls that its spec does not set have other values now"
         )
     if stored_count(reader) > len(spec.models) * len(keys):
         yield "it also holds runs of earlier specs, which are not made again"

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from engine.support.errors import some_of
+from engine.support.errors import counted, some_of
 from sweep.analysis.cases import cases_in, compare_cases
-from sweep.analysis.paired import counted
 from sweep.analysis.tables import Cell, Table, number_cell
 from sweep.store.reader import Reader
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from engine.support.arrays import Flags, Indices
+from engine.support.errors import counted
 from sweep.analysis.current import Current, stored_count
-from sweep.analysis.paired import PairedComparison, Pairs, counted
+from sweep.analysis.paired import PairedComparison, Pairs
 from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.tables import Cell, Table
 from sweep.regression.difference import differences_between

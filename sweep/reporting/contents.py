@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from engine.support.arrays import Flags, Floats
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, counted, located
 from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current
 from sweep.analysis.shared_runs import shared_runs, unfinished_in_words
@@ -58,7 +58,7 @@ def _of_sweep(current: Current, work: str) -> Document:
     errors = errors_in(current) if scope else summary.errors
     finding, names = _finding(summary), figures.sample_of_ranking(summary, _FEATURED)
     if errors:
-        finding.append(f"{errors.total():,} runs failed; the last table lists them.")
+        finding.append(f"{counted(errors.total(), 'run')} failed; see the last table.")
     tables = [ranking_table(summary, _RANKED)]
     if summary.solvers[1:]:
         # Solvers are compared by the points that they return: a label knows only its own path.
@@ -174,8 +174,8 @@ def _calibration_parts(
 
 def _subject(reader: Current, settings: int, runs: int) -> str:
     return (
-        f"a {reader.snapshot.kind} of {len(reader.models):,} models and {settings:,} settings, "
-        f"{runs:,} runs"
+        f"a {reader.snapshot.kind} of {counted(len(reader.models), 'model')} and "
+        f"{counted(settings, 'setting')}, {counted(runs, 'run')}"
     )
 
 
@@ -299,7 +299,8 @@ def _finding(summary: Summary) -> list[str]:
             f", and loses {summary.lost[place]:.2%} of the best known objective"
             * summary.paths_vary
         )
-        return f"{verb} on {summary.successes[place]} of {summary.runs[place]} models{effort}{lost}"
+        models = counted(summary.runs[place], "model")
+        return f"{verb} on {summary.successes[place]:,} of {models}{effort}{lost}"
 
     if (count := len(summary.keys)) == 1:
         sentences = [f"The one setting {performance(order[0])}."]

@@ -4,9 +4,9 @@ from pathlib import PurePath
 
 import numpy as np
 
-from engine.support.errors import InputError
+from engine.support.errors import InputError, counted
 from sweep.analysis.current import Current
-from sweep.analysis.paired import PairedComparison, counted
+from sweep.analysis.paired import PairedComparison
 from sweep.analysis.statistics import SHIFT
 from sweep.analysis.summary import Summary
 from sweep.calibration.outcome import Calibration
@@ -45,9 +45,10 @@ def of_calibration(reader: Current, found: Calibration) -> str:
     sentences = [
         f"The models were split at random, with seed {found.seed}, into {len(found.training):,} "
         f"for training and {len(found.held_out):,} held out. Related models stay on one side, and "
-        f"those held out form {found.held_out_groups:,} groups.",
-        f"{found.settings_tried:,} settings of {_solvers([found.solver])} were tried on the "
-        f"training models, for {goal} with at most {100 * found.budget:g}% false convergence.",
+        f"those held out form {counted(found.held_out_groups, 'group')}.",
+        f"The search tried {counted(found.settings_tried, 'setting')} of "
+        f"{_solvers([found.solver])} on the training models, for {goal} with at most "
+        f"{100 * found.budget:g}% false convergence.",
         *_sample_in_words(reader),
     ]
     if found.fixed:

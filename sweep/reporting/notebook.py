@@ -6,6 +6,7 @@ from collections import Counter
 from html import escape
 from typing import Any
 
+from engine.support.errors import counted
 from sweep.analysis import tables
 from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current
@@ -52,7 +53,7 @@ class _ProgressBar(Observer):
         self._draw()
 
     def _draw(self) -> None:
-        text = f"{self._done:,} of {self._total:,} runs. {self._said}".strip()
+        text = f"{self._done:,} of {counted(self._total, 'run')}. {self._said}".strip()
         bar = f'<progress value="{self._done}" max="{self._total or 1}"></progress> {escape(text)}'
         data, self._drawn = {"text/plain": text, "text/html": bar}, time.monotonic()
         if self._output is None:
@@ -69,8 +70,8 @@ def results_as_html(reader: Reader) -> str:
     sentences = [
         *unfinished,
         *scope,
-        f"{current.folder}: {summary.runs.sum():,} runs of {len(block.models):,} models and "
-        f"{len(summary.keys):,} settings.",
+        f"{current.folder}: {counted(summary.runs.sum(), 'run')} of "
+        f"{counted(len(block.models), 'model')} and {counted(len(summary.keys), 'setting')}.",
         f"{summary.converged.sum():,} converged, and {summary.errors.total():,} failed.",
         *tables.effects_in_words(summary),
         *current.notices(runs),

@@ -13,7 +13,7 @@ from engine.model.nl.integers import fix_integers
 from engine.model.nl.opcodes import read_expression
 from engine.model.nl.suffixes import SuffixReader, apply_suffixes
 from engine.model.nl.tokens import ENDS_EARLY, Tokens
-from engine.support.errors import InputError, Notice, located
+from engine.support.errors import InputError, Notice, counted, located
 from engine.support.text import read_bytes, read_text
 
 
@@ -50,7 +50,8 @@ def read_nl_file(path: Path, objective: int | None = None) -> NlFile:
     with located(path):
         header, tokens = open_nl(content)
         if objective and objective > max(header.objectives, 1):
-            raise InputError(f"objno is {objective}, but there are {header.objectives} objectives")
+            has = counted(header.objectives, "objective")
+            raise InputError(f"objno is {objective}, but the model has {has}")
         reader = _NlParser(header, tokens, 0 if objective is None else objective - 1)
         try:
             model = reader.read()
@@ -85,7 +86,9 @@ def _names(path: Path | None, needed: int, optional: int) -> list[str]:
         return []
     names = read_names(path)
     if not needed <= len(names) <= needed + optional:
-        raise InputError(f"{path}: {len(names)} names, but the .nl file beside it needs {needed}")
+        raise InputError(
+            f"{path}: {counted(len(names), 'name')}, but the .nl file beside it needs {needed}"
+        )
     return names
 
 

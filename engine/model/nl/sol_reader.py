@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.support.arrays import Floats
-from engine.support.errors import InputError, located
+from engine.support.errors import InputError, counted, located
 from engine.support.text import decode, parse_number
 
 _BINARY = struct.pack("=i6si", 6, b"binary", 6)
@@ -43,9 +43,11 @@ def parse_sol(content: bytes, rows: int) -> SolFile:
 
 
 def check_sizes(found: SolFile, variables: int, rows: int) -> None:
-    for what, values, count in (("variables", found.x, variables), ("rows", found.duals, rows)):
+    for what, values, count in (("variable", found.x, variables), ("row", found.duals, rows)):
         if len(values) not in (0, count):
-            raise InputError(f"it has {len(values)} values for the model's {count} {what}")
+            raise InputError(
+                f"it has {counted(len(values), 'value')} for the model's {counted(count, what)}"
+            )
 
 
 def _text(content: bytes, rows: int) -> SolFile:

@@ -8,7 +8,7 @@ from functools import partial
 
 from engine.loading.references import Reference
 from engine.support.blame import file_of
-from engine.support.errors import InputError, Notice
+from engine.support.errors import InputError, Notice, counted
 from sweep import signals
 from sweep.spec.building.pool import replies
 from sweep.spec.building.request import BuildRequest, build_sources
@@ -48,9 +48,10 @@ def build(
                         warnings.warn(notice, Notice, stacklevel=2)
             if time.monotonic() - told >= _LINE_SECONDS:
                 told = time.monotonic()
-                say(f"{len(built):,} of {len(requests):,} models built")
+                say(f"{len(built):,} of {counted(len(requests), 'model')} built")
     if uncached and not refresh:
         say(
-            f"{len(uncached):,} of {len(requests):,} builds cannot be cached, such as {uncached[0]}"
+            f"{len(uncached):,} of {counted(len(requests), 'build')} cannot be cached, "
+            f"such as {uncached[0]}"
         )
     return built

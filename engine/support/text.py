@@ -6,11 +6,12 @@ import math
 import re
 import tomllib
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from engine.support.errors import InputError, located
-from engine.support.hints import BACKSLASH, STRING_OR_COMMENT, line_of_stray_escape, toml_hint
+from engine.support.hints import STRING_OR_COMMENT, stray_escape, toml_hint
 from engine.support.toml_keys import check_keys
 
 MEBIBYTE = 2**20
@@ -100,9 +101,22 @@ def parse_toml(text: str) -> dict[str, Any]:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
         raise InputError(f"not valid TOML: {error}{toml_hint(line)}") from None
-    if number := line_of_stray_escape(text):
-        raise InputError(f"line {number}: {lines[number - 1].strip()[:80]!r} {BACKSLASH}")
+    if fault := stray_escape(text, set(_arguments_in(table))):
+        raise InputError(fault)
     return table
+
+
+def _arguments_in(table: dict[str, Any]) -> Iterator[str]:
+    """All text under a key `arguments`. It goes to the user's own code, so it may be anything."""
+    waiting: list[tuple[object, bool]] = [(table, False)]
+    while waiting:
+        value, is_argument = waiting.pop()
+        if isinstance(value, dict):
+            waiting += [(v, is_argument or k.lower() == "arguments") for k, v in value.items()]
+        elif isinstance(value, list):
+            waiting += [(each, is_argument) for each in value]
+        elif is_argument and isinstance(value, str):
+            yield value
 
 
 def unquoted(word: str) -> str:

@@ -3,6 +3,7 @@
 import pytest
 
 import engine
+import sweep
 from engine import InputError
 from engine.controls import read_controls
 from sweep.spec.reader import read_spec
@@ -51,6 +52,9 @@ HINTS = {
     r'reference = "models\b.solu"': "backslash",
     r'reference = "models\new.solu"': "backslash",
     r'reference = """models\tuned.solu"""': "backslash",
+    r'family = [{ model = "a.py:b", arguments = { data = "data\new.csv" } }]': "backslash",
+    r'family = [{ model = "a.py:b", arguments = { data = "..\tables" } }]': "u0009 for a tab",
+    r'family = [{ model = "a.py:b", name = "two\nlines" }]': "u000A for a newline",
     r'reference = "C:\Users\me.solu"': "backslash",
     r'reference = "models\"': "backslash",
     r"gap = 1d-6 # as in c:\old": "Fortran exponent",
@@ -81,6 +85,30 @@ def test_a_backslash_that_toml_keeps_is_no_fault(tmp_path, pattern):
     write(tmp_path / "models" / "b.nl", sample().decode())
     spec = read_spec(write(tmp_path / "spec.toml", f'models = [{pattern}] # not "a\\b"'))
     assert [model.name for model in spec.models] == ["b"]
+
+
+def test_a_familys_argument_may_hold_a_newline_or_a_tab(tmp_path, cli):
+    write(
+        tmp_path / "notes.py",
+        "import engine\n"
+        "def build(note):\n"
+        "    model = engine.Model()\n"
+        "    model.minimize((model.variable() - 1) ** 2 + ord(note[1]))\n"
+        "    return model\n",
+    )
+    spec = write(
+        tmp_path / "spec.toml",
+        '[[family]]\nmodel = "notes.py:build"\n'
+        r"""arguments.note = ["a\nb", "a\tb", "a\u000Ab.c"]""",
+    )
+    assert cli("run", spec, "--out", tmp_path / "out", "--workers", 0).code == 0
+    runs = sweep.load(tmp_path / "out").runs.to_pylist()
+    assert {run["model"]: round(run["objective"]) for run in runs} == {
+        "notes:build(note=a\nb)": 10,
+        "notes:build(note=a\tb)": 9,
+        "notes:build(note=a\nb.c)": 10,
+    }
+    assert cli("run", tmp_path / "out", "--out", tmp_path / "again", "--workers", 0).code == 0
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo quick test test-slow test-lowest gate lint format docs baseline mutants
 
 demo: .venv/kernels ## Calibrate the published tolerances on a local Ray, and write the report.
-	rm -rf results/demo
+	@rm -rf results/demo
 	$(BIN)/slp-sweep calibrate experiments/demo.toml --out results/demo
 	@$(BIN)/slp-sweep report results/demo
 

@@ -100,7 +100,7 @@ class Soak:
         with (log := self.home / "said").open("w") as said:
             self.driver = subprocess.Popen(words, stderr=said, stdout=subprocess.DEVNULL)
         # Now and then a fault strikes while the driver is still mending the folder.
-        first = "runs to do" if self.random.random() < 0.8 else ""
+        first = " to do on " if self.random.random() < 0.8 else ""
         while first not in log.read_text() and self.driver.poll() is None:
             time.sleep(0.1)
         deleted = self.faults["part deleted"]
@@ -122,7 +122,7 @@ class Soak:
         self.exits[code] += 1
         stored = self.count_distinct_runs()
         if code in (0, 130) and deleted == self.faults["part deleted"] and "no more" not in said:
-            counts = re.findall(r"([\d,]+) (?:were done before|on (?!\S+ paths))", said)
+            counts = re.findall(r"([\d,]+) (?:w\w+ done before|on (?!\S+ path))", said)
             made = sum(int(each.replace(",", "")) for each in counts)
             assert stored >= made, f"{made} runs had finished, but {stored} are stored: {said}"
         return code
@@ -174,7 +174,7 @@ class Soak:
 
     def take_the_store_away(self):
         """Once the driver has reached it, and often for longer than Arrow's own retries."""
-        if not (self.is_remote and "runs to do" in (self.home / "said").read_text()):
+        if not (self.is_remote and " to do on " in (self.home / "said").read_text()):
             return False
         with self.bucket.away():
             time.sleep(self.random.uniform(2, 10))

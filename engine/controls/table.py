@@ -13,6 +13,7 @@ SWITCHES = Mask(
     {"ctol": 0, "atol": 1, "mtol": 2, "itol": 3, "stol": 4, "user": 5}
     | {"vtol": 6, "xtol": 7, "otol": 8, "wtol": 9, "feasibility": 11, "kkt": 12}
 )
+VETOES = SWITCHES.flag("feasibility") | SWITCHES.flag("kkt")
 
 # fmt: off
 TABLE = (

@@ -125,7 +125,8 @@ def failures_table(errors: Counter[tuple[str, str]], most: int) -> Table:
     return Table(
         name="failures",
         title="Failed runs",
-        note="Running the sweep again retries them.",
+        note=f"The first {most} rows of {len(rows):,}. " * (len(rows) > most)
+        + "Running the sweep again retries them.",
         columns=["model", "runs", "error"],
         rows=rows[:most],
     )

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterator
 
 from engine.controls import CONTROLS
+from engine.controls.table import VETOES
 from engine.support.errors import counted
 from sweep.analysis.intervals import FEWEST_GROUPS
 from sweep.analysis.tables import UNJUDGED
@@ -29,7 +30,12 @@ def percent(share: float) -> str:
 
 def finding(found: CalibrationData) -> list[str]:
     """The verdict on the tuned setting, followed by how it was reached."""
-    return [*_verdict(found), *_background(found)]
+    return [*_verdict(found), *_settings(found), *_method(found), *_failures(found)]
+
+
+def brief_finding(found: CalibrationData) -> list[str]:
+    """The finding without the sentences on the method."""
+    return [*_verdict(found), *_settings(found), *_failures(found)]
 
 
 def as_toml(found: CalibrationData) -> str:
@@ -237,14 +243,17 @@ def _performance(found: CalibrationData, each: Contender) -> str:
     return sentences
 
 
-def _background(found: CalibrationData) -> Iterator[str]:
-    """Sentences on the defaults, the search, and any models or runs that were left out."""
+def _settings(found: CalibrationData) -> Iterator[str]:
+    """Sentences on what the defaults and the tuned setting are."""
     defaults = found.contender("defaults")
     if found.solver != ENGINE:
         yield f"The iterates are those of {found.solver}."
     if found.fixed:
         whose = "the spec's " * (found.solver == ENGINE)  # a solver's tolerances bring their own
         yield f"The defaults here include {whose}{describe(found.fixed)}."
+    switches = int(found.fixed.get("convergenceops", VETOES))
+    if not switches & VETOES:
+        yield "Both vetoes are off, so nothing checks a point before a test stops there."
     if defaults.false_convergence.count and (found.tuned.changes or not found.meets_budget):
         yield f"The defaults stop falsely on {defaults.false_convergence.show()}."
     if found.tuned.changes:
@@ -252,6 +261,10 @@ def _background(found: CalibrationData) -> Iterator[str]:
             f"The tuned setting was chosen from {counted(found.settings_tried, 'setting')} on "
             f"{counted(len(found.training), 'other model')}: {briefly(found.tuned.changes)}."
         )
+
+
+def _method(found: CalibrationData) -> Iterator[str]:
+    """Sentences on the search, the cross-validation and the intervals."""
     if race := found.race:
         yield (
             f"{counted(race.paths, 'path was', 'paths were')} raced, for {race.passes:.3g} times "
@@ -275,6 +288,9 @@ def _background(found: CalibrationData) -> Iterator[str]:
         )
     if groups < FEWEST_GROUPS:
         yield f"Work has no interval, which takes {FEWEST_GROUPS} unrelated held-out models."
+
+
+def _failures(found: CalibrationData) -> Iterator[str]:
     if found.failed:
         yield f"Left out because runs failed: {', '.join(found.failed)}."
     if found.failed_runs:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from engine.controls import Given, resolve
-from engine.controls.table import SWITCHES
+from engine.controls.table import VETOES
 from engine.support.arrays import Indices
 from engine.support.errors import InputError, RunsFailed, Say, some_of
 from sweep.analysis.groups import copies_among, groups_with_cases, united
@@ -84,8 +84,7 @@ def calibrate_spec(
 
 def without_vetoes(given: Given) -> Given:
     """The setting with the feasibility and kkt vetoes switched off."""
-    vetoes = SWITCHES.flag("feasibility") | SWITCHES.flag("kkt")
-    return given | {"convergenceops": float(int(resolve(given)["convergenceops"]) & ~vetoes)}
+    return given | {"convergenceops": float(int(resolve(given)["convergenceops"]) & ~VETOES)}
 
 
 def _check_work(solver: Source, work: str) -> None:

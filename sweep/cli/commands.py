@@ -8,8 +8,7 @@ import typer
 from typer import Argument, Option
 
 from engine.support.errors import counted
-from sweep.cli.output import complain, show
-from sweep.cli.reporting import report
+from sweep.cli.output import command, show, suggest
 from sweep.version import VERSION
 
 app = typer.Typer(
@@ -70,6 +69,7 @@ Work = Annotated[
 Refresh = Annotated[
     bool, Option("--refresh", help="Build all models anew, and redo the runs of what has changed.")
 ]
+Verbose = Annotated[bool, Option("--verbose", help="Print more than fits on a screen.")]
 
 
 def _words(assignments: list[str] | None) -> dict[str, str]:
@@ -119,11 +119,12 @@ def solve(
         int | None, Option(metavar="N", min=1, help="Give the best of the seeds 0 to N - 1.")
     ] = None,
     as_json: Annotated[bool, Option("--json", help="Print one JSON object, and no log.")] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Solve one model, with an iteration log."""
     from sweep.cli.solving import solve_one
 
-    solve_one(model, assignments or [], controls, callback, start, starts, as_json)
+    solve_one(model, assignments or [], controls, callback, start, starts, as_json, verbose)
 
 
 @app.command()
@@ -150,6 +151,7 @@ def run(
     ] = False,
     watchdog: Watchdog = None,
     refresh: Refresh = False,
+    verbose: Verbose = False,
 ) -> None:
     """Start, resume or extend a sweep."""
     from sweep.cli import sweeping
@@ -158,7 +160,8 @@ def run(
         if dry_run:
             sweeping.estimate(parsed, folder, not no_share, refresh)
         else:
-            raise typer.Exit(sweeping.run(parsed, folder, workers, address, not no_share, refresh))
+            code = sweeping.run(parsed, folder, workers, address, not no_share, refresh, verbose)
+            raise typer.Exit(code)
 
 
 @app.command()
@@ -167,6 +170,7 @@ def status(
     watch: Annotated[
         bool, Option("--watch", help="Follow it to its end, with the leading settings.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Show how far a sweep has got."""
     if watch:
@@ -174,10 +178,35 @@ def status(
     else:
         from sweep.cli.status import show_status
 
-    show_status(directory)
+    show_status(directory, verbose)
 
 
-app.command()(report)
+@app.command()
+def report(
+    directory: DirectoryArgument,
+    other: Annotated[
+        str | None, Argument(metavar="[OTHER]", help="A second folder, to draw against the first.")
+    ] = None,
+    compare: Annotated[
+        tuple[str, str] | None,
+        Option(
+            metavar="X Y", help="Draw Y against X: two solvers, or the starts of settings' ids."
+        ),
+    ] = None,
+    work: Annotated[
+        str | None,
+        Option(metavar="MEASURE", help="What work is.  [default: iterations; ticks for two sides]"),
+    ] = None,
+    export: Annotated[
+        str | None,
+        Option(metavar="OUT", help="Also write figures as PDF and SVG, tables as CSV and LaTeX."),
+    ] = None,
+    verbose: Verbose = False,
+) -> None:
+    """Write DIR/report.html, or comparison.html for two sides."""
+    from sweep.cli.reporting import show_report
+
+    show_report(directory, other, compare, work, export, verbose)
 
 
 @app.command()
@@ -191,12 +220,13 @@ def calibrate(
     ] = None,
     watchdog: Watchdog = None,
     refresh: Refresh = False,
+    verbose: Verbose = False,
 ) -> None:
-    """Find the least work, or the best objective, within a budget of false convergence."""
-    from sweep.cli import sweeping
+    """Find the cheapest setting that rarely stops falsely."""
+    from sweep.cli import calibrating, sweeping
 
     with sweeping.folder_and_spec(out, spec, watchdog, refresh, budget) as (folder, parsed):
-        raise typer.Exit(sweeping.calibrate(parsed, folder, workers, address, refresh))
+        raise typer.Exit(calibrating.calibrate(parsed, folder, workers, address, refresh, verbose))
 
 
 @app.command()
@@ -206,15 +236,18 @@ def record(
     workers: Workers = None,
     address: Address = None,
     watchdog: Watchdog = None,
+    verbose: Verbose = False,
 ) -> None:
     """Store a baseline for `check`."""
-    from sweep.cli.sweeping import Display, folder_and_spec
+    from sweep.cli.display import Display
+    from sweep.cli.sweeping import folder_and_spec
     from sweep.regression.baseline import record_spec
     from sweep.store.reader import Reader
 
     with folder_and_spec(out, spec, watchdog, refresh=True) as (folder, parsed):
-        record_spec(parsed, folder, workers, address, Display())
+        record_spec(parsed, folder, workers, address, Display(verbose))
     show(f"Recorded {counted(Reader(folder).count('runs'), 'run')} in {folder}.")
+    suggest(f"commit that folder, and run {command('check', folder)} after each change.")
 
 
 @app.command()
@@ -236,24 +269,28 @@ def check(
     markdown: Markdown = None,
     workers: Workers = None,
     address: Address = None,
+    verbose: Verbose = False,
 ) -> None:
     """Run a baseline again, and say what moved."""
     from sweep.cli.comparing import ComparisonOutput
-    from sweep.cli.sweeping import Display
+    from sweep.cli.display import Display
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
     from sweep.regression.gate import Gate
 
-    controls, output = _words(assignments), ComparisonOutput(as_json, junit, markdown)
+    controls, output = _words(assignments), ComparisonOutput(as_json, junit, markdown, verbose)
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
     gate = Gate(max_slowdown, max_run_slowdown, work)
+    display = Display(verbose)
     found = check_baseline(
-        directory, controls, tolerances, gate, judge_only, update, workers, address, Display()
+        directory, controls, tolerances, gate, judge_only, update, workers, address, display
     )
-    code = output.give(found)
     if update:
-        (complain if as_json else show)("The baseline is updated.")
-    raise typer.Exit(0 if update else code)
+        output.give_update(found)
+    else:
+        raise typer.Exit(
+            output.give(found, "" if controls or judge_only else "--update accepts the changes")
+        )
 
 
 @app.command()
@@ -269,6 +306,7 @@ def diff(
     as_json: AsJson = False,
     junit: Junit = None,
     markdown: Markdown = None,
+    verbose: Verbose = False,
 ) -> None:
     """Compare two results folders."""
     from sweep.cli.comparing import ComparisonOutput
@@ -284,7 +322,8 @@ def diff(
         max_run_slowdown=max_run_slowdown,
         work=work,
     )
-    raise typer.Exit(ComparisonOutput(as_json, junit, markdown).give(found))
+    output = ComparisonOutput(as_json, junit, markdown, verbose)
+    raise typer.Exit(output.give(found, f"{command('report', old, new)} draws the two sides"))
 
 
 @app.command()
@@ -299,12 +338,14 @@ def explain(
     again: Annotated[
         bool, Option("--again", help="Solve it anew, as --set does, but with no change.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
-    """Say why a run stopped, or why it went on; or what it would do with other controls."""
-    from sweep.regression.explanation import explain
+    """Say why a run stopped or went on, or what it would do with --set."""
+    from sweep.regression.explanation import explanation
 
     controls = _words(assignments) if assignments or again else None
-    show(explain(directory, model, setting, iteration, controls=controls))
+    show(explanation(directory, model, setting, iteration, controls, is_brief=not verbose))
+    suggest("--set NAME=VALUE shows what this run would do with another control or option.")
 
 
 @app.command()

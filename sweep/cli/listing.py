@@ -1,12 +1,11 @@
 """The subcommands `controls`, `models` and `init`."""
 
-import shlex
 from pathlib import Path
 
 from engine.controls import CONTROLS, PRESETS
 from engine.controls.control import Control
 from engine.support.errors import InputError
-from sweep.cli.output import show, show_table
+from sweep.cli.output import command, show, show_table, suggest
 
 
 def value_text(control: Control, value: float | None) -> str:
@@ -56,4 +55,5 @@ def write_starter(file: Path) -> None:
             spec.write(Path(__file__).with_name("starter.toml").read_text(encoding="utf-8"))
     except OSError as error:
         raise InputError(f"{file}: not written ({error.strerror})") from None
-    show(f"Wrote {file}. Next: slp-sweep run {shlex.quote(str(file))} --out results")
+    show(f"Wrote {file}.")
+    suggest(f"put your models in it, and then {command('run', file, '--out', 'results')}.")

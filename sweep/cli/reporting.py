@@ -1,35 +1,27 @@
-"""`report` and its options."""
+"""What `report` prints."""
 
-from typing import Annotated
+from collections.abc import Sequence
 
-from typer import Argument, Option
+from sweep.cli.output import complain, show, show_sentences, suggest
+from sweep.reporting.page import write_report
 
-from sweep.cli.output import show
 
-
-def report(
-    directory: Annotated[
-        str, Argument(metavar="DIR", help="A results folder or an s3:// or gs:// URI.")
-    ],
-    other: Annotated[
-        str | None, Argument(metavar="[OTHER]", help="A second folder, to draw against the first.")
-    ] = None,
-    compare: Annotated[
-        tuple[str, str] | None,
-        Option(
-            metavar="X Y", help="Draw Y against X: two solvers, or the starts of settings' ids."
-        ),
-    ] = None,
-    work: Annotated[
-        str | None,
-        Option(metavar="MEASURE", help="What work is.  [default: iterations; ticks for two sides]"),
-    ] = None,
-    export: Annotated[
-        str | None,
-        Option(metavar="OUT", help="Also write figures as PDF and SVG, tables as CSV and LaTeX."),
-    ] = None,
+def show_report(
+    directory: str,
+    other: str | None,
+    compare: Sequence[str] | None,
+    work: str | None,
+    export: str | None,
+    verbose: bool,
 ) -> None:
-    """Write DIR/report.html, or comparison.html for two sides. Both work offline."""
-    from sweep.reporting import page
-
-    show("\n".join(page.write_report(directory, other, compare, work, export)))
+    """The page's path comes last. For a whole sweep it is all of stdout, so a script can use it."""
+    document, page, exported = write_report(directory, other, compare, work, export)
+    show_sentences(document.unfinished)
+    if other is not None or compare is not None or verbose:
+        show_sentences(document.finding)
+    else:
+        complain(document.finding[0])
+    if exported:
+        show(f"The figures and tables are in {exported}.")
+    suggest("open this page in a browser. It needs no network.")
+    show(page)

@@ -15,14 +15,14 @@ from engine.path import Conflict
 from engine.result import Result
 from engine.support.arrays import Floats
 from engine.support.errors import InputError, counted, located
-from sweep.cli.output import show, show_table
+from sweep.cli.output import show, show_table, suggest
 from sweep.clients.log import solve_logged
 
 _SCALARS = (
     *("stop", "status", "converged", "feasible", "optimal", "objective", "infeasibility", "kkt"),
     *("iterations", "returned_iteration", "lp_solves", "lp_iterations", "seconds", "message"),
 )
-_MOST_VALUES = 30
+_ROWS_SHOWN = 10
 
 
 def solve_one(
@@ -33,6 +33,7 @@ def solve_one(
     start_file: Path | None,
     starts: int | None,
     as_json: bool,
+    verbose: bool,
 ) -> None:
     """Solve one model, and print either its log and result or one JSON object."""
     given = given_controls(file) | parse_assignments(assignments)
@@ -50,18 +51,32 @@ def solve_one(
     if as_json:
         show(json.dumps(_as_json(result, given), allow_nan=False))
     else:
-        _show_result(result, remarks, after_log=starts is None)
+        if starts is None:  # there was a log
+            show()
+        _show_details(result, remarks, None if verbose else _ROWS_SHOWN)
+        _show_verdict(result)
+        suggest(_next_step(result, starts))
 
 
-def _show_result(result: Result, remarks: list[str], after_log: bool) -> None:
+def _show_details(result: Result, remarks: list[str], most: int | None) -> None:
+    values = [
+        [name, f"{value:.10g}"] for name, value in zip(result.variable_names, result.x, strict=True)
+    ]
+    _show_some(["variable", "value"], values, most)
+    show()
+    if result.conflict:
+        _show_conflict(result.conflict, most)
+    if remarks:
+        show("\n".join([*remarks, ""]))
+
+
+def _show_verdict(result: Result) -> None:
     def target(met: bool) -> str:
         return "meets its target" if met else "misses its target"
 
-    if after_log:
-        show()
     message = result.message
     if result.conflict:  # the table reads better
-        message = message.replace(str(result.conflict), "see the conflict below")
+        message = message.replace(str(result.conflict), "see the conflict above")
     show(f"{'Converged' if result.converged else 'Not converged'} ({result.stop}): {message}.")
     show(
         f"  objective      {result.objective:.10g}, at iteration {result.returned_iteration}, "
@@ -71,19 +86,21 @@ def _show_result(result: Result, remarks: list[str], after_log: bool) -> None:
     show(f"  kkt            {result.kkt:.2g}, {target(result.optimal)}")
     show(
         f"  work           {counted(result.iterations, 'iteration')}, "
-        f"{counted(result.lp_solves, 'LP')}, {result.seconds:.3g} s\n"
+        f"{counted(result.lp_solves, 'LP')}, {result.seconds:.3g} s"
     )
-    if result.conflict:
-        _show_conflict(result.conflict)
-    if remarks:
-        show("\n".join([*remarks, ""]))
-    values = [
-        [name, f"{value:.10g}"] for name, value in zip(result.variable_names, result.x, strict=True)
-    ]
-    _show_some(["variable", "value"], values)
 
 
-def _show_conflict(conflict: Conflict) -> None:
+def _next_step(result: Result, starts: int | None) -> str:
+    if result.conflict and result.conflict.certain:
+        return "relax the rows or bounds above."
+    if starts is not None:
+        return f"leave out --starts and add --set startseed={result.startseed} to see this log."
+    if result.converged:
+        return "--starts 8 looks for a better optimum, and --json gives the duals too."
+    return "--set changes a limit or another control, and --starts 8 tries other starts."
+
+
+def _show_conflict(conflict: Conflict, most: int | None) -> None:
     if conflict.certain:
         show("These rows and bounds contradict each other for certain.")
     elif conflict.local:
@@ -92,18 +109,18 @@ def _show_conflict(conflict: Conflict) -> None:
         show("These rows and bounds seem to conflict, but that is not certain.")
     alone = "ends it if moved by" + ", to first order" * conflict.local
     members = [[each.kind, str(each), f"{each.amount:.10g}"] for each in conflict.members]
-    _show_some(["kind", "bound", alone], members)
+    _show_some(["kind", "bound", alone], members, most)
     further = "There are further conflicts. " * conflict.further
     show(f"\n{further}For {'all' if conflict.local else 'the linear'} rows to hold, relax these.")
     moves = [[each.kind, str(each), f"{each.amount:.10g}"] for each in conflict.relaxation]
-    _show_some(["kind", "bound", "by"], moves)
+    _show_some(["kind", "bound", "by"], moves, most)
     show()
 
 
-def _show_some(columns: list[str], rows: list[list[str]]) -> None:
-    show_table(columns, rows[:_MOST_VALUES])
-    if len(rows) > _MOST_VALUES:
-        show(f"and {len(rows) - _MOST_VALUES} more; --json gives them all")
+def _show_some(columns: list[str], rows: list[list[str]], most: int | None) -> None:
+    show_table(columns, shown := rows[:most])
+    if more := len(rows) - len(shown):
+        show(f"and {more:,} more; --verbose lists them all")
 
 
 def _as_json(result: Result, given: Given) -> dict[str, object]:

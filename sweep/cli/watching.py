@@ -18,7 +18,7 @@ from sweep.analysis.counts import RunCounts
 from sweep.analysis.current import Current
 from sweep.analysis.leaders import Leaders
 from sweep.analysis.tables import Table
-from sweep.cli.output import printable, show, table_lines
+from sweep.cli.output import command, printable, show, suggest, table_lines
 from sweep.cli.status import failure_lines, status_lines
 from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, snapshot_names
@@ -43,8 +43,8 @@ class Look(NamedTuple):
 class Watcher:
     """Keeps totals of the parts that it has read, so that a look reads only the new ones."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
+    def __init__(self, folder: Folder, verbose: bool = False) -> None:
+        self._folder, self._verbose = folder, verbose
         self._current: Current | None = None
         self._listing: object = None
         self._basis: object = None
@@ -80,7 +80,8 @@ class Watcher:
         if table := self._table:
             screen += ["", table.title, *table_lines(table.columns, table.rows)]
             news.append(f"{table.title}: {table.rows[0][-1]}")
-        return Look(screen + failure_lines(self._counts), news, has_ended=not is_running)
+        screen += failure_lines(self._counts, self._verbose)
+        return Look(screen, news, has_ended=not is_running)
 
     def _has_results(self, is_running: bool) -> bool:
         folder = self._folder
@@ -110,16 +111,19 @@ class Watcher:
         self._basis, self._files = basis, set(files)
 
 
-def watch(directory: str) -> None:
+def watch(directory: str, verbose: bool) -> None:
     folder, console = Folder(directory), Console()
     with signals.handled():  # so that the terminal gets its cursor back
         is_drawn = sys.stdout.isatty() and not console.is_dumb_terminal
-        last = _draw(_looks(folder), console) if is_drawn else _tell(_looks(folder))
+        looks = _looks(folder, verbose)
+        last = _draw(looks, console) if is_drawn else _tell(looks)
     show("\n".join(last.screen))
+    suggest(f"{command('report', folder)} draws the results.")
 
 
-def _looks(folder: Folder) -> Iterator[Look]:
-    watcher, pause = Watcher(folder), _LOCAL_SECONDS if folder.is_local else _BUCKET_SECONDS
+def _looks(folder: Folder, verbose: bool) -> Iterator[Look]:
+    watcher = Watcher(folder, verbose)
+    pause = _LOCAL_SECONDS if folder.is_local else _BUCKET_SECONDS
     while True:
         yield watcher.look()
         signals.abandonable(partial(time.sleep, pause))

@@ -10,6 +10,10 @@ class Observer:
 
     def say(self, message: str) -> None: ...
 
+    def fail(self, message: str) -> None:
+        """Once for each model and error, as its runs fail."""
+        self.say(message)
+
     def begin(self, runs: int, paths: int, done_before: int) -> None: ...
 
     def advance(self, runs: int) -> None: ...

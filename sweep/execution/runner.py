@@ -268,7 +268,7 @@ class Runner:
             message = f"Failed: {table['model'][0]}: {table['error'][0]}"
             if message not in reported:
                 reported.add(message)
-                self._observer.say(message)
+                self._observer.fail(message)
 
 
 def _bare(source: Source) -> Source:

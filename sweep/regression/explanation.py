@@ -39,6 +39,7 @@ from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.snapshot import read_files
 
 _MOST_VARIABLES = 15
+_BRIEF_VARIABLES, _BRIEF_LOG_LINES = 6, 10
 _POINT = ("objective", "infeasibility", "kkt")
 
 
@@ -69,7 +70,6 @@ class _JudgedIteration:
         return float(np.ravel(self.controls.tolerance(name, self.tightening))[0])
 
 
-@restart_if_a_part_goes
 def explain(
     folder: Location,
     model: str,
@@ -82,15 +82,28 @@ def explain(
 
     With `controls`, even none, the run is made anew with those changed. Nothing is stored.
     """
+    return explanation(folder, model, setting, iteration, controls, is_brief=False)
+
+
+@restart_if_a_part_goes
+def explanation(
+    folder: Location,
+    model: str,
+    setting: str | None,
+    iteration: int | None,
+    controls: ControlsLike | None,
+    is_brief: bool,
+) -> str:
+    """A brief one has fewer variables, and only the end of an executable's log."""
     reader = Reader(folder).warn_of_damage()
     if controls is None:
-        return _explained(reader, find_run(reader, model, setting), iteration)
+        return _explained(reader, find_run(reader, model, setting), iteration, is_brief)
     with what_if(reader, model, setting, controls) as (fresh, lines):
         run = find_run(fresh, fresh.models[0], None)
-        return "\n".join([*lines, "", _explained(fresh, run, iteration)])
+        return "\n".join([*lines, "", _explained(fresh, run, iteration, is_brief)])
 
 
-def _explained(reader: Reader, run: Run, iteration: int | None) -> str:
+def _explained(reader: Reader, run: Run, iteration: int | None, is_brief: bool) -> str:
     controls = reader.controls_of(run)
     solver = next(
         (each for each in reader.solver_sources() if each.name == run.get("solver")), None
@@ -101,7 +114,7 @@ def _explained(reader: Reader, run: Run, iteration: int | None) -> str:
     if solver and solver.is_executable:
         if iteration is not None:
             raise InputError(f"{solver.name} shows no iterates, so leave the iteration out")
-        return "\n".join([title, *_executable_lines(run, solver)]).rstrip()
+        return "\n".join([title, *_executable_lines(run, solver, is_brief)]).rstrip()
     if iteration is not None and not 1 <= iteration <= run["iterations"]:
         raise InputError(
             f"iteration {iteration}: this run made {counted(run['iterations'], 'iteration')}"
@@ -160,12 +173,12 @@ def _explained(reader: Reader, run: Run, iteration: int | None) -> str:
             "",
             *_decision_lines(judged, run),
             "",
-            *_variable_lines(judged),
+            *_variable_lines(judged, _BRIEF_VARIABLES if is_brief else _MOST_VARIABLES),
         ]
     return "\n".join(lines).rstrip()
 
 
-def _executable_lines(run: Run, solver: Source) -> Iterator[str]:
+def _executable_lines(run: Run, solver: Source, is_brief: bool) -> Iterator[str]:
     """Its claim, our findings and its log, all as they are stored."""
     if not run["claim"]:
         yield f"Stopped by {run['stop']} after {run['seconds']:.3g} s, with no answer."
@@ -178,7 +191,10 @@ def _executable_lines(run: Run, solver: Source) -> Iterator[str]:
         for name in definition_of(solver).counts:
             count = run[name if name == "iterations" else f"{solver.name}.{name}"]
             yield f"  {name:14} {'not in its log' if count is None else f'{count:.12g}'}"
-    if run["log"]:
+    if is_brief and len(log := (run["log"] or "").rstrip().splitlines()) > _BRIEF_LOG_LINES:
+        yield "\nThe end of its log (--verbose has all of it):"
+        yield from log[-_BRIEF_LOG_LINES:]
+    elif run["log"]:
         yield f"\nIts log:\n{run['log']}"
 
 
@@ -311,7 +327,7 @@ def _window_lines(judged: _JudgedIteration, test: str, window: Window) -> Iterat
     )
 
 
-def _variable_lines(judged: _JudgedIteration) -> Iterator[str]:
+def _variable_lines(judged: _JudgedIteration, most: int) -> Iterator[str]:
     """A table of the variables that held the run back, each with its nearest test.
 
     Those are the unconverged ones; else those that passed only an extended test; else those that
@@ -325,7 +341,7 @@ def _variable_lines(judged: _JudgedIteration) -> Iterator[str]:
         title, chosen = "Variables that converged only by an extended test", extended
     elif judged.previous and judged.previous.verdict.status[0] != A:
         yield f"One iteration earlier, at {judged.previous.measured.iteration}:"
-        yield from _variable_lines(judged.previous)
+        yield from _variable_lines(judged.previous, most)
         return
     else:
         return
@@ -334,7 +350,7 @@ def _variable_lines(judged: _JudgedIteration) -> Iterator[str]:
     places = sorted(
         np.flatnonzero(chosen), key=lambda at: -(m.ratio if (m := margins[at]) else np.inf)
     )
-    names = [structure.variable_names[structure.nonlinear[at]] for at in places[:_MOST_VARIABLES]]
+    names = [structure.variable_names[structure.nonlinear[at]] for at in places[:most]]
     width = max(map(len, [*names, "variable"]))
     yield f"{title} ({len(places)} of {len(codes)}), furthest first:"
     yield f"  {'variable':{width}}  code  nearest test      value  threshold"

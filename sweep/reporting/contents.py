@@ -11,10 +11,11 @@ from engine.support.arrays import Flags, Floats
 from engine.support.errors import InputError, counted, located
 from sweep.analysis.counts import errors_in
 from sweep.analysis.current import Current
+from sweep.analysis.finding import finding_of
 from sweep.analysis.shared_runs import shared_runs, unfinished_in_words
 from sweep.analysis.solvers import side_by_side, solvers_table
 from sweep.analysis.summary import Summary
-from sweep.analysis.tables import Table, effects_in_words, failures_table, ranking_table
+from sweep.analysis.tables import Table, failures_table, ranking_table
 from sweep.calibration.outcome import Calibration
 from sweep.calibration.tables import calibration_tables, models_table
 from sweep.reporting import charts, figures, method
@@ -56,18 +57,15 @@ def _of_sweep(current: Current, work: str) -> Document:
         raise InputError(f"{current.folder}: holds no runs yet")
     summary = Summary(reader, work)
     errors = errors_in(current) if scope else summary.errors
-    finding, names = _finding(summary), figures.sample_of_ranking(summary, _FEATURED)
+    sides = side_by_side(reader, summary) if summary.solvers[1:] else None
+    finding, names = finding_of(summary, sides), figures.sample_of_ranking(summary, _FEATURED)
     if errors:
         finding.append(f"{counted(errors.total(), 'run')} failed; see the last table.")
     tables = [ranking_table(summary, _RANKED)]
-    if summary.solvers[1:]:
+    if sides:
         # Solvers are compared by the points that they return: a label knows only its own path.
-        sides = side_by_side(reader, summary)
         names, labels = sides.names, list(sides.names.values())
         tables.insert(0, solvers_table(summary, sides))
-        counts = zip(labels, sides.solved.sum(axis=1), strict=True)
-        solved = "; ".join(f"{count:,} by {name}" for name, count in counts)
-        finding.insert(0, f"Models solved, of {len(reader.models):,}: {solved}.")
         time, _ = figures.work_profiles(labels, sides.solved, sides.milliseconds, "time")
         _, amounts, losses = figures.runs_for_profiles(reader, summary, names, work)
         profiles = [
@@ -285,38 +283,3 @@ def _read_calibration(reader: Current) -> Calibration | None:
     except ValidationError as error:
         cause = error.errors()[0]["msg"]
         raise InputError(f"{reader.folder.shown(CALIBRATION)}: damaged ({cause})") from None
-
-
-def _finding(summary: Summary) -> list[str]:
-    """The sentences that open a sweep's report."""
-    order, verb = summary.ranking, "is accurate" if summary.labelled else "converges"
-
-    def performance(place: int) -> str:
-        effort = f", in {summary.work[place]:.1f} {summary.unit} on average" * bool(
-            np.isfinite(summary.work[place])
-        )
-        lost = (
-            f", and loses {summary.lost[place]:.2%} of the best known objective"
-            * summary.paths_vary
-        )
-        models = counted(summary.runs[place], "model")
-        return f"{verb} on {summary.successes[place]:,} of {models}{effort}{lost}"
-
-    if (count := len(summary.keys)) == 1:
-        sentences = [f"The one setting {performance(order[0])}."]
-    elif len(order) == 1:
-        sentences = [
-            f"Each of the {count:,} settings {performance(order[0])}.",
-            *effects_in_words(summary),
-        ]
-    else:
-        sentences = [
-            f"The best of {count:,} settings {performance(order[0])}.",
-            f"It is {summary.name_of(order[0])}. The worst {performance(order[-1])}.",
-            *effects_in_words(summary),
-        ]
-    if not summary.labelled:
-        sentences.append(
-            "Nothing here checks those claims of convergence; labels = true in the spec would."
-        )
-    return sentences

@@ -33,7 +33,7 @@ def report(
     the second of two settings or solvers is drawn against the first, in the folder's. `work` is
     the measure of work. With `export`, the figures and tables also go into that folder as files.
     """
-    return write_report(folder, other, compare, work, export)[-1]
+    return write_report(folder, other, compare, work, export)[1]
 
 
 @restart_if_a_part_goes
@@ -43,8 +43,8 @@ def write_report(
     compare: Sequence[str] | None,
     work: str | None,
     export: Location | None,
-) -> list[str]:
-    """Returns the lines that the command prints. The last is where the page is."""
+) -> tuple[Document, str, Path | None]:
+    """Returns what the page holds, where it is, and the folder of the export."""
     out = None if export is None else export_folder(export)
     if other is None and compare is None:
         current = Current(folder).warn_of_damage()
@@ -56,9 +56,7 @@ def write_report(
         home.write(name, page)
     if out:
         write_export(document, out)
-    finding = document.finding * (name == COMPARISON)
-    exported = [f"The figures and tables are in {out}."] * bool(out)
-    return [*document.unfinished, *finding, *exported, home.shown(name)]
+    return document, home.shown(name), out
 
 
 def _comparison(

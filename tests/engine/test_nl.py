@@ -129,7 +129,7 @@ def test_gzip_and_name_files(read, tmp_path):
         ("mix",),
     )
     (tmp_path / "m.col").write_text("only one\n")
-    with pytest.raises(InputError, match=r"m\.col: 1 names, but .* needs 2"):
+    with pytest.raises(InputError, match=r"m\.col: 1 name, but .* needs 2"):
         read(sample(), "m.nl")
 
 

@@ -103,7 +103,7 @@ def test_a_baseline_is_repeated_with_what_was_accepted_since(tmp_path):
     assert same and not same.notes
 
     as_of_an_earlier_format(tmp_path / "a")
-    with pytest.warns(match="2 of the 2 settings are not the stored ones"):
+    with pytest.warns(match="2 of 2 settings are not as stored"):
         sweep.run(tmp_path / "a", tmp_path / "d", workers=0)
 
 

@@ -55,7 +55,7 @@ def test_the_solution_has_duals_the_point_and_the_code(solve):
     ],
 )
 def test_options_on_the_command_line(solve, words):
-    assert "\n1 iterations" in solve(*words, environment="iterlimit=9")[0]
+    assert "\n1 iteration," in solve(*words, environment="iterlimit=9")[0]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_options_on_the_command_line(solve, words):
     ],
 )
 def test_options_in_the_environment(solve, text):
-    assert "\n1 iterations" in solve(environment=text)[0]
+    assert "\n1 iteration," in solve(environment=text)[0]
 
 
 def test_a_control_wins_over_a_file_beside_it(solve):
@@ -83,7 +83,7 @@ def test_a_control_wins_over_a_file_beside_it(solve):
     [
         ("iterlimit", "'iterlimit' has no value"),
         ("outlev=loud", "outlev: 'loud' is not a number"),
-        ("objno=2", "stub.nl: objno is 2, but there are 1 objectives"),
+        ("objno=2", "stub.nl: objno is 2, but the model has 1 objective"),
         ("preset='classic", "is not one of default"),
     ],
 )

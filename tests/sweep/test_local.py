@@ -11,7 +11,7 @@ import pytest
 import sweep
 from engine import InputError, Notice
 from engine.support.cpus import usable_cpus
-from sweep.cli.sweeping import Display
+from sweep.cli.display import Display
 from sweep.execution import validation
 from sweep.execution.cluster import local
 from sweep.spec.sources import Source
@@ -140,7 +140,7 @@ def test_a_log_and_the_lock_tell_how_far_a_sweep_is(tmp_path, cli, monkeypatch):
         show(display, progress)
 
     monkeypatch.setattr(Display, "show", watching)
-    monkeypatch.setattr("sweep.cli.sweeping._LINE_SECONDS", 0.0)
+    monkeypatch.setattr("sweep.cli.display._LINE_SECONDS", 0.0)
     said = cli("run", sleeping(tmp_path, 1.1, 2), "--out", tmp_path / "out", "--workers", 0).err
     assert re.search(r"1 of 2 runs done, \S+ a second, about \d+ s left, 1 CPU in use, 0 f", said)
     assert "2 of 2 runs done" in said and len(told) == 2

@@ -42,7 +42,7 @@ def ratios(measure):
 
 
 def test_the_same_answers_with_more_work_are_not_said_to_agree(baseline, cli):
-    ending = cli("check", baseline, *CHECK, "--work", "iterations")
+    ending = cli("check", baseline, *CHECK, "--work", "iterations", "--verbose")
     mean = math.prod(ratios("iterations")) ** (1 / 3)
     assert (ending.code, "agree" in ending.out, mean > 2) == (0, False, True)
     assert f"Work: {mean:.3f} times the iterations" in ending.out

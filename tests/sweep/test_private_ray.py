@@ -151,7 +151,7 @@ def test_affinity_an_empty_address_and_files_named_like_packages(tmp_path, optio
         check=False,
     )
     assert result.returncode == 0, result.stderr
-    assert ("Local Ray: 1 node, 1 CPUs" in result.stderr) == bool(options)
+    assert ("Local Ray: 1 node, 1 CPU:" in result.stderr) == bool(options)
     assert not (tmp_path / "it-ran").exists()
 
 

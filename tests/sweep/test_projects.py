@@ -197,7 +197,7 @@ def test_what_has_left_the_spec_stays_stored_but_out_of_rankings_and_reports(tmp
     second = sweep_of(["builtin:hs1", "builtin:hs5"], "xcount = [3]\ndamp = [0.9, 1]")
     notice = "Left out of rankings and reports: 4 stored runs, of 1 model and 1 setting no longer"
     assert notice in second.err
-    ranked = [line.split() for line in second.out.split("\n") if "damp=" in line]
+    ranked = [line.split() for line in second.out.split("\n") if "  damp=" in line]
     assert [(row[2], row[-1]) for row in ranked] == [("2", "damp=1"), ("2", "damp=0.9")]
     assert "xcount" not in second.out
     assert sweep.load(tmp_path / "out").runs.num_rows == 8

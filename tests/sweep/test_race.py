@@ -74,7 +74,7 @@ def test_a_ranking_puts_the_objective_before_the_work(tmp_path, cli):
     out = cli(
         "run", write(tmp_path / "spec.toml", spec), "--out", tmp_path / "out", "--workers", 0
     ).out
-    header, *rows = out.split("Settings ranked\n")[1].split("\nRanked by")[0].split("\n")
+    header, *rows = out.split("Settings ranked\n")[1].split("\n\n")[0].split("\n")
     assert "objective lost" in header and len(rows) == 3 and "ctol=" not in out
     runs = sweep.load(tmp_path / "out").runs.filter(pc.field("ctol") == 1)
     runs = runs.sort_by([("startseed", "ascending"), ("model", "ascending")])

@@ -92,7 +92,8 @@ def test_a_local_sweep_listens_and_connects_on_loopback_only(tmp_path):
 def test_models_that_raise_crash_or_hang_become_failed_rows_and_the_rest_finishes(tmp_path):
     spec = spec_in(tmp_path, "raises", "crashes", "hangs", "spins")
     spec.write_text(spec.read_text().replace("acceleration = [true, false]", ""))
-    result = command("run", spec, "--out", tmp_path / "out", "--workers", 2, "--watchdog", 4)
+    words = "--out", tmp_path / "out", "--workers", 2, "--watchdog", 4, "--verbose"
+    result = command("run", spec, *words)
     assert result.returncode == 1
     assert "Traceback" not in result.stderr
     runs = dataset(tmp_path / "out", "runs").to_pylist()

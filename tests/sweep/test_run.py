@@ -159,7 +159,7 @@ def test_a_model_that_raises_is_marked_and_retried_once_it_is_mended(tmp_path, c
     mended = cli("run", spec, "--out", tmp_path / "out", "--workers", 0)
     assert (mended.code, mended.err.split("\n")[0]) == (
         0,
-        "2 runs to do on 1 paths (2 were done before)",
+        "2 runs to do on 1 path (2 were done before)",
     )
     assert dataset(tmp_path / "out", "runs")["converged"].to_pylist() == [True] * 4
     assert (

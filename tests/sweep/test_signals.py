@@ -75,7 +75,7 @@ def stored(folder):
 
 SIGNALLED_WRITE = """
 import pyarrow.parquet as pq
-from sweep.cli.sweeping import Display
+from sweep.cli.display import Display
 
 def signalled(writer, table, *more, write=pq.ParquetWriter.write_table, **options):
     if "converged" in table.column_names and not sent:

@@ -105,7 +105,7 @@ def test_a_solve_that_does_not_converge_names_what_held_it_back(cli, tmp_path):
     out = cli("solve", slow_model(tmp_path), *words).out
     unconverged, bounded = out.split("Unconverged at iteration 2: 2 of 3")[1].split("On an active")
     assert re.findall(r"(?m)^  (\w+) +[\d.]", unconverged) == ["far", "near"]
-    assert re.findall(r"(?m)^  (\w+) +[\d.]", bounded) == ["near", "far"]
+    assert re.findall(r"(?m)^  (\w+) +[\d.]", bounded.split("Not converged")[0]) == ["near", "far"]
     assert "vetoed" not in out
     assert "Unconverged" not in cli("solve", "builtin:hs71").out
 

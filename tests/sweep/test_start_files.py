@@ -80,7 +80,7 @@ def test_a_binary_sol_file(tmp_path):
         ('{\n"x": [1,', "line 2, column 9: not valid JSON"),
         ('{"x":' + "[" * 100_000, "nested too deeply"),
         ('{"x": [1]}', "no key 'variables'"),
-        (json.dumps(JSON | {"x": [1]}), "x: 1 values for 2 variables"),
+        (json.dumps(JSON | {"x": [1]}), "x: 1 value for 2 variables"),
         (json.dumps(JSON | {"x": [1, "2"]}), r"x\[1\]: expected a number or null, not '2'"),
         (json.dumps(JSON | {"x": [True, 1]}), r"x\[0\]: expected a number"),
         (json.dumps(JSON | {"duals": 3}), "duals: expected a list"),

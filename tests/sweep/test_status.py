@@ -102,7 +102,7 @@ def test_a_writer_tells_its_progress_for_as_long_as_it_lives(place, tmp_path, mo
             theirs.progress = PROGRESS
             assert wait_until(lambda: progress_of(ours)) == PROGRESS
             assert len(ours.read(lock.LOCK)) == length  # or a reader could get it cut short
-            assert f"running\n1 of 1 runs: 1 converged, 0 failed\nNow: {LINE}\n" in (
+            assert f"running\n1 of 1 run: 1 converged, 0 failed\nNow: {LINE}\n" in (
                 cli("status", out).out
             )
             assert watcher.look().news[0] == LINE
@@ -200,7 +200,8 @@ def test_in_a_pipe_it_prints_plain_lines_and_ends_with_the_sweep(whole, runs, tm
         commit(runs.filter(MODEL != "hs1"))
         writer.close()
         rest = process.stdout.read()
-        assert (process.wait(), process.stderr.read()) == (0, "")
+        assert process.wait() == 0
+        assert process.stderr.read() == f"Next: `slp-sweep report {out}` draws the results.\n"
     assert cli("status", out).out in rest and "the same 3 models\nrank" in rest
     assert "\x1b" not in rest
 

@@ -1,0 +1,43 @@
+"""Describe a sweep's result in sentences."""
+
+import numpy as np
+
+from engine.support.errors import counted
+from sweep.analysis.solvers import SolverComparison
+from sweep.analysis.summary import Summary
+from sweep.analysis.tables import effects_in_words
+
+
+def finding_of(summary: Summary, sides: SolverComparison | None) -> list[str]:
+    """How the solvers compare, if there are several; the best setting; and which controls acted."""
+    sentences = []
+    if sides:
+        counts = zip(sides.names.values(), sides.solved.sum(axis=1), strict=True)
+        solved = "; ".join(f"{count:,} by {name}" for name, count in counts)
+        sentences.append(f"Models solved, of {sides.solved.shape[1]:,}: {solved}.")
+    order, count = summary.ranking, len(summary.keys)
+    best, worst = (_performance(summary, place) for place in order[[0, -1]])
+    if count == 1:
+        sentences.append(f"The one setting {best}.")
+    elif len(order) == 1:
+        sentences += [f"Each of the {count:,} settings {best}.", *effects_in_words(summary)]
+    else:
+        sentences += [
+            f"The best of {count:,} settings {best}.",
+            f"It is {summary.name_of(order[0])}. The worst {worst}.",
+            *effects_in_words(summary),
+        ]
+    if not summary.labelled:
+        sentences.append(
+            "Nothing here checks those claims of convergence; labels = true in the spec would."
+        )
+    return sentences
+
+
+def _performance(summary: Summary, place: int) -> str:
+    """What a setting achieves, as the predicate of a sentence."""
+    verb, work = "is accurate" if summary.labelled else "converges", summary.work[place]
+    effort = f", in {work:.1f} {summary.unit} on average" * bool(np.isfinite(work))
+    lost = f", and loses {summary.lost[place]:.2%} of the best known objective" * summary.paths_vary
+    models = counted(summary.runs[place], "model")
+    return f"{verb} on {summary.successes[place]:,} of {models}{effort}{lost}"

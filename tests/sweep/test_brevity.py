@@ -1,0 +1,135 @@
+"""Each command ends within a screen with its finding, its files and the next step."""
+
+import os
+import pty
+import re
+import shlex
+import subprocess
+import textwrap
+
+import pytest
+
+from tests.support import COMMAND, write
+
+COLUMNS, LINES = 100, 30
+LOCAL = "--workers", 0
+SPEC = """
+models = ["builtin:hs*", "builtin:haverly*"]
+labels = true
+fixed = { preset = "textbook", iterlimit = 30, convergenceops = ["atol", "mtol", "itol"] }
+grid.atol_a = { log = [1e-8, 1], n = 9 }
+grid.mtol_r = { log = [1e-8, 1], n = 9 }
+calibrate = { budget = 0.3, rounds = 1 }
+"""
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def height(ending):
+    lines = (ending.err + ending.out).replace(os.getcwd(), "/project").splitlines()
+    return sum(len(textwrap.wrap(line, COLUMNS)) or 1 for line in lines)
+
+
+def follow(cli, ending):
+    """Run the command that is suggested."""
+    (step,) = re.findall(r"(?m)^Next: .*?`slp-sweep (.*?)`", ending.err)
+    words = shlex.split(step)
+    return cli(*words, *LOCAL * (words[0] in ("run", "check")))
+
+
+def test_a_sweep_is_brief_and_verbose_has_the_rest(cli, tmp_path):
+    words = "run", write(tmp_path / "spec.toml", SPEC), "--out", "my results", *LOCAL
+    brief, verbose = cli(*words), cli(*words, "--verbose")
+    assert height(brief) <= LINES < height(verbose)
+    assert "The best of 81 settings" in brief.out and "Ranked by" in verbose.out
+    assert brief.out.endswith("\n1,620 runs are in my results.\n")
+
+    report = follow(cli, brief)
+    assert report.out == "my results/report.html\n"
+    assert report.err.startswith("The best of 81 settings") and "Next: open" in report.err
+    assert follow(cli, cli("status", "my results")) == report
+
+
+def test_a_calibration_is_brief_and_says_when_the_vetoes_are_off(cli, tmp_path):
+    words = "calibrate", write(tmp_path / "spec.toml", SPEC), "--out", "tuning", *LOCAL
+    brief, verbose = cli(*words), cli(*words, "--verbose")
+    assert height(brief) <= LINES < height(verbose)
+    assert set(brief.out.splitlines()) < set(verbose.out.splitlines())
+    assert "Both vetoes are off" in brief.out and "The Pareto front" in verbose.out
+    assert brief.out.endswith("\ntuning/tuned.toml\n")
+    assert follow(cli, brief).out == "tuning/report.html\n"
+
+
+def test_a_check_that_fails_is_brief_and_leads_to_a_brief_explanation(cli, tmp_path):
+    spec = write(tmp_path / "spec.toml", 'models = ["builtin:*"]')
+    passed = follow(cli, cli("record", spec, "--out", "baseline", *LOCAL))
+    assert passed.out.endswith("All 32 runs agree.\n") and "Next" not in passed.err
+
+    words = "check", "baseline", "--set", "preset=plain", "--set", "iterlimit=2", *LOCAL
+    brief, verbose = cli(*words, "--junit", "tests.xml"), cli(*words, "--verbose")
+    assert (brief.code, height(brief) <= LINES < height(verbose)) == (1, True)
+    assert "Wrote tests.xml." in brief.err and "--update" not in brief.err
+    assert brief.out.splitlines()[-1] == verbose.out.splitlines()[-1]
+    explained = follow(cli, brief)
+    assert (explained.code, height(explained) <= LINES) == (0, True)
+    assert "Next" not in cli(*words, "--json").err
+
+
+def test_many_failures_do_not_push_the_finding_off_the_screen(cli, tmp_path):
+    write(tmp_path / "bad.py", "def build(n):\n    raise KeyError(n)")
+    family = f'[[family]]\nmodel = "bad.py:build"\narguments.n = {list(range(40))}'
+    spec = write(tmp_path / "spec.toml", f'models = ["builtin:hs5"]\n{family}')
+    ending = cli("run", spec, "--out", "out", *LOCAL)
+    assert (ending.code, height(ending) <= LINES) == (1, True)
+    assert ending.out.endswith("41 runs are in out, of which 40 failed.\n")
+    assert height(cli("status", "out")) <= LINES
+    assert cli("status", "out", "--verbose").out.count("KeyError") == 40
+
+
+def test_a_solve_ends_with_its_verdict(cli):
+    brief, verbose = (cli("solve", "builtin:plant-3-0-0", *more) for more in ([], ["--verbose"]))
+    assert "and 101 more" in brief.out and "Next: " in brief.err
+    assert len(verbose.out.splitlines()) == len(brief.out.splitlines()) + 100
+    assert brief.out.splitlines()[-5].startswith("Converged (strict)")
+    assert cli("solve", "builtin:plant-3-0-0", "--json").err == ""
+
+
+def test_one_of_everything_is_spoken_of_in_the_singular(cli, tmp_path):
+    code = "import engine\nmodel = engine.Model()\nx = model.variable(start=1)\n"
+    write(tmp_path / "one.py", code + "model.constrain(x <= 2)\nmodel.minimize((x - 1) ** 2)")
+    spec = write(tmp_path / "spec.toml", 'models = ["one.py:model"]')
+    endings = [
+        cli("solve", "one.py:model"),
+        cli("solve", "one.py:model", "--starts", 1),
+        cli("run", spec, "--out", "out", "--dry-run"),
+        *(cli("run", spec, "--out", "out", *LOCAL) for _ in range(2)),
+        cli("status", "out"),
+        cli("report", "out"),
+        cli("explain", "out", "--model", "one:model"),
+        cli("record", spec, "--out", "baseline", *LOCAL),
+        cli("check", "baseline", *LOCAL),
+        cli("check", "baseline", "--set", "startseed=1", *LOCAL),
+        cli("check", "baseline", "--set", "startseed=1", "--outcomes-only", *LOCAL),
+    ]
+    said = "".join(each.out + each.err for each in endings)
+    assert "1 run to do on 1 path" in said and "1 variable (1 nonlinear), 1 row" in said
+    assert (
+        re.findall(
+            r"(?<![\w.,=-])(?<!iteration )1 (?:(?!is|was|has|reaches|differs)[a-zA-Z]+s|were|are)\b",
+            said,
+        )
+        == []
+    )
+
+
+def test_in_a_terminal_sentences_wrap_between_words(tmp_path):
+    ours, theirs = pty.openpty()
+    spec = write(tmp_path / "spec.toml", 'models = ["builtin:hs5"]')
+    words = [*COMMAND, "run", spec, "--out", "out", "--workers", "0"]
+    subprocess.run(words, stdout=theirs, env=os.environ | {"COLUMNS": "40"}, check=True)
+    shown = os.read(ours, 65536).decode()
+    os.close(ours), os.close(theirs)
+    assert "The one setting converges on 1 of 1\r\nmodel, in" in shown

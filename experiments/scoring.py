@@ -25,6 +25,8 @@ class Score:
     undecided: bool = False
     """The LP failed however it was tried, so the point does not count as solved."""
     objective: float = np.nan
+    cost: float = np.nan
+    """The objective, negated if it is maximised."""
     gap: float = np.nan
     """How much worse than the reference, over max(1, |reference|)."""
     share: float = 0.0
@@ -61,6 +63,7 @@ def score(problem: Problem, x: Floats, reference: float | None) -> Score:
         best=best,
         undecided=solved is None,
         objective=objective,
+        cost=point.objective,
         gap=gap,
         share=_share(point.objective, problem.sense * reference) if reference else np.nan,
     )

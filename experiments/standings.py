@@ -49,6 +49,10 @@ def summarise(results: Results, solvers: Sequence[str], shared: Sequence[Case]) 
             for solver in solvers
         )
         show(f"Mean share of the reference on {len(shared)} models: {', '.join(means)}")
+    for peer in solvers[1:]:
+        gains = [_gain(each[ENGINE], each[peer]) for each in results.values()]
+        better, worse = sum(gain > 1e-4 for gain in gains), sum(gain < -1e-4 for gain in gains)
+        show(f"Where {peer} solves too, the engine's objective: {better} better, {worse} worse")
     for fault, holds in _FAULTS.items():
         counts = [f"{solver} {_named(results, solver, holds)}" for solver in solvers]
         show(f"{fault}: {'; '.join(counts)}")
@@ -73,6 +77,13 @@ def _standing(models: Sequence[Mapping[str, Attempt]], solver: str) -> list[obje
         if solver != ENGINE and each[ENGINE].score.solved and each[solver].score.solved
     ]
     return [*counts, f"{np.exp(np.mean(np.log(ratios))):.2f} on {len(ratios)}" if ratios else ""]
+
+
+def _gain(ours: Attempt, theirs: Attempt) -> float:
+    """Relative to the other solver's objective, or 0 unless both solve the model."""
+    if not (ours.score.solved and theirs.score.solved):
+        return 0.0
+    return (theirs.score.cost - ours.score.cost) / max(1, abs(theirs.score.cost))
 
 
 def _named(results: Results, solver: str, holds: Callable[[Attempt], bool]) -> str:

@@ -93,6 +93,14 @@ def test_faults_are_counted_and_named(benchmark, monkeypatch):
     } < {*benchmark("--peers", "--seconds", "10", "--share", "pool_*")}
 
 
+def test_a_worse_stationary_point_is_solved_but_counted_as_worse(benchmark, monkeypatch):
+    ends = {"stop": "strict", "converged": True, "seconds": 1.0, "lp_seconds": 0.0}
+    monkeypatch.setattr(engine, "solve", lambda *_, **__: SimpleNamespace(x=np.zeros(1), **ends))
+    lines = benchmark("--peers", "slsqp")
+    assert "all 3 slp-sweep 3 0 3" in lines
+    assert "Where slsqp solves too, the engine's objective: 0 better, 3 worse" in lines
+
+
 def test_a_run_that_hangs_is_killed_and_counts_as_over_its_limit(benchmark, monkeypatch):
     monkeypatch.setattr(engine, "solve", lambda *_, **__: signal.pause())
     monkeypatch.setattr("attempts._GRACE", 0.0)

@@ -116,13 +116,8 @@ def test_one_of_everything_is_spoken_of_in_the_singular(cli, tmp_path):
     ]
     said = "".join(each.out + each.err for each in endings)
     assert "1 run to do on 1 path" in said and "1 variable (1 nonlinear), 1 row" in said
-    assert (
-        re.findall(
-            r"(?<![\w.,=-])(?<!iteration )1 (?:(?!is|was|has|reaches|differs)[a-zA-Z]+s|were|are)\b",
-            said,
-        )
-        == []
-    )
+    words = set(re.findall(r"(?<![\w.,=-])(?<!iteration )1 ([a-zA-Z]+s|were|are)\b", said))
+    assert words <= {"is", "was", "has", "reaches", "differs"}
 
 
 def test_in_a_terminal_sentences_wrap_between_words(tmp_path):

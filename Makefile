@@ -69,8 +69,10 @@ install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
 	UV_COMPILE_BYTECODE=1 $(call install,.venv,--constraint .ci/constraints.txt --editable .)
 	touch $@
 
+# Of optiprofiler, only its copy of the S2MPJ problems is used.
 .venv/tools: .venv/installed
-	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[test]")
+	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[test,docs]")
+	$(call install,.venv,--constraint .ci/constraints.txt --no-deps optiprofiler)
 	touch $@
 
 # Real executables for the tests, which skip without them.

@@ -1,5 +1,6 @@
 """Find a key in an array, and the model or run that a user means."""
 
+import json
 import re
 import shlex
 from typing import Any
@@ -14,6 +15,7 @@ from sweep.spec.ids import Keys
 from sweep.store.folder import Folder
 from sweep.store.reader import Reader
 from sweep.store.schema import FAILED
+from sweep.store.snapshot import CALIBRATION
 
 
 class Lookup:
@@ -54,7 +56,7 @@ def find_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
 
 def find_stored_run(reader: Reader, model: str, setting: str | None) -> dict[str, Any]:
     """The start of a setting's id will do, or none if there is just one."""
-    model, start = find_model(reader, model), (setting or "").strip().lower()
+    model, start = find_model(reader, model), start_of_id(reader, setting or "")
     wanted = (pc.field("model") == model) & pc.starts_with(pc.field("setting"), start)
     runs = reader.table("runs", where=wanted)
     if runs.num_rows != 1:
@@ -69,6 +71,13 @@ def find_stored_run(reader: Reader, model: str, setting: str | None) -> dict[str
         )
     run: dict[str, Any] = runs.to_pylist()[0]
     return run
+
+
+def start_of_id(reader: Reader, typed: str) -> str:
+    """The typed start of an id, or the id of a calibration's `tuned`, `defaults` or a rival."""
+    rivals = json.loads(reader.document(CALIBRATION) or "{}").get("contenders", ())
+    named: dict[str, str] = {each["name"]: each["setting"] for each in rivals if each["setting"]}
+    return named.get(typed, typed).strip().lower()
 
 
 def explain_command(folder: Folder, model: str, setting: str) -> str:

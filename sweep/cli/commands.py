@@ -331,7 +331,7 @@ def explain(
     directory: DirectoryArgument,
     model: Annotated[str, Option(metavar="M", help="The model's name.")],
     setting: Annotated[
-        str | None, Option(metavar="S", help="A setting's id, or its start.")
+        str | None, Option(metavar="S", help="The start of a setting's id; or tuned, or defaults.")
     ] = None,
     iteration: Annotated[int | None, Option(metavar="K", help="[default: the last]")] = None,
     assignments: Assignments = None,

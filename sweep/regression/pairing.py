@@ -1,6 +1,5 @@
 """Pair the runs of two folders, or of two settings of one folder."""
 
-import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +12,7 @@ from engine.support.arrays import Indices
 from engine.support.errors import InputError, Notice, located, some_of, suggestion
 from sweep.analysis.current import Current, runs_with
 from sweep.analysis.groups import copies_among, groups_with_cases, united
-from sweep.analysis.lookup import Lookup, explain_command
+from sweep.analysis.lookup import Lookup, explain_command, start_of_id
 from sweep.analysis.paired import END, Criteria, Pairs, Side, Success
 from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.solvers import side_by_side
@@ -28,7 +27,7 @@ from sweep.spec.schema import CalibrateTable
 from sweep.spec.solvers import column_of_work
 from sweep.store.reader import Reader
 from sweep.store.schema import ids_of
-from sweep.store.snapshot import CALIBRATION, read_files
+from sweep.store.snapshot import read_files
 
 
 def labelled_alike(*versions: Mapping[str, str]) -> bool:
@@ -174,9 +173,7 @@ def _place_of(reader: Reader, settings: StoredSettings, typed: str) -> int:
         for place, _ in sorted(best, key=lambda each: each[1] != typed):
             if summary.solvers[summary.solver_of[place]] == typed:
                 return settings.place_of(summary.id_of(place))
-    rivals = json.loads(reader.document(CALIBRATION) or "{}").get("contenders", ())
-    named = {each["name"]: each["setting"] for each in rivals if each["setting"]}
-    start = named.get(typed, typed).strip().lower()
+    start = start_of_id(reader, typed)
     ids = ids_of(settings.keys).to_numpy(zero_copy_only=False).astype("U16")
     if len(found := np.flatnonzero(np.char.startswith(ids, start))) == 1 and start:
         return int(found[0])

@@ -9,6 +9,7 @@ import textwrap
 
 import pytest
 
+import sweep
 from tests.support import COMMAND, write
 
 COLUMNS, LINES = 100, 30
@@ -61,6 +62,13 @@ def test_a_calibration_is_brief_and_says_when_the_vetoes_are_off(cli, tmp_path):
     assert "Both vetoes are off" in brief.out and "The Pareto front" in verbose.out
     assert brief.out.endswith("\ntuning/tuned.toml\n")
     assert follow(cli, brief).out == "tuning/report.html\n"
+
+    found = sweep.Calibration.model_validate_json(
+        (tmp_path / "tuning/calibration.json").read_text()
+    )
+    for name in ("tuned", "defaults"):
+        said = cli("explain", "tuning", "--model", "hs71", "--setting", name).out
+        assert said.startswith(f"hs71, setting {found.contender(name).setting}")
 
 
 def test_a_check_that_fails_is_brief_and_leads_to_a_brief_explanation(cli, tmp_path):

@@ -18,7 +18,10 @@ from engine.walk import Walker
 
 
 class Monitor:
-    """Says when another solver should stop. docs/solvers.md describes it."""
+    """Applies the convergence rules to the iterates of your own loop, and says when to stop.
+
+    Call `step` after each iteration, until it returns a `Result`.
+    """
 
     @interruptible
     def __init__(
@@ -46,7 +49,7 @@ class Monitor:
 
     @property
     def status(self) -> str:
-        """Of the last iteration, "a" to "e"."""
+        """The last iteration's status, "a" to "e"."""
         return STATUSES[self._verdict.status[0] if self._verdict else E]
 
     @property

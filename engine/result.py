@@ -32,24 +32,35 @@ class Result:
     """Why a run stopped, the point that it returns, and how good that point is."""
 
     stop: str
+    """Why the run ended, such as "strict" or "time_limit"."""
     status: str
-    """Of the point returned, "a" to "e"."""
+    """The status of the point returned, "a" to "e"."""
     converged: bool
     """A stop test ended the run, at a feasible point."""
     feasible: bool
+    """The point meets validationtarget_r."""
     optimal: bool
-    """Whether the point meets validationtarget_r, and validationtarget_k."""
+    """The point meets validationtarget_k."""
     objective: float
+    """The objective at the point, in the model's own sense."""
     infeasibility: float
+    """The largest violation of a row, relative to the row's size."""
     kkt: float
+    """The share of the objective that could still be gained, to first order."""
     iterations: int
+    """The number of iterations made."""
     returned_iteration: int
+    """The iteration whose point is returned; 0 is the start."""
     lp_solves: int
+    """The number of LPs solved."""
     lp_iterations: int
+    """The simplex pivots in those LPs."""
     seconds: float
+    """The time on the path, without loading and judging."""
     lp_seconds: float
     """The part of `seconds` spent solving LPs."""
     x: Floats = field(repr=False)
+    """The point, in the order of `variable_names`."""
     duals: Floats = field(repr=False)
     """Per row, the objective's change per unit of the row's bound: the least that will do."""
     variable_names: tuple[str, ...] = field(repr=False)
@@ -63,7 +74,7 @@ class Result:
     """Per variable, those in force at the point returned. None if that is the start."""
     startseed: int = field(default=0, repr=False)
     optima: tuple[Optimum, ...] = field(default=(), repr=False)
-    """With `starts`: the distinct ones, from the best on."""
+    """With `starts`: the distinct optima, from the best on."""
     conflict: Conflict | None = field(default=None, repr=False)
     """Why the point is not feasible, where that was found."""
     unique_duals: Flags = field(default_factory=lambda: np.zeros(0, np.bool_), repr=False)
@@ -76,10 +87,12 @@ class Result:
 
     @cached_property
     def x_by_name(self) -> dict[str, float]:
+        """The point, as a dictionary."""
         return by_name(self.variable_names, self.x, "variables")
 
     @cached_property
     def duals_by_name(self) -> dict[str, float]:
+        """The duals, as a dictionary."""
         return by_name(self.row_names, self.duals, "rows")
 
     def __getitem__(self, variable: Variable | str | Any) -> float:

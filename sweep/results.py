@@ -36,7 +36,10 @@ _CHUNK_ROWS = 2**18
 
 
 class Results:
-    """The parts that were committed when it was opened. Any damage is named in a warning."""
+    """The tables of a results folder, as they were when it was opened.
+
+    Any damage to the folder is named in a warning.
+    """
 
     def __init__(self, location: Location | Folder) -> None:
         self._reader = Reader(location).warn_of_damage()

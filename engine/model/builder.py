@@ -113,9 +113,11 @@ class Model:
         self.rows.append(row)
 
     def minimize(self, objective: Operand) -> None:
+        """Set the objective, in place of any earlier one, and seek its least value."""
         self.objective, self.maximizing = operand(objective), False
 
     def maximize(self, objective: Operand) -> None:
+        """Set the objective, in place of any earlier one, and seek its greatest value."""
         self.objective, self.maximizing = operand(objective), True
 
 

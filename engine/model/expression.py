@@ -22,7 +22,10 @@ def _method(operator: str) -> Callable[[Expression, Operand], Expression]:
 
 
 class Expression:
-    """An operator and its arguments. The operator "sum" has a weight for each argument."""
+    """A formula in a model's variables, made with arithmetic and the functions of `engine`.
+
+    It is an operator and its arguments. The operator "sum" has a weight for each argument.
+    """
 
     __slots__ = ("arguments", "operator", "weights")
     __array_priority__ = 100  # makes NumPy scalars defer to the reflected operators

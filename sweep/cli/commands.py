@@ -29,7 +29,7 @@ DirectoryArgument = Annotated[
 Out = Annotated[str, Option("--out", metavar="DIR", help="A folder or an s3:// or gs:// URI.")]
 Workers = Annotated[
     int | None,
-    Option(metavar="N", help="Most actors; 0 runs in this process.  [default: as needed]"),
+    Option(metavar="N", help="Most workers; 0 runs in this process.  [default: as needed]"),
 ]
 Address = Annotated[
     str | None,
@@ -46,8 +46,12 @@ Watchdog = Annotated[
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a control; repeatable.")
 ]
-Relative = Annotated[float, Option("--rtol", help="Relative tolerance on the path's numbers.")]
-Absolute = Annotated[float, Option("--atol", help="Absolute tolerance on the path's numbers.")]
+Relative = Annotated[
+    float, Option("--rtol", metavar="NUMBER", help="Relative tolerance on the path's numbers.")
+]
+Absolute = Annotated[
+    float, Option("--atol", metavar="NUMBER", help="Absolute tolerance on the path's numbers.")
+]
 OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
 ]
@@ -129,9 +133,9 @@ def solve(
 
 @app.command()
 def init(
-    file: Annotated[Path, Argument(metavar="[FILE]", help="Never overwritten.")] = Path(
-        "sweep.toml"
-    ),
+    file: Annotated[
+        Path, Argument(metavar="[FILE]", help="Where to write it; never overwritten.")
+    ] = Path("sweep.toml"),
 ) -> None:
     """Write a commented starter spec."""
     from sweep.cli.listing import write_starter
@@ -216,7 +220,8 @@ def calibrate(
     workers: Workers = None,
     address: Address = None,
     budget: Annotated[
-        float | None, Option(min=0, max=1, help="Most false convergence, as a share of models.")
+        float | None,
+        Option(metavar="SHARE", min=0, max=1, help="Most false convergence, as a share of models."),
     ] = None,
     watchdog: Watchdog = None,
     refresh: Refresh = False,
@@ -333,7 +338,9 @@ def explain(
     setting: Annotated[
         str | None, Option(metavar="S", help="The start of a setting's id; or tuned, or defaults.")
     ] = None,
-    iteration: Annotated[int | None, Option(metavar="K", help="[default: the last]")] = None,
+    iteration: Annotated[
+        int | None, Option(metavar="K", help="The iteration to explain.  [default: the last]")
+    ] = None,
     assignments: Assignments = None,
     again: Annotated[
         bool, Option("--again", help="Solve it anew, as --set does, but with no change.")

@@ -96,6 +96,7 @@ class Comparison:
 
     @property
     def passed(self) -> bool:
+        """Whether no run differs, all could be compared, and no limit on work fails."""
         return not (self.changes or self.unmatched or self.edited or self.too_slow)
 
     def __bool__(self) -> bool:

@@ -6,7 +6,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Or each of the many processes that tests start would compile its modules again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-slow test-lowest gate lint format docs baseline mutants
+.PHONY: demo quick test test-slow test-lowest gate lint format docs tutorials site baseline mutants
 
 demo: .venv/kernels ## Calibrate the published tolerances on a local Ray, and write the report.
 	@rm -rf results/demo
@@ -48,6 +48,12 @@ format: .venv/tools
 
 docs: .venv/kernels ## Write the generated tables in docs/ anew.
 	$(BIN)/python -m tests.generated_docs
+
+tutorials: .venv/tools .venv/kernels ## Follow the tutorials, and write their output and pictures anew.
+	$(BIN)/python -m tests.tutorials
+
+site: .venv/tools ## Build the manual as a searchable site, in build/site.
+	$(BIN)/mkdocs build --strict
 
 baseline: .venv/kernels ## Record the engine's own baseline anew.
 	$(BIN)/slp-sweep record tests/baseline.toml --out tests/stored/engine --workers 0

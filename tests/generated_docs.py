@@ -1,11 +1,17 @@
 """The tables in docs/ that come from the code. `make docs` writes them, and a test checks them."""
 
+import inspect
 import re
 
+from typer.main import get_command
+
+import engine
+import sweep
 from engine.controls import CONTROLS
 from engine.convergence.stops import MEANINGS
 from engine.library import CATALOGUE, builtin
 from sweep.analysis.cases import CASE_COLUMNS
+from sweep.cli.commands import app
 from sweep.cli.listing import value_text
 from sweep.execution.stages import STAGE_COLUMNS
 from sweep.store.schema import CLAIM_COLUMNS, RUN_COLUMNS, TEXT, TRACE_COLUMNS
@@ -58,7 +64,34 @@ def library():
     return table(["name", "best known", "formulation"], rows)
 
 
+def commands():
+    sections = []
+    for name, command in get_command(app).commands.items():
+        words, rows = [f"slp-sweep {name}"], []
+        for each in command.params:
+            is_option = each.opts[0].startswith("-")
+            typed = " ".join(filter(None, [is_option and each.opts[0], each.metavar]))
+            words += [typed] * (each.required or not is_option)
+            rows += [[f"`{typed}`", " ".join(each.help.split())]] if each.help else []
+        flags = "\n" + table(["argument", "meaning"], rows) if rows else ""
+        sections.append(f"### {name}\n\n`{' '.join(words)}`\n\n{command.help}\n{flags}")
+    return "\n".join(sections)
+
+
+def public_names():
+    for package in (engine, sweep):
+        for name in package.__all__:
+            yield f"{package.__name__}.{name}", getattr(package, name)
+
+
+def api():
+    rows = [[f"`{name}`", inspect.getdoc(each).partition("\n")[0]] for name, each in public_names()]
+    return table(["name", "what it is"], rows)
+
+
 TABLES = {
+    "commands": commands,
+    "api": api,
     "stop controls": lambda: controls("stop"),
     "path controls": lambda: controls("path"),
     "expert controls": expert_controls,

@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -9,6 +10,8 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
+
+from sweep.version import engine_versions, platform_versions
 
 ROOT = Path(__file__).parent.parent
 PUBLIC_MODELS = Path(os.environ.get("SLP_SWEEP_MODELS", ROOT.parent / "shared" / "models"))
@@ -26,6 +29,14 @@ SEARCH_PATH = os.pathsep.join(
 def needs_solver(name):
     reason = f"{name} is not on the PATH; with micromamba, `make test` installs it"
     return pytest.mark.skipif(not shutil.which(name, path=SEARCH_PATH), reason=reason)
+
+
+def unlike_the_baseline():
+    """What is not as it was when the engine's baseline was recorded, and can change iterates."""
+    manifest = json.loads((ROOT / "tests" / "stored" / "engine" / "manifest.json").read_text())
+    then, now = manifest["engine"] | manifest["platform"], engine_versions() | platform_versions()
+    ours = "engine", "labels", "slp-sweep", "python"
+    return ", ".join(name for name in then if name not in ours and then[name] != now[name])
 
 
 def command(*words, env=None, **options):

@@ -14,6 +14,7 @@ from tests.generated_docs import TABLES, refreshed
 from tests.support import ROOT, SEARCH_PATH, write
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+"""The tutorials have a test of their own, and `make site` checks their links."""
 TEXTS = {name: page.read_text(encoding="utf-8") for name, page in PAGES.items()}
 
 
@@ -22,7 +23,7 @@ def test_a_page_is_current_and_its_examples_run(name, cli, tmp_path, monkeypatch
     """A block that begins with a file's name is saved, other Python is run, and so is each line
     of shell that calls slp-sweep. Ray has tests of its own."""
     assert refreshed(TEXTS[name]) == TEXTS[name], "run `make docs`"
-    for link in re.findall(r"\]\(([^)#]+)", TEXTS[name]):
+    for link in re.findall(r"\]\((?!https://)([^)#]+)", TEXTS[name]):
         assert (PAGES[name].parent / link).exists(), link
 
     monkeypatch.chdir(tmp_path)

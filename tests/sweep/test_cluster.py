@@ -71,6 +71,10 @@ def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
         )
         write(project / "experiments" / "two_hosts.py", MODELS.format(work=scratch))
         spec = write(project / "experiments" / "two_hosts.toml", SPEC)
+        tutorial = (ROOT / "docs" / "tutorials" / "sweep.md").read_text(encoding="utf-8")
+        blocks = dict(re.findall(r"(?s)```(toml|sh)\n(.*?)```", tutorial))
+        study = write(project / "study" / "sweep.toml", blocks["toml"])
+        write(work / "tutorial.sh", blocks["sh"])
 
         isolated = [
             "unshare",
@@ -98,4 +102,6 @@ def test_ray_up_and_submit_give_the_local_result_with_runs_on_both_hosts():
         sweep.run(spec, work / "local", workers=0)
         assert_same_results(work / "results" / "submitted", work / "local")
         assert_same_results(work / "results" / "job", work / "local")
+        sweep.run(study, work / "study", workers=0)
+        assert_same_results(project / "study" / "tolerances", work / "study")
         assert "Local Ray" not in said

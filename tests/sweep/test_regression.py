@@ -1,4 +1,3 @@
-import json
 import re
 import shutil
 import subprocess
@@ -12,10 +11,9 @@ from engine import InputError
 from engine.convergence.names import CODE_NAMES
 from engine.convergence.stops import STOP_TESTS
 from sweep.store.folder import Folder
-from sweep.version import engine_versions, platform_versions
 from tests.mutants import mutated_engine
 from tests.snapshots import commit_keys
-from tests.support import ROOT, command, dataset, write
+from tests.support import ROOT, command, dataset, unlike_the_baseline, write
 
 COMMITTED = ROOT / "tests" / "stored" / "engine"
 PLANT = """
@@ -70,16 +68,8 @@ def test_the_judge_agrees_with_the_committed_baseline_on_any_platform():
 
 
 def test_the_path_agrees_with_the_committed_baseline_where_that_is_promised():
-    manifest = json.loads((COMMITTED / "manifest.json").read_text())
-    then, now = manifest["engine"] | manifest["platform"], engine_versions() | platform_versions()
-    if other := [
-        name
-        for name in then
-        if name not in ("engine", "labels", "slp-sweep", "python") and then[name] != now[name]
-    ]:
-        pytest.skip(
-            f"iterates are promised bit for bit only with the baseline's {', '.join(other)}"
-        )
+    if other := unlike_the_baseline():
+        pytest.skip(f"iterates are promised bit for bit only with the baseline's {other}")
     assert sweep.check(COMMITTED)
 
 

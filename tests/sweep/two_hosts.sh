@@ -41,7 +41,7 @@ done
 export HOME=$work/desk RAY_TMPDIR=$work/desk PATH=$(dirname "$python"):$PATH
 mkdir -p "$HOME"
 cd "$work/project"
-RAY_UP_enable_autoscaler_v2=0 ray up --yes cluster.yaml
+bash -e "$work/tutorial.sh" # begins with `ray up`
 ray submit cluster.yaml experiments/submit.py -- experiments/two_hosts.toml --out results/submitted
 ray exec cluster.yaml 'ray job submit -- slp-sweep run ~/slp-sweep/experiments/two_hosts.toml --out ~/results/job'
 ray rsync-down cluster.yaml '~/results/' "$work/results/"

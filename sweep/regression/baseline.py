@@ -104,7 +104,10 @@ def install(fresh: Reader, settings: Settings, folder: Folder) -> None:
                 name = _content_name(file.name, digest)
                 transaction.add_data(name, file.part, path, file.checksum, digest)
     if folder.is_local:
-        folder.delete(LOCK)  # baselines go into version control
+        # Baselines go into version control, where a change of line ends would damage them.
+        folder.delete(LOCK)
+        if not folder.exists(".gitattributes"):
+            folder.write(".gitattributes", b"* -text\n")
 
 
 def _as_stored(settings: Settings, solvers: list[str]) -> dict[str, Given]:

@@ -192,7 +192,7 @@ def test_an_interrupted_update_leaves_the_old_baseline_whole(baseline, monkeypat
 @pytest.mark.parametrize("damage", ["missing", "cut"])
 def test_any_missing_or_damaged_file_is_an_error(baseline, cli, damage):
     """The manifest can stand in for the snapshot: see the test of a merge."""
-    files = [file for file in baseline.rglob("*.*") if file.parent.name != "snapshots"]
+    files = [file for file in baseline.rglob("[!.]*.*") if file.parent.name != "snapshots"]
     assert len(files) == 7
     for file in files:
         content = file.read_bytes()

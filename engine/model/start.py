@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 
@@ -75,7 +76,9 @@ def _by_name(values: Floats, names: Sequence[str], wanted: Sequence[str], kind: 
                 raise InputError(
                     f"{count} {kind} are named {name!r}, so a start cannot be matched by name"
                 )
-    return np.array([known.get(name, np.nan) for name in wanted], dtype=float)
+    # An accent may be one character or two, depending on the system that saved the name.
+    alike = {normalize("NFC", name): value for name, value in known.items()}
+    return np.array([known.get(n, alike.get(normalize("NFC", n), np.nan)) for n in wanted], float)
 
 
 def _is_numbered(names: Sequence[str], stem: str) -> bool:

@@ -44,6 +44,11 @@ def test_json_is_matched_by_name(tmp_path):
     assert_start(read_start(file, problem_of("cb", "str")), [NAN, 2.5], [-4, NAN, 0.5])
 
 
+def test_an_accent_matches_whether_it_is_saved_as_one_character_or_two(tmp_path):
+    file = write(tmp_path / "a.json", json.dumps(JSON | {"variables": ["e\u0301", "b"]}))
+    assert_start(read_start(file, problem_of("b\u00e9")), [2.5, 1.5], [0.5, -4])
+
+
 def test_duals_without_names_serve_only_the_same_model(tmp_path):
     file = write(tmp_path / "a.json", json.dumps({key: JSON[key] for key in JSON if key != "rows"}))
     assert_start(read_start(file, problem_of()), [1.5, 2.5], [0.5, -4])

@@ -182,7 +182,8 @@ def read_controls(
 ) -> Given:
     """Controls from a TOML file, or from lines of NAME VALUE, as other solvers have them. `parse`
     checks the table of a TOML file."""
-    text = read_text(path)
+    if not (text := read_text(path)).strip():
+        warnings.warn(f"{path} is empty, so it sets no control", Notice, stacklevel=2)
     with located(path):
         try:
             table = parse_toml(text)

@@ -1,14 +1,17 @@
 """Specs, control files and references, as people type and save them."""
 
+import runpy
+import subprocess
+
 import pytest
 
 import engine
 import sweep
-from engine import InputError
+from engine import InputError, Notice
 from engine.controls import read_controls
 from sweep.spec.reader import read_spec
 from tests.engine.nl_writer import sample
-from tests.support import write
+from tests.support import ROOT, write
 
 MODELS = 'models = ["builtin:hs6"]\n'
 WANTED = {"iterlimit": 7, "atol_a": 1e-6, "preset": "classic", "scaling": 1, "convergenceops": 6}
@@ -160,3 +163,27 @@ def test_a_file_of_names_has_no_comments(project, tmp_path):
     (tmp_path / "a.col").write_bytes("x\ntank #é\n".encode("cp1252"))
     with pytest.raises(InputError, match=r"a\.col: line 2: not utf-8"):
         engine.load(tmp_path / "a.nl")
+
+
+def test_an_empty_file_of_controls_gets_a_notice(tmp_path):
+    with pytest.warns(Notice, match=r"tuned\.toml is empty"):
+        assert read_controls(write(tmp_path / "tuned.toml", "\n")) == {}
+
+
+def test_a_baseline_survives_a_git_that_converts_line_ends(tmp_path):
+    sweep.record({"models": ["builtin:hs5"]}, tmp_path / "ours" / "baseline", workers=0)
+    write(tmp_path / "ours" / "notes.txt", "text\n")
+    git = "git", "-c", "core.autocrlf=true", "-c", "user.name=a", "-c", "user.email=a@a.invalid"
+    for words in ("init", "add .", "commit -m Baseline", "clone . ../theirs"):
+        subprocess.run([*git, *words.split()], cwd=tmp_path / "ours", check=True)
+    assert (tmp_path / "theirs" / "notes.txt").read_bytes() == b"text\r\n"
+    assert b"\r" not in (tmp_path / "theirs" / "baseline" / "manifest.json").read_bytes()
+    assert sweep.check(tmp_path / "theirs" / "baseline")
+
+
+def test_the_example_project_reads_a_spreadsheets_csv(tmp_path):
+    read = runpy.run_path(str(ROOT / "experiments" / "blending" / "plant" / "tables.py"))["read"]
+    file = write(tmp_path / "a.csv", "\ufeffName; Cost;\r\n;;\r\nsour ; 6.5;\r\n")
+    assert read(file) == {"sour": {"cost": 6.5}}
+    with pytest.raises(ValueError, match=r"a\.csv: line 2: .* decimal point"):
+        read(write(file, "name;cost\nsour;6,5"))

@@ -1,4 +1,4 @@
-"""The plant's CSV files."""
+"""The plant's CSV files, as a spreadsheet may have saved them."""
 
 import csv
 from pathlib import Path
@@ -7,7 +7,22 @@ CRUDES = Path(__file__).parent.parent / "data" / "crudes.csv"
 
 
 def read(file: Path | str) -> dict[str, dict[str, float]]:
-    """Each row's numbers, by its name."""
-    with open(file, encoding="utf-8", newline="") as lines:
-        rows = {row.pop("name"): row for row in csv.DictReader(lines)}
-    return {name: {key: float(cell) for key, cell in row.items()} for name, row in rows.items()}
+    """Each row's numbers, by the name in its first column."""
+    lines = Path(file).read_text(encoding="utf-8-sig").splitlines()
+    rows = csv.reader(lines, delimiter=max(",;\t", key="".join(lines[:1]).count))
+    table, header = {}, None
+    for row in rows:
+        cells = [cell.strip() for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if header is None:
+            header = [cell.lower() for cell in cells] or None
+        elif cells:
+            try:
+                table[cells[0]] = dict(zip(header[1:], map(float, cells[1:]), strict=True))
+            except ValueError:
+                raise ValueError(
+                    f"{file}: line {rows.line_num}: expected a name, and a number with a decimal "
+                    f"point for each of {header[1:]}, but found {cells}"
+                ) from None
+    return table

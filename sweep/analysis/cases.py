@@ -33,7 +33,8 @@ CASE_COLUMNS: Described = {
 _CASES = plain(pa.schema({n: kind for n, (kind, _) in CASE_COLUMNS.items()}).empty_table()).schema
 _READ = ["model", "setting", "path", "returned_iteration", "stop", "maximize"]
 _READ += ["objective", "infeasibility", "kkt"]
-_ROUNDING = 1e-10
+ROUNDING = 1e-10
+"""Of the largest objective among a base and its cases. A profit of 0 has no size of its own."""
 
 _Row = dict[str, Any]
 
@@ -130,7 +131,7 @@ def _ranked(rows: list[_Row]) -> list[_Row]:
         costs = np.array(
             [-row["objective"] if row["maximize"] else row["objective"] for row in own]
         )
-        clearly = costs - _ROUNDING * np.abs(costs)
+        clearly = costs - ROUNDING * np.abs(costs).max()
         for row, better in zip(own, np.sort(costs).searchsorted(clearly).tolist(), strict=True):
             row["rank"] = better + 1
     return rows

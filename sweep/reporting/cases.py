@@ -1,9 +1,10 @@
 """A report's table of cases, and what its finding says of them."""
 
+from collections import defaultdict
 from typing import Any
 
 from engine.support.errors import counted, some_of
-from sweep.analysis.cases import cases_in, compare_cases
+from sweep.analysis.cases import ROUNDING, cases_in, compare_cases
 from sweep.analysis.tables import Cell, Table, number_cell
 from sweep.store.reader import Reader
 
@@ -19,6 +20,9 @@ def cases_section(reader: Reader, setting: str, which: str) -> tuple[list[str], 
             cases[base] = names[:room]
             room -= len(cases[base])
     rows = compare_cases(reader, cases, [setting]).to_pylist() if cases else []
+    sizes: dict[str, float] = defaultdict(float)
+    for row in rows:
+        sizes[row["base"]] = max(sizes[row["base"]], abs(row["objective"] or 0))
     table = Table(
         name="cases",
         title="Cases against their base",
@@ -35,19 +39,23 @@ def cases_section(reader: Reader, setting: str, which: str) -> tuple[list[str], 
             *("rank", "case", "objective", "difference", "distance", "optimum", "jump"),
             *("stop", "base"),
         ],
-        rows=list(map(_cells, rows)),
+        rows=[_cells(row, sizes[row["base"]]) for row in rows],
     )
     return _in_words([row for row in rows if row["model"] != row["base"]], which), table
 
 
-def _cells(row: dict[str, Any]) -> list[Cell]:
+def _cells(row: dict[str, Any], size: float) -> list[Cell]:
+    def cell(name: str, form: str, size: float) -> Cell:
+        is_rounding = row[name] is not None and abs(row[name]) <= ROUNDING * size
+        return number_cell(0.0 if is_rounding else row[name], form)
+
     optimum = {None: "unknown", True: "jumped", False: "no jump shown"}[row["jumped"]]
     return [
         row["rank"] or "",
         row["model"],
-        number_cell(row["objective"], ".8g"),
-        number_cell(row["difference"], "+.5g"),
-        number_cell(row["distance"], ".2g"),
+        cell("objective", ".8g", size),
+        cell("difference", "+.5g", size),
+        cell("distance", ".2g", 1),
         "base" if row["model"] == row["base"] else optimum,
         number_cell(row["jump"] or None, "+.3g"),
         row["stop"],
@@ -61,6 +69,7 @@ def _in_words(cases: list[dict[str, Any]], which: str) -> list[str]:
     jumped = [row["model"] for row in cases if row["jumped"]]
     lead = f"In {which}, {len(jumped) or 'none'} of {counted(len(cases), 'case')}"
     sentences = [f"{lead} is shown to have jumped to another optimum than its base's."]
+    sentences.append("After a large change, a solve from several seeds may still do better.")
     if jumped:
         sentences = [f"{lead} jumped to another optimum than the base's: {some_of(jumped, 3)}."]
     if unknown := sum(row["jumped"] is None for row in cases):

@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import textwrap
+from pathlib import Path
 
 import pytest
 
@@ -136,3 +137,30 @@ def test_in_a_terminal_sentences_wrap_between_words(tmp_path):
     shown = os.read(ours, 65536).decode()
     os.close(ours), os.close(theirs)
     assert "The one setting converges on 1 of 1\r\nmodel, in" in shown
+
+
+PRICED = """
+import engine
+
+def build(price=1.0, least=0):
+    model = engine.Model()
+    x = model.variable("x", 0, 10)
+    model.constrain(x >= least, "contract")
+    model.maximize(max(price, 0) * x - x**2 + min(price, 0) * 1e-13)
+    return model
+"""
+
+
+def test_cases_that_earn_nothing_share_a_rank_whatever_their_rounding(tmp_path):
+    model = f"{write(tmp_path / 'priced.py', PRICED)}:build"
+    family = {"model": model, "arguments": {"price": [8, -1, -2, -3]}, "base": {"price": 8}}
+    cases = sweep.run({"family": [family]}, "out", workers=0).cases()
+    assert len(set(cases["objective"].to_pylist())) == 4
+    assert cases["rank"].to_pylist() == [1, 2, 2, 2]
+    assert (
+        "e-13"
+        not in Path(sweep.report("out"))
+        .read_text()
+        .partition('id="cases"')[2]
+        .partition("</section>")[0]
+    )

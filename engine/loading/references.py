@@ -4,6 +4,7 @@ import ast
 import os
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
@@ -13,6 +14,7 @@ from engine.support.errors import InputError
 from engine.support.text import read_bytes
 
 BUILTIN = "builtin:"
+_CALL = re.compile(r"(.+?:\w+)(\(.*\))", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,32 @@ class Reference:
         return f"{stem}:{self.name}"
 
 
+def split_call(text: str) -> tuple[str, dict[str, object]]:
+    """The text without any keywords in brackets, and those keywords. A bare word is text.
+
+    >>> split_call("plant.py:build(site=north, prices=[1, -2.5], open=true)")
+    ('plant.py:build', {'site': 'north', 'prices': [1, -2.5], 'open': True})
+    """
+    if not (call := _CALL.fullmatch(text)):
+        return text, {}
+
+    def value_of(node: ast.expr) -> object:
+        if isinstance(node, ast.Name):
+            return {"true": True, "false": False}.get(node.id, node.id)
+        return ast.literal_eval(node)
+
+    with suppress(SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        match ast.parse("function" + call[2], mode="eval").body:
+            case ast.Call(func=ast.Name(), args=[], keywords=keywords):
+                arguments = {each.arg: value_of(each.value) for each in keywords if each.arg}
+                if len(arguments) == len(keywords):
+                    return call[1], arguments
+    raise InputError(
+        f"{text}: write each argument once, as NAME=VALUE, with quotes around any text that is "
+        "not one word"
+    )
+
+
 def split_reference(text: str) -> tuple[str, str] | None:
     """The file or module, and the name; or None if the text is not about Python."""
     place, _, name = text.rpartition(":")
@@ -43,6 +71,8 @@ def split_reference(text: str) -> tuple[str, str] | None:
     is_module = re.fullmatch(r"[^\W\d]\w*(\.\w+)*", place) and not text.lower().startswith(BUILTIN)
     if (is_file or is_module) and name.isidentifier():
         return place, name
+    if _CALL.fullmatch(text):
+        raise InputError(f"{text}: takes no arguments here; a spec gives them in a [[family]]")
     if is_file or text.lower().endswith(".py"):
         raise InputError(f"{text}: name a function in the file, as FILE.py:FUNCTION")
     return None

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from engine.library import builtin
-from engine.loading.references import BUILTIN, find_reference
+from engine.loading.references import BUILTIN, find_reference, split_call
 from engine.loading.user_code import named, opened
 from engine.model.builder import Model
 from engine.model.nl.reader import read_nl
@@ -23,16 +23,20 @@ Loadable = str | os.PathLike[str] | Model | PyomoModel
 
 
 def load(source: Loadable) -> Model:
-    """The model in an .nl file, "builtin:NAME", "FILE.py:FUNCTION" or a Pyomo model."""
+    """The model in an .nl file, "builtin:NAME", "FILE.py:FUNCTION" or a Pyomo model.
+
+    The function may be given keywords, as in "plant.py:build(site=north, periods=3)".
+    """
     if not isinstance(source, str | os.PathLike):
         return as_model(source)
     text = os.fspath(source)
     if text.lower().startswith(BUILTIN):
         return builtin(text[len(BUILTIN) :])
-    if (reference := find_reference(text)) is None:
+    function, arguments = split_call(text)
+    if (reference := find_reference(function)) is None:
         return read_nl(os.path.expanduser(text))
     with opened(reference) as module:
-        made = made_by(named(module, reference), {}, reference.file)
+        made = made_by(named(module, reference), arguments, reference.file)
         with located(reference):
             model = as_model(made)
     model.name = reference.title

@@ -106,7 +106,8 @@ def _options(
 @app.command()
 def solve(
     model: Annotated[
-        str, Argument(metavar="MODEL", help="FILE.nl, builtin:NAME or FILE.py:FUNCTION.")
+        str,
+        Argument(metavar="MODEL", help="FILE.nl, builtin:NAME, or FILE.py:FUNCTION(KEY=VALUE)."),
     ],
     assignments: Assignments = None,
     controls: Annotated[

@@ -164,3 +164,14 @@ def test_cases_that_earn_nothing_share_a_rank_whatever_their_rounding(tmp_path):
         .partition('id="cases"')[2]
         .partition("</section>")[0]
     )
+
+
+def test_solve_passes_arguments_as_an_instance_is_named(cli, tmp_path):
+    write(tmp_path / "priced.py", PRICED)
+    assert "objective      16," in cli("solve", "priced.py:build(least=0,price=8)").out
+    for call in ("(8)", "(price=8, price=9)", "(price=a/b.csv)", "(price=1)(price=2)", "(**{})"):
+        ending = cli("solve", f"priced.py:build{call}")
+        assert (ending.code, "write each argument once" in ending.err) == (2, True)
+    assert "prize" in cli("solve", "priced.py:build(prize=8)").err
+    spec = write(tmp_path / "spec.toml", 'models = ["priced.py:build(price=8)"]')
+    assert "[[family]]" in cli("run", spec, "--out", "out").err

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.support.errors import counted
+from engine.support.errors import counted, some_of
 from sweep.analysis.solvers import SolverComparison
 from sweep.analysis.summary import Summary
 from sweep.analysis.tables import effects_in_words
@@ -25,13 +25,26 @@ def finding_of(summary: Summary, sides: SolverComparison | None) -> list[str]:
         sentences += [
             f"The best of {count:,} settings {best}.",
             f"It is {summary.name_of(order[0])}. The worst {worst}.",
+            *_twins_in_words(summary, order[0]),
             *effects_in_words(summary),
         ]
-    if not summary.labelled:
+    if not summary.labelled and summary.converged.any():
         sentences.append(
             "Nothing here checks those claims of convergence; labels = true in the spec would."
         )
     return sentences
+
+
+def _twins_in_words(summary: Summary, place: int) -> list[str]:
+    """The best setting is often one of many, so say how far those reach."""
+    ranges = []
+    for name, values in summary.ranges_among_twins(place).items():
+        low, high = (summary.typed(name, value) for value in values[[0, -1]].tolist())
+        ranges.append(
+            f"{name} {f'from {low} to {high}' if values[2:].size else f'{low} or {high}'}"
+        )
+    others = counted(summary.twins[place], "other setting does", "other settings do")
+    return [f"{others} just as the best does, with {some_of(ranges, 3)}."] * bool(ranges)
 
 
 def _performance(summary: Summary, place: int) -> str:

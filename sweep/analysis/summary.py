@@ -169,6 +169,12 @@ class Summary(StoredSettings):
         _, kinds, counts = np.unique(self._outcomes, return_inverse=True, return_counts=True)
         return counts[kinds] - 1
 
+    def ranges_among_twins(self, place: int) -> dict[str, Floats]:
+        """The distinct values of each control that acts, where this setting's twins have several."""
+        twins = self._outcomes == self._outcomes[place]
+        found = {n: np.unique(v[twins]) for n, v in self.controls.items() if self._acts(n)}
+        return {name: values for name, values in found.items() if len(values) > 1}
+
     def _acts(self, control: str) -> bool:
         return self.effects[control] != "none"
 

@@ -34,7 +34,7 @@ class Display(Observer):
         if self._verbose or self._failures <= _FAILURES_SHOWN:
             complain(message)
         elif self._failures == _FAILURES_SHOWN + 1:
-            complain("More runs fail; `slp-sweep status` with --verbose lists them.")
+            complain("More runs fail; --verbose names them all.")
 
     def begin(self, runs: int, paths: int, done_before: int) -> None:
         before = f" ({counted(done_before, 'was', 'were')} done before)" if done_before else ""

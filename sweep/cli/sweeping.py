@@ -5,10 +5,11 @@ from contextlib import contextmanager
 
 from rich.filesize import decimal
 
-from engine.support.errors import counted
+from engine.support.errors import counted, some_of
 from sweep.analysis import tables
+from sweep.analysis.cases import cases_in
 from sweep.analysis.counts import errors_in
-from sweep.analysis.current import Current, stored_count
+from sweep.analysis.current import Current, runs_with, stored_count
 from sweep.analysis.finding import finding_of
 from sweep.analysis.shared_runs import shared_runs
 from sweep.analysis.solvers import side_by_side, solvers_table
@@ -21,6 +22,7 @@ from sweep.store.folder import Folder
 from sweep.store.inspection import holds_results, inspect
 from sweep.store.reader import Reader, restart_if_a_part_goes
 from sweep.store.repair import whole_parts
+from sweep.store.schema import FAILED
 
 TO_MEND = "Run the same command again to make what is lost."
 _ROWS_SHOWN, _VERBOSE_ROWS_SHOWN = 4, 20
@@ -62,6 +64,7 @@ def _sum_up(out: Folder, verbose: bool) -> bool:
     summary, stored = Summary(block), stored_count(current)
     sides = side_by_side(block, summary) if summary.solvers[1:] else None
     errors = errors_in(current) if scope else summary.errors
+    misses = _misses(block, summary) if runs and not sides else {}
     for notice in current.notices(runs):
         complain(f"Notice: {notice}")
     show_sentences([*unfinished, *scope])
@@ -74,14 +77,36 @@ def _sum_up(out: Folder, verbose: bool) -> bool:
         show_titled(tables.failures_table(errors, most))
     if runs:
         show_sentences(["", *finding_of(summary, sides)])
+    if misses:
+        named = some_of([f"{model} ({cause})" for model, cause in misses.items()], _ROWS_SHOWN)
+        show_sentences([f"{'The best' if summary.keys[1:].size else 'It'} falls short on {named}."])
     failed = f", of which {errors.total():,} failed" * bool(errors)
     show(f"\n{counted(stored, 'run is', 'runs are')} in {out}{failed}.")
     if current.lost:
         complain(TO_MEND)
+    elif errors:
+        suggest("mend the cause, and run the same command again.")
     else:
-        more = "" if verbose else ", and --verbose prints more, with notes on the columns"
-        suggest(f"{command('report', out)} draws the results{more}.")
+        job = "compares the cases with their base" if cases_in(current) else "draws the results"
+        more = "" if verbose else ", and --verbose explains the columns"
+        for model in list(misses)[:1]:
+            words = f"--model={model}", f"--setting={summary.id_of(summary.order[0])}"
+            more = f", and {command('explain', out, *words)} says why that one stopped"
+        suggest(f"{command('report', out)} {job}{more}.")
     return bool(errors or current.lost)
+
+
+def _misses(reader: Reader, summary: Summary) -> dict[str, str]:
+    """The models on which the best setting ran but did not succeed, with the label or the stop."""
+    best, misses = summary.order[:1], {}
+    if (summary.successes + summary.failed < summary.runs)[best].all():
+        columns = ["stop", "converged", *["label"] * summary.labelled]
+        for _, rows in runs_with(reader, summary.keys[best], columns):
+            for model, run in zip(rows.models, rows.batch.select(columns).to_pylist(), strict=True):
+                cause = run.get("label") if run["converged"] else run["stop"]
+                if cause not in (None, FAILED) and run.get("label") != "accurate":
+                    misses[reader.models[model]] = cause
+    return dict(sorted(misses.items()))
 
 
 def estimate(spec: Spec, out: Folder, share: bool, refresh: bool) -> None:

@@ -175,3 +175,20 @@ def test_solve_passes_arguments_as_an_instance_is_named(cli, tmp_path):
     assert "prize" in cli("solve", "priced.py:build(prize=8)").err
     spec = write(tmp_path / "spec.toml", 'models = ["priced.py:build(price=8)"]')
     assert "[[family]]" in cli("run", spec, "--out", "out").err
+
+
+def test_a_sweep_names_the_models_that_fall_short_and_leads_to_the_cause(cli, tmp_path):
+    write(tmp_path / "priced.py", PRICED)
+    family = 'model = "priced.py:build", arguments.least = [0, 1, 20], base.least = 0'
+    spec = write(tmp_path / "spec.toml", f"family = [{{ {family} }}]")
+    ending = cli("run", spec, "--out", "out", *LOCAL)
+    assert "It falls short on priced:build(least=20) (infeasible)." in ending.out
+    assert "compares the cases with their base" in ending.err
+    (step,) = re.findall("`slp-sweep (explain .*?)`", ending.err)
+    assert "contract >= 20" in cli(*shlex.split(step)).out
+
+
+def test_the_best_setting_is_shown_to_be_one_of_many(cli, tmp_path):
+    text = 'models = ["builtin:hs71"]\npreset = "plain"\ngrid.iterlimit = [1, 500, 600, 700]'
+    out = cli("run", write(tmp_path / "spec.toml", text), "--out", "out", *LOCAL).out
+    assert "2 other settings do just as the best does, with iterlimit from 500 to 700." in out

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from engine.support.arrays import Indices
-from engine.support.errors import InputError, suggestion
+from engine.support.errors import InputError, some_of, suggestion
 from sweep.keys import SortedKeys
 from sweep.spec.ids import Keys
 from sweep.store.folder import Folder
@@ -41,7 +41,8 @@ def find_model(reader: Reader, typed: str) -> str:
         return typed
     alike = [name for name in reader.models if _may_mean(typed, name)]
     if len(alike) != 1:
-        raise InputError(f"{reader.folder}: no model {typed!r}{suggestion(typed, reader.models)}")
+        hint = suggestion(typed, reader.models) or f"; it has {some_of(alike or reader.models, 3)}"
+        raise InputError(f"{reader.folder}: no model {typed!r}{hint}")
     return alike[0]
 
 
@@ -64,11 +65,9 @@ def find_stored_run(reader: Reader, model: str, setting: str | None) -> dict[str
         if runs.num_rows and reader.snapshot.solvers:
             firsts = dict(zip(runs["solver"].to_pylist(), runs["setting"].to_pylist(), strict=True))
             some = ", ".join(f"{each} ({solver})" for solver, each in sorted(firsts.items()))
-        which = f"a setting that starts with {start!r}" if start else "a setting"
-        cause = f"{runs.num_rows} runs with {which}; name one, such as {some}"
-        raise InputError(
-            f"{reader.folder}: {model} has {cause if some else f'no run with {which}'}"
-        )
+        which = f" with a setting that starts with {start!r}" * bool(start)
+        cause = f"{runs.num_rows:,} runs{which}; choose one by its setting, such as {some}"
+        raise InputError(f"{reader.folder}: {model} has {cause if some else f'no run{which}'}")
     run: dict[str, Any] = runs.to_pylist()[0]
     return run
 

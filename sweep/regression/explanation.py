@@ -126,6 +126,10 @@ def _explained(reader: Reader, run: Run, iteration: int | None, is_brief: bool) 
         f"It returns iteration {run['returned_iteration']}, with objective "
         f"{run['objective']:.10g}.",
     ]
+    if label := run.get("label"):
+        best = run["path_best"]
+        reached = "" if best is None else f": the best objective on its path is {best:.10g}"
+        lines.append(f"Its label is {label}{reached}.")
     if (base := reader.snapshot.models[run["model"]].base) and not solver:
         lines.append(f"It starts from the plan of its base, {base.name}.")
     if run["stop"] == "evaluation_error" or (
@@ -166,10 +170,16 @@ def _explained(reader: Reader, run: Run, iteration: int | None, is_brief: bool) 
             is_last=measured.iteration == run["iterations"],
             previous=judged,
         )
-    if judged:
+    measures = {name: each.measure for name, each in reader.snapshot.options.items()}
+    if judged and solver and controls.get("ownstop"):  # our tests have no say in this run
+        lines += ["", f"At iteration {judged.measured.iteration}:", *_point_lines(judged, measures)]
+    elif judged:
+        status = STATUSES[judged.verdict.status[0]]
         lines += [
             "",
-            *_state_lines(judged),
+            f"Iteration {judged.measured.iteration} has status ({status}): "
+            f"{STATUS_MEANINGS[status]}.",
+            *_point_lines(judged, measures),
             "",
             *_decision_lines(judged, run),
             "",
@@ -245,17 +255,15 @@ def _trajectory(reader: Reader, run: Run, controls: dict[str, float]) -> Traject
     return Path(problem, controls, _start(reader, run, controls))
 
 
-def _state_lines(judged: _JudgedIteration) -> Iterator[str]:
-    """The iteration's status, objective, targets and active step bounds."""
+def _point_lines(judged: _JudgedIteration, measures: dict[str, str | None]) -> Iterator[str]:
+    """The objective, the targets, a solver's own measures, and the active step bounds."""
     measured, verdict = judged.measured, judged.verdict
-    status = STATUSES[verdict.status[0]]
-    yield f"Iteration {measured.iteration} has status ({status}): {STATUS_MEANINGS[status]}."
     yield f"  objective      {measured.actual.objective:.10g}"
     yield from _target_lines(judged.controls, measured.actual)
     own = () if measured.measures is None else measured.measures
     for name, value in zip(judged.structure.tolerances, own, strict=True):
         verb = "meets" if value <= (limit := judged.controls[name]) else "misses"
-        yield f"  its measure    {value:.3g} {verb} {name} = {limit:g}"
+        yield f"  {measures[name]:14} {value:.3g} {verb} {name} = {limit:g}"
     if active := int(verdict.active_step_bounds[0]):
         leaning = np.argsort(-measured.step_bound_multipliers, kind="stable")[
             : min(active, _MOST_VARIABLES)

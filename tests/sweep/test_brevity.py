@@ -192,3 +192,19 @@ def test_the_best_setting_is_shown_to_be_one_of_many(cli, tmp_path):
     text = 'models = ["builtin:hs71"]\npreset = "plain"\ngrid.iterlimit = [1, 500, 600, 700]'
     out = cli("run", write(tmp_path / "spec.toml", text), "--out", "out", *LOCAL).out
     assert "2 other settings do just as the best does, with iterlimit from 500 to 700." in out
+
+
+def test_explain_tells_a_false_stop_in_the_solvers_own_terms(cli, tmp_path):
+    code = "def iterate(problem):\n    x = problem.start\n    while True:\n"
+    code += "        slope = problem.derivatives(x)[0]\n        x = x + 0.25 * slope\n"
+    write(
+        tmp_path / "mine.py",
+        code + "        yield {'x': x, 'measures': {'slope': abs(slope).max()}}",
+    )
+    write(tmp_path / "priced.py", PRICED)
+    solver = {"mine": {"generator": "mine.py:iterate", "tolerances": {"gtol": "slope"}}}
+    spec = {"models": ["priced.py:build"], "solver": solver, "labels": True}
+    sweep.run(spec | {"fixed": {"mine.gtol": 1}}, "out", workers=0)
+    said = cli("explain", "out", "--model", "build").out
+    assert "Its label is too_early: the best objective on its path is 0.25." in said
+    assert re.search(r"slope +[\d.]+ meets mine.gtol = 1\n", said) and "atol" not in said

@@ -293,5 +293,5 @@ def test_what_if_takes_another_solvers_options(tmp_path):
     assert said.endswith("\n\n" + sweep.explain(tmp_path / "b", "hs71"))
     idle = sweep.explain(tmp_path / "a", "hs71", ours, controls=option)
     assert idle.startswith("These options are not of this run's solver: ipopt.mu_strategy.")
-    with pytest.raises(InputError, match="2 runs with a setting; name one"):
+    with pytest.raises(InputError, match="2 runs; choose one by its setting"):
         sweep.explain(tmp_path / "a", "hs71", controls=option)

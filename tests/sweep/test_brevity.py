@@ -60,6 +60,7 @@ def test_a_calibration_is_brief_and_says_when_the_vetoes_are_off(cli, tmp_path):
     brief, verbose = cli(*words), cli(*words, "--verbose")
     assert height(brief) <= LINES < height(verbose)
     assert set(brief.out.splitlines()) < set(verbose.out.splitlines())
+    assert re.search(r"False stops of the defaults on all 20 models, by label: \d", brief.out)
     assert "Both vetoes are off" in brief.out and "The Pareto front" in verbose.out
     assert brief.out.endswith("\ntuning/tuned.toml\n")
     assert follow(cli, brief).out == "tuning/report.html\n"

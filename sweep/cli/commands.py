@@ -47,10 +47,10 @@ Assignments = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Set a control; repeatable.")
 ]
 Relative = Annotated[
-    float, Option("--rtol", metavar="NUMBER", help="Relative tolerance on the path's numbers.")
+    float, Option("--rtol", metavar="NUMBER", help="Relative tolerance on iterates and objectives.")
 ]
 Absolute = Annotated[
-    float, Option("--atol", metavar="NUMBER", help="Absolute tolerance on the path's numbers.")
+    float, Option("--atol", metavar="NUMBER", help="Absolute tolerance on iterates and objectives.")
 ]
 OutcomesOnly = Annotated[
     bool, Option("--outcomes-only", help="Report only runs that end better or worse.")
@@ -283,6 +283,7 @@ def check(
     from sweep.regression.checking import check_baseline
     from sweep.regression.first_difference import checked_tolerances
     from sweep.regression.gate import Gate
+    from sweep.store.schema import FAILED
 
     controls, output = _words(assignments), ComparisonOutput(as_json, junit, markdown, verbose)
     tolerances = checked_tolerances(rtol, atol, outcomes_only)
@@ -294,9 +295,9 @@ def check(
     if update:
         output.give_update(found)
     else:
-        raise typer.Exit(
-            output.give(found, "" if controls or judge_only else "--update accepts the changes")
-        )
+        has_failures = any(change.after == FAILED for change in found.changes)
+        can_update = not (controls or judge_only or has_failures)
+        raise typer.Exit(output.give(found, "--update accepts the changes" * can_update))
 
 
 @app.command()

@@ -27,10 +27,14 @@ class ComparisonOutput:
         """Print and write it, and suggest what to do if it fails. Returns the exit code."""
         self._give(comparison)
         if not (comparison.passed or self._as_json):
+            only_better = {each.outcome for each in comparison.changes} == {"better"}
+            complain("Failed" + ": a run that ends better is a change too" * only_better + ".")
             moved = comparison.paired.moved if comparison.paired else []
             steps = [f"`{each.explain}` explains the run that moved most" for each in moved[:1]]
             if steps := [*steps, *filter(None, [next_step])]:
                 suggest(f"{', and '.join(steps)}.")
+        elif not self._as_json:
+            complain("Passed.")
         return int(not comparison.passed)
 
     def give_update(self, comparison: Comparison) -> None:

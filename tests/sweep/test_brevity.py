@@ -76,12 +76,12 @@ def test_a_calibration_is_brief_and_says_when_the_vetoes_are_off(cli, tmp_path):
 def test_a_check_that_fails_is_brief_and_leads_to_a_brief_explanation(cli, tmp_path):
     spec = write(tmp_path / "spec.toml", 'models = ["builtin:*"]')
     passed = follow(cli, cli("record", spec, "--out", "baseline", *LOCAL))
-    assert passed.out.endswith("All 32 runs agree.\n") and "Next" not in passed.err
+    assert passed.out.endswith("All 32 runs agree.\n") and passed.err.endswith("\nPassed.\n")
 
     words = "check", "baseline", "--set", "preset=plain", "--set", "iterlimit=2", *LOCAL
     brief, verbose = cli(*words, "--junit", "tests.xml"), cli(*words, "--verbose")
     assert (brief.code, height(brief) <= LINES < height(verbose)) == (1, True)
-    assert "Wrote tests.xml." in brief.err and "--update" not in brief.err
+    assert "Wrote tests.xml.\nFailed.\n" in brief.err and "--update" not in brief.err
     assert brief.out.splitlines()[-1] == verbose.out.splitlines()[-1]
     explained = follow(cli, brief)
     assert (explained.code, height(explained) <= LINES) == (0, True)

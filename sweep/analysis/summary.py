@@ -170,7 +170,7 @@ class Summary(StoredSettings):
         return counts[kinds] - 1
 
     def ranges_among_twins(self, place: int) -> dict[str, Floats]:
-        """The distinct values of each control that acts, where this setting's twins have several."""
+        """The values of each control that acts, where this setting's twins have several."""
         twins = self._outcomes == self._outcomes[place]
         found = {n: np.unique(v[twins]) for n, v in self.controls.items() if self._acts(n)}
         return {name: values for name, values in found.items() if len(values) > 1}

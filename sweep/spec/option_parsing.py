@@ -142,6 +142,8 @@ class OptionParser:
                 found = _TOLERANCE if key in tolerances else self._parameters_of(solver)(key)
             except InputError as error:
                 hint = "" if "did you mean" in str(error) else suggestion(key, tolerances)
+                if "no such keyword; it takes" in str(error) and not hint:
+                    hint = ". If this is a tolerance, list it under the solver's `tolerances`"
                 raise InputError(f"{name}: {error}{hint}") from None
             self._owners[name], self._parameters[name] = solver, found
         return name

@@ -78,10 +78,16 @@ class _Section(BaseModel):
             raise InputError(": ".join([*map(str, first["loc"]), cause])) from None
 
 
+def _share(value: float) -> float:
+    if not 0 <= value <= 1:
+        raise InputError(f"{value:g} is not a share from 0 to 1; write 0.1 for 10%")
+    return value
+
+
 class CalibrateTable(_Section):
     """The table [calibrate]. docs/calibration.md describes its keys."""
 
-    budget: Annotated[Number, Field(ge=0, le=1)] = 0.01
+    budget: Annotated[Number, AfterValidator(_share)] = 0.01
     confidence: Annotated[Number, Field(ge=0.5, lt=1)] | None = None
     goal: Annotated[Literal["work", "objective"], _Lowered] = "work"
     allowance: Annotated[Number, Field(ge=0, le=1)] | None = None

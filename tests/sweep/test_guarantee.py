@@ -119,6 +119,7 @@ def test_enough_models_give_a_guarantee_and_too_few_recommend_nothing(tmp_path, 
         ({"work_budget": 2}, 'work_budget goes with goal = "objective"'),
         ({"goal": "objective", "allowance": 0.1}, 'allowance goes with goal = "work"'),
         ({"confidence": 0.9, "group_by": "sh."}, "'sh.' matches no model"),
+        ({"budget": 10}, "budget: 10 is not a share from 0 to 1; write 0.1 for 10%"),
         ({"folds": 1}, "folds: takes 2 or more"),
     ],
 )

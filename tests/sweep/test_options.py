@@ -115,7 +115,7 @@ def test_every_way_of_writing_an_option_gives_one_id(project):
         (IPOPT | {"fixed": {"scip": {"gap": 1}}}, "those with options are 'ipopt'"),
         (IPOPT | {"solver": "slp", "fixed": {"ipopt.tol": 1}}, "names no solver of the spec"),
         (SPIED | {"fixed": {"spy.stepp": 1}}, "no such keyword; did you mean 'step'"),
-        (SPIED | {"fixed": {"spy.problem": 1}}, "no such keyword"),
+        (SPIED | {"fixed": {"spy.problem": 1}}, "no such keyword.*solver's `tolerances`"),
         (SPIED | {"fixed": {"spy.count": 2.5}}, "not a whole number"),
         (SPIED | {"fixed": {"spy.step": float("inf")}}, "out of range"),
         (SPIED | {"fixed": {"spy.free": 2**60}}, "too large"),

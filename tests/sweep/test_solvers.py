@@ -437,7 +437,7 @@ def test_explain_runs_the_stored_solver(project):
     by_rule, own = (sweep.explain("out", "hs71", row["setting"]) for row in rows)
     assert by_rule.startswith("hs71 by mine:iterate, setting")
     assert "xtol proposes a stop" in by_rule
-    assert "The solver ends here by its own rule" in own
+    assert "a solver other than the engine stopped by its own rule" in own
     assert "Warning" not in by_rule + own
 
 

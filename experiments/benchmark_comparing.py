@@ -40,7 +40,7 @@ def measure(what, *words, against=None):
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
         output = process.stdout.read().decode().strip()
         _, status, usage = os.wait4(process.pid, 0)
-    ending = output.rpartition("\n")[2]
+    ending = output.partition("\nPassed.")[0].partition("\nFailed")[0].rpartition("\n")[2]
     if status and " runs differ: " not in ending:
         sys.exit(output)
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)

@@ -132,9 +132,9 @@ class Comparison:
         halves = Counter(each.half for change in self.changes for each in change.differences)
         outcomes = Counter(change.outcome for change in self.changes)
         blame = " and ".join(
-            f"the {half} changed in {count}" for half, count in sorted(halves.items())
+            f"the {half} changed in {count:,}" for half, count in sorted(halves.items())
         )
-        better, worse, same = (f"{outcomes[key]} {words}" for key, words in _OUTCOMES.items())
+        better, worse, same = (f"{outcomes[key]:,} {words}" for key, words in _OUTCOMES.items())
         more = counted(self.unlisted, "more reaches", "more reach")
         rest = f"; {more} {_OUTCOMES['same']}" if self.unlisted else f", {same}"
         verdict = f"{better}, {worse}{rest}"

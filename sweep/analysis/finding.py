@@ -44,7 +44,8 @@ def _twins_in_words(summary: Summary, place: int) -> list[str]:
             f"{name} {f'from {low} to {high}' if values[2:].size else f'{low} or {high}'}"
         )
     others = counted(summary.twins[place], "other setting does", "other settings do")
-    return [f"{others} just as the best does, with {some_of(ranges, 3)}."] * bool(ranges)
+    caveat = ", though perhaps not in every combination" * (len(ranges) > 1)
+    return [f"{others} just as the best does, with {some_of(ranges, 3)}{caveat}."] * bool(ranges)
 
 
 def _performance(summary: Summary, place: int) -> str:

@@ -1,4 +1,4 @@
-"""Each command ends within a screen with its finding, its files and the next step."""
+"""What the commands print: within a screen, and ending with the finding and the next step."""
 
 import os
 import pty

@@ -1,4 +1,4 @@
-"""The studies in docs/calibration.md.
+"""The studies in docs/studies.md.
 
     python experiments/study.py tune FOLDER... --out DIR      stop controls, and the defaults
     python experiments/study.py textbook FOLDER... --out DIR  what each published test is worth

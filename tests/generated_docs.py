@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 
 from typer.main import get_command
 
@@ -89,7 +90,19 @@ def api():
     return table(["name", "what it is"], rows)
 
 
+def signatures():
+    lines = []
+    for name, each in public_names():
+        if inspect.isfunction(each) and not each.__module__.endswith("functions"):
+            signature = inspect.signature(each)
+            bare = [one.replace(annotation=one.empty) for one in signature.parameters.values()]
+            text = f"{name}{inspect.Signature(bare)}"
+            lines.append(textwrap.fill(text, 100, subsequent_indent="    "))
+    return "\n".join(["```text", *lines, "```\n"])
+
+
 TABLES = {
+    "signatures": signatures,
     "commands": commands,
     "api": api,
     "stop controls": lambda: controls("stop"),

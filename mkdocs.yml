@@ -24,7 +24,7 @@ plugins:
       handlers:
         python:
           options:
-            heading_level: 3
+            heading_level: 2
             show_root_heading: true
             show_source: false
             show_bases: false
@@ -34,7 +34,7 @@ plugins:
             members_order: source
             inherited_members: true
             # The rest of a compiled model, and of a comparison, is not public.
-            filters: ["!^_", "!^(elastic|hessian|symbolic_.*|values|with_pairs)$"]
+            filters: ["!^_", "!^(is_elastic|hessian|symbolic_.*|values|with_pairs)$"]
 
 nav:
   - Home: index.md

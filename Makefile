@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv/lowest
+EXTRAS := test,docs
 CORES ?= $(shell nproc)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Or each of the many processes that tests start would compile its modules again.
@@ -77,7 +78,7 @@ install = $(BIN)/uv pip install --quiet --python $(1)/bin/python $(2) \
 
 # Of optiprofiler, only its copy of the S2MPJ problems is used.
 .venv/tools: .venv/installed
-	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[test,docs]")
+	$(call install,.venv,--constraint .ci/constraints.txt --editable ".[$(EXTRAS)]")
 	$(call install,.venv,--constraint .ci/constraints.txt --no-deps optiprofiler)
 	touch $@
 

@@ -74,7 +74,7 @@ def test_a_new_control_changes_no_id_while_it_is_at_its_default(extended, result
     assert (runs[0]["setting"], runs[0]["path"]) == (before["setting"], before["path"])
     assert len({run["setting"] for run in runs.values()}) == 3
     compared = command("diff", tmp_path / "before", results, env=extended)
-    assert "All 1 runs agree. 2 more are only in" in compared.stdout
+    assert "The one run agrees. 2 more are only in" in compared.stdout
 
 
 def test_folders_from_before_a_new_control_still_open(extended, tmp_path):

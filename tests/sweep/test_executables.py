@@ -330,7 +330,8 @@ def test_however_it_ends_its_whole_process_tree_does(project, last, limits, stop
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.parametrize("workers", [["--workers=0"], [], ["--workers=1"]])
 def test_the_tree_ends_with_the_driver(project, monkeypatch, number, workers):
-    script("family(); time.sleep(600)")
+    # After the pause, a private Ray's janitor knows the supervisor, but not yet the family.
+    script("time.sleep(2); family(); time.sleep(600)")
     text = f"""models = "builtin:hs5"
     solver.mine.ampl = "./solver"
     fixed.mine.pids = "{project}/pids"

@@ -41,7 +41,9 @@ def _watch(scratch: str) -> None:
                     family.update([child, *child.children(recursive=True)])
     for member in family:
         with suppress(psutil.Error):
-            member.kill()  # psutil makes sure that the id has not passed to another process
+            # An executable's supervisor must live to end that program's processes, known or not.
+            if not any(word.endswith("foreign/supervisor.py") for word in member.cmdline()):
+                member.kill()  # psutil makes sure that the id has not passed to another process
     shutil.rmtree(scratch, ignore_errors=True)
 
 

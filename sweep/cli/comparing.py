@@ -26,15 +26,8 @@ class ComparisonOutput:
     def give(self, comparison: Comparison, next_step: str) -> int:
         """Print and write it, and suggest what to do if it fails. Returns the exit code."""
         self._give(comparison)
-        if not (comparison.passed or self._as_json):
-            only_better = {each.outcome for each in comparison.changes} == {"better"}
-            complain("Failed" + ": a run that ends better is a change too" * only_better + ".")
-            moved = comparison.paired.moved if comparison.paired else []
-            steps = [f"`{each.explain}` explains the run that moved most" for each in moved[:1]]
-            if steps := [*steps, *filter(None, [next_step])]:
-                suggest(f"{', and '.join(steps)}.")
-        elif not self._as_json:
-            complain("Passed.")
+        if not self._as_json:
+            _tell_verdict(comparison, next_step)
         return int(not comparison.passed)
 
     def give_update(self, comparison: Comparison) -> None:
@@ -56,6 +49,21 @@ class ComparisonOutput:
         _write(self._markdown, write_markdown)
         if self._names and not self._as_json:
             complain(f"Wrote {' and '.join(self._names)}.")
+
+
+def _tell_verdict(comparison: Comparison, next_step: str) -> None:
+    if comparison.passed:
+        complain("Passed.")
+        return
+    only_better = {each.outcome for each in comparison.changes} == {"better"}
+    complain("Failed: a run that ends better is a change too." if only_better else "Failed.")
+    steps = []
+    if comparison.paired and comparison.paired.moved:
+        steps.append(f"`{comparison.paired.moved[0].explain}` explains the run that moved most")
+    if next_step:
+        steps.append(next_step)
+    if steps:
+        suggest(f"{', and '.join(steps)}.")
 
 
 def _show(comparison: Comparison, verbose: bool) -> None:

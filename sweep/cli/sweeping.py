@@ -89,8 +89,8 @@ def _sum_up(out: Folder, verbose: bool) -> bool:
     else:
         job = "compares the cases with their base" if cases_in(current) else "draws the results"
         more = "" if verbose else ", and --verbose explains the columns"
-        for model in list(misses)[:1]:
-            words = f"--model={model}", f"--setting={summary.id_of(summary.order[0])}"
+        if misses:
+            words = f"--model={min(misses)}", f"--setting={summary.id_of(summary.order[0])}"
             more = f", and {command('explain', out, *words)} says why that one stopped"
         suggest(f"{command('report', out)} {job}{more}.")
     return bool(errors or current.lost)

@@ -124,10 +124,8 @@ class Comparison:
             )
             return " ".join([head, *self.unmatched])
         if not self.changes:
-            agree = (
-                f"All {len(self.runs):,} runs agree." if self.runs[1:] else "The one run agrees."
-            )
-            head = agree if self.runs else "No run could be compared."
+            few = {0: "No run could be compared.", 1: "The one run agrees."}
+            head = few.get(len(self.runs), f"All {len(self.runs):,} runs agree.")
             return " ".join([head, *self.unmatched])
         halves = Counter(each.half for change in self.changes for each in change.differences)
         outcomes = Counter(change.outcome for change in self.changes)
